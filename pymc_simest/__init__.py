@@ -1,0 +1,3 @@
+from pymc_simest.distributions.covariance import ProbitCovariance
+from pymc_simest.distributions.multinomial import MultinomialProbit
+from pymc_simest.simulators.settings import GHK

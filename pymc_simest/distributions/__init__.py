@@ -1,0 +1,1 @@
+"""PyMC distributions, covariance priors and their PyTensor Ops."""

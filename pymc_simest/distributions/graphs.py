@@ -1,0 +1,95 @@
+"""Looking at the data inside a PyTensor graph, without compiling anything."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.scalar import Cast
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.type import TensorType
+
+
+def _is_random(variable: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def _is_stored(variable: Any) -> bool:
+    return isinstance(variable, Constant | SharedVariable)
+
+
+def is_data(variable: TensorVariable) -> bool:
+    """Say whether a variable depends on stored values alone."""
+    return all(not _is_random(v) if v.owner else _is_stored(v) for v in ancestors([variable]))
+
+
+def before_cast(variable: TensorVariable) -> TensorVariable:
+    """Undo PyMC's cast of observed data to integers, which would hide a fractional value."""
+    op = variable.owner.op if variable.owner else None
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, Cast):
+        return variable.owner.inputs[0]
+    return variable
+
+
+def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
+    """List the variables met on the way up a graph, not passing those where ``stop`` holds."""
+    return list(walk([variable], lambda v: v.owner.inputs if v.owner and not stop(v) else ()))
+
+
+def typical_value(variable: TensorVariable) -> np.ndarray | None:
+    """Evaluate a variable with each random variable at its support point.
+
+    Return None if it has symbolic inputs, or a random variable without a support point.
+    """
+    if isinstance(variable, Constant):
+        return np.asarray(variable.data)
+    variable = variable.copy()
+    try:
+        while random := [v for v in _upstream(variable, _is_random) if _is_random(v)]:
+            points = {v: support_point(v) for v in random}
+            variable = graph_replace(variable, points, strict=False)
+    except NotImplementedError:
+        return None
+    if not is_data(variable):
+        return None
+    function = pytensor.function([], variable, mode=Mode("py", None), accept_inplace=True)
+    with np.errstate(all="ignore"):
+        return np.asarray(function())
+
+
+def current_shape(variable: TensorVariable) -> tuple[int | None, ...]:
+    """Return a variable's shape as the data now stand, with None for what cannot be known."""
+    if None not in variable.type.shape:
+        return variable.type.shape
+    value = typical_value(variable)
+    return variable.type.shape if value is None else value.shape
+
+
+def non_finite_data(variable: TensorVariable) -> list[TensorVariable]:
+    """Find the largest data-only parts of an expression that hold NaN or an infinity."""
+    parts = _upstream(variable, lambda v: _is_random(v) or is_data(v))
+    floats = [v for v in parts if isinstance(v.type, TensorType) and v.dtype.startswith("float")]
+    return [v for v in floats if is_data(v) and not np.isfinite(np.asarray(typical_value(v))).all()]
+
+
+def shield_gradient(variable: TensorVariable) -> TensorVariable:
+    """Keep NaN in unused cells of the data out of the gradient, where 0 * NaN would spread it.
+
+    Such cells are computed from stand-in data and then set to NaN. So is any cell that the
+    stand-ins would change, so no result can differ silently.
+    """
+    holes: Sequence[TensorVariable] = non_finite_data(variable)
+    if not holes or is_data(variable):
+        return variable
+    stand_ins = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.ones((), x.dtype), x) for x in holes}
+    clean = graph_replace(variable, stand_ins)
+    return pt.switch(pt.abs(clean - variable) <= 1e-5 * (1 + pt.abs(clean)), clean, np.nan)

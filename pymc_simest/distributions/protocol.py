@@ -1,0 +1,58 @@
+"""What a distribution offers to estimators, which never ask which distribution it is."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.gradient import DisconnectedGrad
+from pytensor.tensor import TensorVariable
+
+
+class Anchor(DisconnectedGrad):
+    """Marks a value that tunes a simulator, but does not change what it estimates.
+
+    It normally follows the parameters. An estimator that needs a smooth objective computes
+    it from a second, fixed copy of them.
+    """
+
+
+anchor = Anchor()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Trouble that a distribution sees in its data or at an estimate."""
+
+    kind: str
+    message: str
+    source: TensorVariable | None = None
+    """The input whose free parameters cannot be trusted, if any."""
+
+
+class SimulatedRV(SymbolicRandomVariable):
+    """A random variable whose likelihood is simulated under ``simulator``."""
+
+    simulator: Any
+
+    def __init__(self, *args: Any, simulator: Any = None, **kwargs: Any) -> None:
+        self.simulator = simulator
+        super().__init__(*args, **kwargs)
+
+    def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
+        return self.rv_op(*args, simulator=self.simulator, **kwargs)
+
+    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
+        """Raise an error that names the argument and row, if today's data cannot be fitted."""
+        raise NotImplementedError
+
+    def diagnose(
+        self,
+        name: str,
+        observed: np.ndarray,
+        parameters: Sequence[TensorVariable],
+        value_of: Callable[[TensorVariable], np.ndarray],
+    ) -> list[Finding]:
+        """Describe trouble at an estimate; ``value_of`` evaluates a parameter there."""
+        raise NotImplementedError

@@ -1,0 +1,219 @@
+"""A normal rectangle probability made ready for GHK: order, factor and tilt, and the way back.
+
+With X = L z, the event lower < X < upper is rescaled so that L has a unit diagonal. Step k
+then bounds z_k by its limits less sum_j<k factor[k, j] z_j.
+"""
+
+import math
+from collections import namedtuple
+
+import numpy as np
+
+from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.special import log_normal_interval
+
+Rectangle = namedtuple(
+    "Rectangle",
+    "lower upper cov order scale factor low high tilt"
+    " d_low d_high d_factor d_lower d_upper d_cov vectors matrices",
+)
+"""One thread's scratch space; a problem of dimension d uses the leading d entries.
+
+The caller fills ``lower``, ``upper`` and ``cov`` and reads ``d_lower``, ``d_upper`` and
+``d_cov``. The other fields are in the order of integration.
+"""
+
+# Plain GHK's weights degenerate in rare events, so those below this rough log-probability
+# are tilted.
+_TILT_BELOW = -10.0
+# Rounded to a grid, the tilt is locally constant, and so drops out of the exact gradient.
+_TILT_GRID = 0.125
+# Moves ties in the order off symmetric points such as mu = 0, where searches start.
+_TIE_BREAK = 1.0009765625
+
+
+@allocating
+def new_rectangle(size: int) -> Rectangle:
+    """Allocate scratch space for up to ``size`` dimensions."""
+    v, m = np.zeros((16, size)), np.zeros((7, size, size))
+    return Rectangle(
+        v[0], v[1], m[0], np.zeros(size, np.int64), v[2], m[1], v[3], v[4], v[5],
+        v[6], v[7], m[2], v[8], v[9], m[3], v[10:], m[4:],
+    )  # fmt: skip
+
+
+@routine
+def cholesky(matrix: np.ndarray, d: int) -> bool:
+    """Overwrite the lower triangle with its factor; say whether it was positive definite."""
+    for k in range(d):
+        for i in range(k, d):
+            rest = matrix[i, k]
+            for j in range(k):
+                rest -= matrix[i, j] * matrix[k, j]
+            if i > k:
+                matrix[i, k] = rest / matrix[k, k]
+            elif 1e-15 * matrix[k, k] < rest < math.inf:
+                matrix[k, k] = math.sqrt(rest)
+            else:
+                return False
+    return True
+
+
+@routine
+def choose_order(box: Rectangle, d: int) -> float:
+    """Put the tightest limit first at each step (Genz's rule); return a rough log-probability."""
+    order, chol = box.order, box.matrices[0]
+    mean, variance = box.vectors[0], box.vectors[1]
+    for i in range(d):
+        order[i], mean[i], variance[i] = i, 0.0, box.cov[i, i]
+    total = 0.0
+    for k in range(d):
+        best, least = k, math.inf
+        for place in range(k, d):
+            i = order[place]
+            sd = math.sqrt(variance[i])
+            low, high = (box.lower[i] - mean[i]) / sd, (box.upper[i] - mean[i]) / sd
+            # The one-sided limit that leaves about as much probability, which saves the CDF.
+            room = min(high, -low)
+            if high - low < 2.0:
+                room -= 0.5 * (2.0 / (high - low) - 1.0) ** 0.5
+            room += i * (_TIE_BREAK - 1.0)
+            if room < least:
+                best, least = place, room
+        order[k], order[best] = order[best], order[k]
+        i = order[k]
+        sd = math.sqrt(variance[i])
+        log_p, at_low, at_high = log_normal_interval(
+            (box.lower[i] - mean[i]) / sd, (box.upper[i] - mean[i]) / sd
+        )
+        total += log_p
+        for place in range(k + 1, d):
+            other = order[place]
+            entry = box.cov[other, i]
+            for j in range(k):
+                entry -= chol[other, j] * chol[i, j]
+            entry /= sd
+            chol[other, k] = entry
+            mean[other] += entry * (at_low - at_high)
+            variance[other] -= entry * entry
+    return total
+
+
+@routine
+def factorise(box: Rectangle, d: int) -> bool:
+    """Fill ``scale``, ``factor``, ``low`` and ``high``; say whether ``cov`` was valid."""
+    order, factor = box.order, box.factor
+    for k in range(d):
+        for j in range(k + 1):
+            factor[k, j] = box.cov[order[k], order[j]]
+    if not cholesky(factor, d):
+        return False
+    for k in range(d):
+        box.scale[k] = factor[k, k]
+        inverse = 1.0 / factor[k, k]
+        box.low[k], box.high[k] = box.lower[order[k]] * inverse, box.upper[order[k]] * inverse
+        for j in range(k):
+            factor[k, j] *= inverse
+        factor[k, k] = 1.0
+    return True
+
+
+@routine
+def _minimax_tilt(box: Rectangle, d: int) -> None:
+    """Set ``tilt`` to the means of Botev's (2017) proposal, if Newton's method finds them.
+
+    With A = factor and m(s) the truncated means once the limits move down by s, the saddle
+    point solves s = (AA' - I) m(s), and the tilt is (A' - I) m.
+    """
+    factor, gram, system = box.factor, box.matrices[0], box.matrices[1]
+    shift, mean, root = box.vectors[0], box.vectors[1], box.vectors[2]
+    residual, step = box.vectors[3], box.vectors[4]
+    for k in range(d):
+        shift[k] = 0.0
+        for j in range(k + 1):
+            total = -1.0 if j == k else 0.0
+            for i in range(j + 1):
+                total += factor[k, i] * factor[j, i]
+            gram[k, j] = gram[j, k] = total
+    for _ in range(60):
+        for k in range(d):
+            low, high = box.low[k] - shift[k], box.high[k] - shift[k]
+            _, at_low, at_high = log_normal_interval(low, high)
+            mean[k] = at_low - at_high
+            lost = 0.0  # one less the truncated variance
+            if at_low > 0.0:
+                lost += at_low * (mean[k] - low)
+            if at_high > 0.0:
+                lost += at_high * (high - mean[k])
+            root[k] = math.sqrt(min(max(lost, 0.0), 1.0))
+        largest = 0.0
+        for k in range(d):
+            residual[k] = -shift[k]
+            for j in range(d):
+                residual[k] += gram[k, j] * mean[j]
+                system[k, j] = root[k] * gram[k, j] * root[j]
+            system[k, k] += 1.0
+            largest += abs(residual[k]) / (1.0 + 1e-6 * abs(shift[k]))
+        if largest < 1e-3:
+            for k in range(d):
+                total = 0.0
+                for i in range(k + 1, d):
+                    total += factor[i, k] * mean[i]
+                box.tilt[k] = _TILT_GRID * np.rint(total / _TILT_GRID)
+            return
+        if not cholesky(system, d):
+            return
+        for k in range(d):
+            total = root[k] * residual[k]
+            for j in range(k):
+                total -= system[k, j] * step[j]
+            step[k] = total / system[k, k]
+        for k in range(d - 1, -1, -1):
+            for i in range(k + 1, d):
+                step[k] -= system[i, k] * step[i]
+            step[k] /= system[k, k]
+        for k in range(d):
+            shift[k] += residual[k]
+            for j in range(d):
+                shift[k] -= gram[k, j] * root[j] * step[j]
+
+
+@routine
+def plan(box: Rectangle, d: int, adaptive: bool) -> None:
+    """Set ``order`` and ``tilt``. Any choice keeps GHK unbiased; a good one lowers its variance."""
+    for k in range(d):
+        box.order[k], box.tilt[k] = k, 0.0
+    if adaptive and d > 1 and choose_order(box, d) < _TILT_BELOW and factorise(box, d):
+        _minimax_tilt(box, d)
+
+
+@routine
+def pull_back(box: Rectangle, d: int) -> None:
+    """Turn ``d_low``, ``d_high`` and ``d_factor`` into ``d_lower``, ``d_upper`` and ``d_cov``."""
+    order, chol, d_chol = box.order, box.matrices[0], box.d_factor
+    for k in range(d):
+        inverse = 1.0 / box.scale[k]
+        box.d_lower[order[k]] = box.d_low[k] * inverse
+        box.d_upper[order[k]] = box.d_high[k] * inverse
+        total = 0.0
+        if box.low[k] > -math.inf:
+            total += box.d_low[k] * box.low[k]
+        if box.high[k] < math.inf:
+            total += box.d_high[k] * box.high[k]
+        for j in range(k):
+            total += d_chol[k, j] * box.factor[k, j]
+            d_chol[k, j] *= inverse
+            chol[k, j] = box.factor[k, j] * box.scale[k]
+        d_chol[k, k], chol[k, k] = -total * inverse, box.scale[k]
+    # `cholesky` in reverse. An off-diagonal derivative is shared between its two mirror entries.
+    for k in range(d - 1, -1, -1):
+        for i in range(d - 1, k - 1, -1):
+            d_rest = d_chol[i, k] / chol[k, k]
+            if i > k:
+                d_chol[k, k] -= d_rest * chol[i, k]
+            box.d_cov[order[i], order[k]] = box.d_cov[order[k], order[i]] = 0.5 * d_rest
+            if i == k:
+                d_rest *= 0.5
+            for j in range(k):
+                d_chol[i, j] -= d_rest * chol[k, j]
+                d_chol[k, j] -= d_rest * chol[i, j]

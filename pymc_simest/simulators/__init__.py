@@ -1,0 +1,1 @@
+"""Simulator settings and their draw sequences."""

@@ -1,0 +1,90 @@
+"""Frozen settings that say how a likelihood is simulated."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+
+from pymc_simest.simulators.sequences import SEQUENCES, point_set
+
+_MOST_DRAWS = 2**22
+
+
+@dataclass(frozen=True)
+class GHK:
+    """The Geweke-Hajivassiliou-Keane simulator of normal probabilities.
+
+    Draws are the same at every evaluation, and differ from unit to unit.
+
+    Parameters
+    ----------
+    draws : int, optional
+        Draws for each unit, antithetic partners included. The default rises with the
+        dimension of the integral: see :meth:`draws_for`.
+    sequence : {"lattice", "sobol", "halton", "random"}
+        The points: a shifted rank-1 lattice, digitally shifted Sobol points (``draws`` must
+        be a power of two), shifted Halton points, or pseudo-random numbers.
+    antithetic : bool
+        Pair each point u with 1 - u. The lattice is balanced already and gains nothing.
+    random_seed : int, numpy.random.Generator or None
+        Fixes the draws. A generator or None is turned into an integer once, here.
+    adaptive : bool
+        Integrate the tightest limit first, and tilt the draws towards rare events. Without
+        it this is the textbook simulator: less accurate, but free of the tiny jumps that
+        occur where the order changes.
+    """
+
+    draws: int | None = None
+    _: KW_ONLY
+    sequence: Literal["lattice", "sobol", "halton", "random"] = "lattice"
+    antithetic: bool = False
+    random_seed: int | np.random.Generator | None = 0
+    adaptive: bool = True
+
+    def __post_init__(self) -> None:
+        if self.sequence not in SEQUENCES:
+            raise ValueError(f"sequence must be one of {list(SEQUENCES)}; got {self.sequence!r}.")
+        for flag in ("antithetic", "adaptive"):
+            if not isinstance(getattr(self, flag), bool | np.bool_):
+                raise TypeError(f"{flag} must be True or False; got {getattr(self, flag)!r}.")
+        seed = self.random_seed
+        if seed is None or isinstance(seed, np.random.Generator):
+            seed = int(np.random.default_rng(seed).integers(2**63))
+        if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
+            raise ValueError(
+                f"random_seed must be an integer in [0, 2**63), a Generator or None; got {seed!r}."
+            )
+        object.__setattr__(self, "random_seed", int(seed))
+        if self.draws is not None:
+            self._check_draws(self.draws)
+
+    def _check_draws(self, draws: int) -> None:
+        whole = isinstance(draws, Integral) and not isinstance(draws, bool)
+        if not whole or not 1 <= draws <= _MOST_DRAWS:
+            raise ValueError(
+                f"draws must be a whole number from 1 to {_MOST_DRAWS}, or None; got {draws!r}."
+            )
+        if self.antithetic and draws % 2:
+            raise ValueError(f"draws must be even to form antithetic pairs; got {draws}.")
+        if self.sequence == "sobol" and draws & (draws - 1):
+            raise ValueError(
+                f"draws must be a power of two for Sobol points to be balanced; got {draws}. "
+                f"Use {1 << int(draws).bit_length()}, or sequence='lattice'."
+            )
+
+    def draws_for(self, dimension: int) -> int:
+        """Return the draws used for an integral of this dimension (alternatives less one)."""
+        if self.draws is not None:
+            return int(self.draws)
+        if self.sequence != "lattice" or self.antithetic:
+            return 1024
+        return {1: 1, 2: 32, 3: 128}.get(dimension, 256 if dimension <= 8 else 512)
+
+    def kernel_arguments(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ``points`` and ``rule`` arrays that the kernels read."""
+        n = self.draws_for(dimension) // (2 if self.antithetic else 1)
+        rule = [self.random_seed, SEQUENCES[self.sequence], self.antithetic, self.adaptive]
+        # The last step of GHK draws nothing.
+        points = point_set(self.sequence, n, max(dimension - 1, 1))
+        return points.copy(), np.array(rule, dtype=np.int64)
