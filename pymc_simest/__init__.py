@@ -1,3 +1,28 @@
+"""Simulation-based estimation for PyMC: one model, Bayesian and classical fits."""
+
+from importlib.metadata import version
+
+from pymc_simest.classical.fit import Fit, Problem
+from pymc_simest.classical.msl import fit_msl
 from pymc_simest.distributions.covariance import ProbitCovariance
 from pymc_simest.distributions.multinomial import MultinomialProbit
+from pymc_simest.errors import FitError, FitWarning
+from pymc_simest.kernels.threads import get_num_threads, set_num_threads
 from pymc_simest.simulators.settings import GHK
+from pymc_simest.steps.nuts import sample
+
+__version__ = version("pymc_simest")
+
+__all__ = [
+    "GHK",
+    "Fit",
+    "FitError",
+    "FitWarning",
+    "MultinomialProbit",
+    "ProbitCovariance",
+    "Problem",
+    "fit_msl",
+    "get_num_threads",
+    "sample",
+    "set_num_threads",
+]

@@ -33,7 +33,8 @@ class ChoiceLogProb(PullbackOp):
         return Apply(self, tensors, [logp, pt.dmatrix(), pt.dtensor3()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        arrays = (np.require(x, requirements="CWA") for x in inputs)
+        # Read-only and strided arrays would each compile another version of the launcher.
+        arrays = (x if x.flags.carray else np.array(x, order="C") for x in inputs)
         for cell, result in zip(outputs, choice_kernel()(*arrays, self.gradient), strict=True):
             cell[0] = result
 

@@ -111,7 +111,9 @@ def ProbitCovariance(
     options = (("df", df, "full"), ("scale", scale, "full"), ("n_factors", n_factors, "factor"))
     for option, value, owner in options:
         if value is not None and structure != owner:
-            raise ValueError(f"{option} applies to structure={owner!r}, not {structure!r}: omit it.")
+            raise ValueError(
+                f"{option} applies to structure={owner!r}, not {structure!r}: omit it."
+            )
     d, n_factors = int(n_alternatives) - 1, 1 if n_factors is None else n_factors
     if not isinstance(n_factors, Integral) or not 1 <= n_factors <= max(d - 1, 1):
         raise ValueError(

@@ -220,7 +220,14 @@ class MultinomialProbit(Discrete):
                 # Following mu, not the choices, lets pm.set_data predict for a new N.
                 kwargs["shape"] = tuple(mu.shape[k] for k in range(observed.ndim))
         rv = super().__new__(
-            cls, name, mu, cov, available=available, simulator=simulator, observed=observed, **kwargs
+            cls,
+            name,
+            mu,
+            cov,
+            available=available,
+            simulator=simulator,
+            observed=observed,
+            **kwargs,
         )
         if observed is not None:
             rv.owner.op.observed_as = name
@@ -228,11 +235,19 @@ class MultinomialProbit(Discrete):
 
     @classmethod
     def dist(
-        cls, mu: Any, cov: Any, *, available: Any = None, simulator: GHK | None = None, **kwargs: Any
+        cls,
+        mu: Any,
+        cov: Any,
+        *,
+        available: Any = None,
+        simulator: GHK | None = None,
+        **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution outside a model."""
         if not isinstance(simulator, GHK | None):
-            raise TypeError(f"simulator must be settings such as GHK(draws=512); got {simulator!r}.")
+            raise TypeError(
+                f"simulator must be settings such as GHK(draws=512); got {simulator!r}."
+            )
         parameters = _parameters(mu, cov, available)
         return super().dist(parameters, simulator=simulator or GHK(), **kwargs)
 

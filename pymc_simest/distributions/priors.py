@@ -54,7 +54,9 @@ class NormalisedWishartCholeskyRV(SymbolicRandomVariable):
         rng, size, df, scale_chol = inner = [x.type() for x in outer]
         d, batch = _length(scale_chol), _batch(size)
         # Bartlett's decomposition, with the degrees rising so that the inverse is lower too.
-        rng, squares = draw(pt.random.gamma, (df - d + 1 + np.arange(d)) / 2, scale=2.0, size=(*batch, d), rng=rng)
+        rng, squares = draw(
+            pt.random.gamma, (df - d + 1 + np.arange(d)) / 2, scale=2.0, size=(*batch, d), rng=rng
+        )
         rng, normals = draw(pt.random.normal, size=(*batch, d, d), rng=rng)
         root = normals * np.tri(d, k=-1) + pt.sqrt(squares)[..., None] * np.eye(d)
         chol = scale_chol @ pt.linalg.solve_triangular(root, np.eye(d), lower=True, b_ndim=2)
@@ -101,10 +103,12 @@ class LogDiagonal(Transform):
         self.diagonal = np.flatnonzero(rows == columns)
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        return value[..., self.diagonal].set(pt.log(value[..., self.diagonal]))
+        diagonal = pt.as_tensor(value)[..., self.diagonal]
+        return diagonal.set(pt.log(diagonal))
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        return value[..., self.diagonal].set(pt.exp(value[..., self.diagonal]))
+        diagonal = pt.as_tensor(value)[..., self.diagonal]
+        return diagonal.set(pt.exp(diagonal))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         return value[..., self.diagonal].sum(axis=-1)
@@ -172,7 +176,7 @@ class Fold(Transform):
         return value
 
     def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        return _fold(value, self.leaders)
+        return _fold(pt.as_tensor(value), self.leaders)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         return pt.zeros_like(value[..., 0]) - len(np.unique(self.leaders)) * np.log(2)

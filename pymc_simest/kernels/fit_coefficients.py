@@ -46,9 +46,7 @@ def fit(
 
 def chebyshev(low: float, high: float) -> list[mp.mpf]:
     """Return nodes that crowd towards both ends of the interval."""
-    return [
-        low + (high - low) * (1 - mp.cos(mp.pi * (k + 0.5) / NODES)) / 2 for k in range(NODES)
-    ]
+    return [low + (high - low) * (1 - mp.cos(mp.pi * (k + 0.5) / NODES)) / 2 for k in range(NODES)]
 
 
 def quantile_gap(t: mp.mpf) -> mp.mpf:

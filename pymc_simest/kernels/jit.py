@@ -11,18 +11,21 @@ from numba import njit, types
 from numba.extending import intrinsic
 
 # `_nrt=False` drops reference counting, whose atomic calls would sit between the short vector
-# loops. The price is that these functions can neither allocate nor return an array.
-_routine: Any = partial(
-    njit, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+# loops. The price is that these functions can neither allocate nor return an array. Inlining
+# lets loops vectorise across calls, and saves passing the scratch arrays word by word.
+_inlined: Any = partial(
+    njit,
+    error_model="numpy",
+    forceinline=True,
+    _nrt=False,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
 )
 
-routine = _routine(fastmath={"contract"})
+routine = _inlined(fastmath={"contract"})
 """A step of a kernel, callable from compiled code only."""
 
-lane = _routine(fastmath={"contract"}, forceinline=True)
-"""A branch-free scalar function, inlined so that the loop around it vectorises."""
-
-reduction = _routine(fastmath={"contract", "reassoc", "nsz"}, forceinline=True)
+reduction = _inlined(fastmath={"contract", "reassoc", "nsz"})
 """A loop whose sum may be split over vector lanes."""
 
 allocating: Any = njit(

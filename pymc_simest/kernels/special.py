@@ -3,7 +3,7 @@
 import math
 
 from pymc_simest.kernels import coefficients as c
-from pymc_simest.kernels.jit import bits_float, float_bits, lane, polynomial, routine, select
+from pymc_simest.kernels.jit import bits_float, float_bits, polynomial, routine, select
 
 INV_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -20,14 +20,14 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
 
 
-@lane
+@routine
 def clamp(x: float, low: float, high: float) -> float:
     """Limit x to [low, high]."""
     x = select(x < low, low, x)
     return select(x > high, high, x)
 
 
-@lane
+@routine
 def exp(x: float) -> float:
     """Return exp(x) for |x| <= 708."""
     shifted = x * _LOG2_E + _ROUNDER
@@ -36,7 +36,7 @@ def exp(x: float) -> float:
     return bits_float(float_bits(polynomial(rest, c.EXP)) + (float_bits(shifted) << 52))
 
 
-@lane
+@routine
 def log(x: float) -> float:
     """Return log(x) for a positive x that is not subnormal."""
     bits = float_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)
@@ -46,19 +46,19 @@ def log(x: float) -> float:
     return exponent * math.log(2.0) + s * polynomial(s * s, c.LOG)
 
 
-@lane
+@routine
 def sin_pi(x: float) -> float:
     """Return sin(pi x) for |x| <= 1/2."""
     return x * polynomial(x * x, c.SINE)
 
 
-@lane
+@routine
 def normal_pdf(x: float) -> float:
     """Return phi(x) for |x| <= 37."""
     return INV_ROOT_2PI * exp(-0.5 * x * x)
 
 
-@lane
+@routine
 def normal_cdf(x: float, density: float) -> float:
     """Return Phi(x) for |x| <= CDF_RANGE, given phi(x)."""
     size = abs(x)
@@ -66,14 +66,14 @@ def normal_cdf(x: float, density: float) -> float:
     return select(x < 0.0, tail, 1.0 - tail)
 
 
-@lane
+@routine
 def tail_log(p: float) -> float:
     """Return -2 log min(p, 1 - p): the first half of the normal quantile."""
     tail = select(p < 0.5, p, 1.0 - p)
     return -2.0 * log(select(tail < 1e-300, 1e-300, tail))
 
 
-@lane
+@routine
 def normal_quantile(p: float, tail_log_p: float) -> float:
     """Return the inverse of Phi at p, given ``tail_log(p)``."""
     t = math.sqrt(tail_log_p)

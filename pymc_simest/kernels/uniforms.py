@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_simest.kernels.jit import bits_float, lane, routine, select
+from pymc_simest.kernels.jit import bits_float, routine, select
 from pymc_simest.kernels.special import clamp, sin_pi
 
 # `points` holds fractions as integers out of 2^52; `rule` holds these fields.
@@ -14,7 +14,7 @@ _MASK = (1 << POINT_BITS) - 1
 _EDGE = 2.0**-50  # keeps quantiles finite
 
 
-@lane
+@routine
 def mix(key: int, index: int) -> int:
     """Return word ``index`` of the SplitMix64 stream that ``key`` starts."""
     z = np.uint64(key) + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -23,7 +23,7 @@ def mix(key: int, index: int) -> int:
     return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
 
 
-@lane
+@routine
 def _fraction(bits: int) -> float:
     return bits_float((bits & _MASK) | 0x3FF0000000000000) - 1.0
 

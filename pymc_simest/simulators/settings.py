@@ -79,7 +79,7 @@ class GHK:
             return int(self.draws)
         if self.sequence != "lattice" or self.antithetic:
             return 1024
-        return {1: 1, 2: 32, 3: 128}.get(dimension, 256 if dimension <= 8 else 512)
+        return {1: 2, 2: 32, 3: 64, 4: 128}.get(dimension, 256 if dimension <= 8 else 512)
 
     def kernel_arguments(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``points`` and ``rule`` arrays that the kernels read."""

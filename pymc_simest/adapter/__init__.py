@@ -1,0 +1,1 @@
+"""A PyMC model as flat parameters and compiled functions; its mode and Hessian."""

@@ -1,0 +1,157 @@
+"""A model's free variables as one unconstrained vector, and functions of that vector."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
+from pymc.pytensorf import compile as pymc_compile
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.link.vm import VMLinker
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.distributions.protocol import Anchor, SimulatedRV
+
+
+def check_data(model: pm.Model) -> None:
+    """Check the data as they stand now; ``pm.set_data`` may have changed them."""
+    for rv in model.observed_RVs:
+        if isinstance(op := rv.owner.op, SimulatedRV):
+            op.check_data(rv.name, model.rvs_to_values[rv], op.dist_params(rv.owner))
+
+
+def element_labels(name: str, coordinates: Sequence[Iterable[Any]]) -> list[str]:
+    """Label each element of an array as ArviZ does."""
+    if not coordinates:
+        return [name]
+    return [f"{name}[{', '.join(map(str, index))}]" for index in product(*coordinates)]
+
+
+class FlatModel:
+    """The free variables of a model, on PyMC's unconstrained scale, as the vector ``theta``."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        start: Mapping[Any, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self._compile_kwargs = model, dict(compile_kwargs or {})
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
+            initial = make_initial_point_fn(model=model, overrides=start, return_transformed=True)
+            point = initial(0)
+        self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        self._shapes = [np.shape(point[value.name]) for value in self._values]
+        self.start = np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)
+        sizes = [int(np.prod(shape)) for shape in self._shapes]
+        self._slices = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
+        self.owners = np.repeat([rv.name for rv in model.free_RVs], sizes)
+        transformed = [model.rvs_to_transforms[rv] is not None for rv in model.free_RVs]
+        self.transformed = np.repeat(transformed, sizes)
+        self.theta = pt.dvector("theta", shape=self.start.shape)
+
+    def to_point(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """Return a vector as PyMC's dictionary of value variables."""
+        return {
+            value.name: theta[part].reshape(shape).astype(value.dtype)
+            for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
+        }
+
+    def axes(self, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:
+        """Return a variable's dimension names and coordinates, with ArviZ's defaults."""
+        dims = [*(self.model.named_vars_to_dims.get(name) or ()), *[None] * len(shape)]
+        axes: dict[str, Sequence[Any]] = {}
+        for k, (dim, length) in enumerate(zip(dims, shape, strict=False)):
+            coordinates = self.model.coords.get(dim) or range(length)
+            if len(coordinates) != length:
+                raise ValueError(
+                    f"{name!r} has length {length} along {dim!r}, which has {len(coordinates)} "
+                    "coordinates. Correct its dims or the model's coords."
+                )
+            axes[dim if dim and dim not in axes else f"{name}_dim_{k}"] = coordinates
+        return axes
+
+    def labels(self, chosen: np.ndarray) -> tuple[str, ...]:
+        """Name the entries of ``theta`` that a mask picks."""
+        labels = []
+        for rv, shape in zip(self.model.free_RVs, self._shapes, strict=True):
+            try:
+                labels += element_labels(rv.name, list(self.axes(rv.name, shape).values()))
+            except ValueError:  # a transform that changes the shape has no matching elements
+                labels += [rv.name] * int(np.prod(shape))
+        return tuple(dict.fromkeys(np.array(labels)[chosen].tolist()))
+
+    def behind(self, variable: TensorVariable) -> np.ndarray:
+        """Mark the entries of ``theta`` on which a model expression depends."""
+        upstream = set(ancestors([variable], blockers=self.model.free_RVs))
+        return np.isin(self.owners, [rv.name for rv in self.model.free_RVs if rv in upstream])
+
+    def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """Rewrite expressions of the value variables in terms of ``theta``."""
+        pieces = {
+            value: value.type.filter_variable(self.theta[part].reshape(shape).astype(value.dtype))
+            for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
+        }
+        return graph_replace([graph.copy() for graph in graphs], pieces, strict=False)
+
+    def compile(self, inputs: Sequence[TensorVariable], outputs: Any) -> Callable[..., Any]:
+        """Compile to NumPy calls unless a mode was asked for.
+
+        The time goes into the kernels, and a search needs too few evaluations to repay
+        the many seconds that C or numba would take over the rest of the graph.
+        """
+        options, flags = {"on_unused_input": "ignore", **self._compile_kwargs}, {}
+        if "mode" not in options:
+            mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run")
+            options["mode"] = mode.excluding("fusion", "inplace", "BlasOpt", "cxx_only")
+            flags = {"cxx": ""}
+        with self.model, pytensor.config.change_flags(**flags):
+            return pymc_compile(list(inputs), outputs, **options)
+
+    def evaluator(self, variables: Sequence[TensorVariable]) -> Callable[..., list[np.ndarray]]:
+        """Compile model expressions, on their natural scale, as a function of ``theta``."""
+        graphs = self.in_theta(self.model.replace_rvs_by_values([v.copy() for v in variables]))
+        return self.compile([self.theta], graphs)
+
+
+class Objective:
+    """A sum of log-densities as a function of ``theta``.
+
+    Simulators tune themselves at ``anchor``. With the anchor held still the function is
+    smooth; with the anchor at ``theta`` it is the one that PyMC's samplers see.
+    """
+
+    def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable]) -> None:
+        self.flat, self.n_evaluations = flat, 0
+        theta, anchor = flat.theta, flat.theta.type("anchor")
+        [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
+        marks = [v for v in ancestors([terms]) if v.owner and isinstance(v.owner.op, Anchor)]
+        if marks:
+            held = graph_replace(marks, {theta: anchor}, strict=False)
+            terms = graph_replace(terms, dict(zip(marks, held, strict=True)))
+        with pytensor.config.change_flags(cxx=""):
+            total = rewrite_pregrad(terms.sum())
+        gradient = pytensor.grad(total, theta, disconnected_inputs="ignore")
+        self._terms = flat.compile([theta, anchor], terms)
+        self._total = flat.compile([theta, anchor], [total, gradient])
+
+    def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        """Return the log-density of each independent unit."""
+        return self._call(self._terms, theta, anchor)
+
+    def __call__(self, theta: np.ndarray, anchor: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the total and its gradient."""
+        total, gradient = self._call(self._total, theta, anchor)
+        return float(total), gradient
+
+    def _call(self, function: Callable[..., Any], theta: np.ndarray, anchor: np.ndarray) -> Any:
+        self.n_evaluations += 1
+        with np.errstate(all="ignore"):  # a trial step may overflow; the search then backs off
+            return function(theta, anchor)

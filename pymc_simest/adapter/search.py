@@ -1,0 +1,186 @@
+"""Finding a maximum from PyMC's initial point, whatever the scale of the data.
+
+SciPy's optimisers are not used because the search must survive -inf, bound its steps in
+logarithmic parameters, and keep its curvature estimate when the simulator is frozen.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pymc_simest.adapter.curvature import Curvature, measure_curvature, measure_steps
+from pymc_simest.adapter.flat import Objective
+from pymc_simest.adapter.progress import search_progress
+from pymc_simest.errors import FitError
+
+# Tolerances are gains in the objective that a Newton step predicts, so they have no units.
+# A gain g leaves the estimates sqrt(2 g) standard errors from the maximum.
+_FREEZE_AT = 1e-2
+_STOP_AT = 1e-11
+_CONVERGED = 1e-7
+_ROUNDS = 20
+# A longer move in a logarithm could land on the plateau near a bound, and stay there.
+_LONGEST_TRANSFORMED_MOVE = 2.0
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a search ended."""
+
+    theta: np.ndarray
+    anchor: np.ndarray
+    steps: np.ndarray
+    """Small steps, from :func:`measure_steps`."""
+    curvature: Curvature | None
+    remaining_gain: float
+    converged: bool
+    n_iterations: int
+
+
+class _Search:
+    """BFGS ascent that rescales itself between rounds, and ends with Newton steps."""
+
+    def __init__(self, objective: Objective, budget: int, report: Callable[[int, float], None]):
+        self.objective, self.budget, self.report = objective, budget, report
+        self.theta, self.n_iterations = objective.flat.start.copy(), 0
+        self.anchor: np.ndarray | None = None
+        self.value, self.gradient = self.evaluate(self.theta)
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.objective(theta, theta if self.anchor is None else self.anchor)
+        return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
+
+    def move_to(self, theta: np.ndarray, anchor: np.ndarray | None) -> None:
+        self.theta, self.anchor = theta, anchor
+        self.value, self.gradient = self.evaluate(theta)
+
+    def try_move(self, move: np.ndarray, least_gain: float) -> bool:
+        value, gradient = self.evaluate(self.theta + move)
+        if not value - self.value >= least_gain:
+            return False
+        self.theta, self.value, self.gradient = self.theta + move, value, gradient
+        return True
+
+    def line_search(self, direction: np.ndarray) -> bool:
+        """Move to a point that meets the weak Wolfe conditions, or at least gains."""
+        slope = self.gradient @ direction
+        reach = np.max(np.abs(direction) * self.objective.flat.transformed)
+        longest = _LONGEST_TRANSFORMED_MOVE / max(reach, 1e-30)
+        short, long, size, best = 0.0, np.inf, min(1.0, longest), None
+        for _ in range(24):
+            value, gradient = self.evaluate(self.theta + size * direction)
+            if value > self.value and value >= self.value + 1e-4 * size * slope:
+                short, best = size, (self.theta + size * direction, value, gradient)
+                if gradient @ direction <= 0.9 * slope or size >= longest or long < np.inf:
+                    break
+                size = min(4 * size, longest)
+            elif best or size * slope < 1e-15 * abs(self.value):
+                break
+            else:
+                long, size = size, 0.3 * size
+        if best:
+            self.theta, self.value, self.gradient = best
+        return short > 0
+
+    def ascend(self, inverse: np.ndarray, tolerance: float, most: int) -> bool:
+        """Take BFGS steps, updating ``inverse``; say whether they ended before ``most``."""
+        for _ in range(most):
+            theta, gradient = self.theta, self.gradient
+            direction = inverse @ gradient
+            if self.n_iterations >= self.budget or not gradient @ direction > 2 * tolerance:
+                return True
+            if not self.line_search(direction):
+                return True
+            self.n_iterations += 1
+            self.report(self.n_iterations, self.value)
+            move, turn = self.theta - theta, gradient - self.gradient
+            if (bend := move @ turn) > 0:
+                echo = inverse @ turn
+                cross = np.outer(move, echo) / bend
+                inverse += (1 + turn @ echo / bend) / bend * np.outer(move, move) - cross - cross.T
+        return False
+
+    def gain(self, curvature: Curvature) -> float:
+        return float(np.sum((self.gradient @ curvature.root) ** 2) / 2)
+
+    def polish(self, curvature: Curvature) -> None:
+        """Take Newton steps below the level at which rounding hides their gain."""
+        root = curvature.root
+        for _ in range(3):
+            rounding = 1e-13 * (1 + abs(self.value))
+            if self.gain(curvature) < 1e-22 or not self.try_move(
+                root @ (self.gradient @ root), -rounding
+            ):
+                return
+
+    def leave_saddle(self, curvature: Curvature) -> bool:
+        direction = curvature.root[:, np.argmin(curvature.values[~curvature.flat])]
+        return any(self.try_move(s * direction, 1e-9) for s in (1, -1, 0.1, -0.1, 0.01, -0.01))
+
+    def run(self) -> Maximum:
+        objective = self.objective
+        steps, scores = measure_steps(objective, self.theta, self.theta, np.zeros(len(self.theta)))
+        # In a product such as a * b, neither factor has an effect while both are zero.
+        if not steps.all() and self.try_move(0.1 * (steps == 0), -np.finfo(float).max):
+            steps, scores = measure_steps(objective, self.theta, self.theta, steps)
+        inverse, most = _outer_product_inverse(scores), 40 + 4 * len(steps)
+        anchor, curvature, gain, converged = self.theta, None, np.inf, False
+        for round_ in range(_ROUNDS):
+            before = self.value
+            if gain > 1.0:
+                self.move_to(self.theta, None)
+                if not self.ascend(inverse, _FREEZE_AT, most) and round_ < _ROUNDS - 1:
+                    steps, scores = measure_steps(objective, self.theta, self.theta, steps)
+                    inverse = _outer_product_inverse(scores)
+                    continue
+                anchor, self.anchor, frozen = self.theta, self.theta, self.value
+            self.ascend(inverse, _STOP_AT, 2 * most)
+            if self.value > frozen + 1.0 and round_ < _ROUNDS - 1:
+                gain = np.inf  # the anchor has been left far behind
+                continue
+            steps, scores = measure_steps(objective, self.theta, anchor, steps)
+            curvature = measure_curvature(objective, self.theta, anchor, steps)
+            if curvature is None:
+                gain = np.inf
+                break
+            gain = self.gain(curvature)
+            if gain < _CONVERGED and curvature.flat.sum() < np.sum(np.abs(curvature.values) < 1e-6):
+                # Along a curved ridge the measured curvature is as small as the gradient.
+                self.polish(curvature)
+                curvature = measure_curvature(objective, self.theta, anchor, steps) or curvature
+                gain = self.gain(curvature)
+            converged = curvature.concave and gain < _CONVERGED
+            if converged or self.n_iterations >= self.budget:
+                break
+            escaped = not curvature.concave and self.leave_saddle(curvature)
+            if round_ and not escaped and self.value <= before:
+                break
+            inverse = curvature.root @ curvature.root.T
+        return Maximum(self.theta, anchor, steps, curvature, gain, converged, self.n_iterations)
+
+
+def _outer_product_inverse(scores: np.ndarray) -> np.ndarray:
+    """Invert the scores' outer product, which stands in for the Hessian (BHHH)."""
+    norms = np.linalg.norm(scores, axis=1)
+    scale = np.divide(1.0, norms, out=np.zeros(len(norms)), where=norms > 0)
+    ridge = 1e-6 if scores.shape[1] > 4 * len(scores) else 1.0
+    correlation = scale[:, None] * (scores @ scores.T) * scale + ridge * np.eye(len(scale))
+    return scale[:, None] * np.linalg.inv(correlation) * scale
+
+
+def maximise(objective: Objective, *, what: str, max_iterations: int, progressbar: bool) -> Maximum:
+    """Search from the model's start; ``what`` names the objective in messages."""
+    flat = objective.flat
+    value, gradient = objective(flat.start, flat.start)
+    remedy = "Check the data for NaN, or start these parameters elsewhere."
+    if not np.isfinite(value):
+        raise FitError(f"The {what} is {value} at the start. {remedy}")
+    if not np.isfinite(gradient).all():
+        names = ", ".join(flat.labels(~np.isfinite(gradient)))
+        raise FitError(f"The {what}'s gradient is not finite at the start, in {names}. {remedy}")
+    # BLAS threads spin between calls, and would take the kernels' cores.
+    with threadpool_limits(1, "blas"), search_progress(what, progressbar) as report:
+        with np.errstate(all="ignore"):
+            return _Search(objective, max_iterations, report).run()

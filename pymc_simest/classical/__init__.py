@@ -1,0 +1,1 @@
+"""Classical estimators of a PyMC model."""

@@ -1,0 +1,153 @@
+"""Reading the likelihood around the end of a search, to name what is wrong with it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_simest.adapter.curvature import Curvature
+from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.search import Maximum
+from pymc_simest.classical.fit import Problem
+from pymc_simest.distributions import graphs
+from pymc_simest.distributions.protocol import SimulatedRV
+
+INVOLVED = 1e-3
+"""The share of a unit vector from which an entry counts as part of a direction."""
+_PROBE = 0.01  # standard errors
+
+_MESSAGES = {
+    "no effect": (
+        "Not identified: the likelihood does not depend on {}. A covariate that is the same for "
+        "all alternatives needs a coefficient for each but the base; a variable that only "
+        "enters priors cannot be estimated without them."
+    ),
+    "not identified": (
+        "Not identified: {} can change together without changing the likelihood. Drop one of "
+        "the collinear terms (centre them, if they are only nearly so), or fix the scale and "
+        "the base, as ProbitCovariance does."
+    ),
+    "separation": (
+        "Separation: the likelihood keeps rising as {} grow without limit, so no estimate exists. "
+        "Some outcomes are predicted perfectly: drop those terms or rows, or sample under a prior."
+    ),
+    "boundary": (
+        "On the boundary of their range, and so without standard errors: {}. "
+        "The other standard errors take them as known."
+    ),
+}
+
+
+@dataclass
+class Diagnosis:
+    """What is wrong, and which entries of ``theta`` it touches."""
+
+    unidentified: np.ndarray
+    """Orthonormal columns, in units of ``Curvature.scale``, that leave the likelihood as it is."""
+    untrusted: np.ndarray
+    """Marks the entries whose standard errors mean nothing."""
+    problems: list[Problem] = field(default_factory=list)
+
+
+def _runaways(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
+    """Mark entries on a plateau: there, a sliver of a standard error is far from quadratic."""
+    top, root = objective.terms(end.theta, end.anchor).sum(), curvature.root
+
+    def quadratic(unit: np.ndarray) -> bool:
+        move = _PROBE * root @ unit / np.linalg.norm(unit)
+        ends = [objective.terms(end.theta + sign * move, end.anchor).sum() for sign in (1, -1)]
+        return bool(0.1 < (2 * top - sum(ends)) / _PROBE**2 < 10)
+
+    if not root.size or quadratic(np.sqrt(np.arange(2.0, root.shape[1] + 2))):
+        return np.zeros(len(root), bool)
+    return np.array([row.any() and not quadratic(row) for row in root])
+
+
+def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
+    """Return the flat direction that the search ran along, if it is flat only ahead; or zeros."""
+    basis, scale = curvature.vectors[:, curvature.flat], curvature.scale
+    travelled = (end.theta - objective.flat.start) / np.where(scale > 0, scale, 1)
+    direction = basis @ (travelled @ basis)
+    top, ahead, behind = (
+        objective.terms(end.theta + size * scale * direction, end.anchor).sum()
+        for size in (0, 0.7, -0.7)
+    )
+    one_sided = top - ahead < 1e-4 and not top - behind < 1e-2
+    return direction / np.linalg.norm(direction) if one_sided else np.zeros(len(scale))
+
+
+def _nears_bound(flat: FlatModel, end: Maximum, runaway: np.ndarray) -> np.ndarray:
+    """Mark the runaway entries whose natural values settle as they run on."""
+    bounded = runaway & flat.transformed
+    natural = flat.evaluator(flat.model.free_RVs) if bounded.any() else None
+    for k in np.flatnonzero(bounded):
+        assert natural is not None
+        on = np.sign(end.theta - flat.start) * (np.arange(len(bounded)) == k)
+        behind, here, ahead = (
+            np.concatenate([np.ravel(x) for x in natural(end.theta + s * on)]) for s in (-1, 0, 1)
+        )
+        bounded[k] = np.abs(ahead - here).max() <= 0.9 * np.abs(here - behind).max()
+    return bounded
+
+
+def _distribution_findings(flat: FlatModel, theta: np.ndarray, diagnosis: Diagnosis) -> None:
+    for rv in flat.model.observed_RVs:
+        if not isinstance(op := rv.owner.op, SimulatedRV):
+            continue
+        observed = np.asarray(graphs.typical_value(flat.model.rvs_to_values[rv]))
+        for finding in op.diagnose(
+            rv.name, observed, op.dist_params(rv.owner), lambda v: flat.evaluator([v])(theta)[0]
+        ):
+            names, message = (rv.name,), finding.message
+            if finding.source is not None:
+                diagnosis.untrusted |= flat.behind(finding.source)
+                names = flat.labels(flat.behind(finding.source))
+                message += f" Parameters: {', '.join(names)}."
+            diagnosis.problems.append(Problem(finding.kind, names, message))
+
+
+def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
+    """Name every kind of trouble at the end of a search."""
+    flat, curvature, inert = objective.flat, end.curvature, end.steps == 0
+    diagnosis = Diagnosis(np.eye(len(inert))[:, inert], np.zeros(len(inert), bool))
+    _distribution_findings(flat, end.theta, diagnosis)
+    found = {"no effect": inert}
+    # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.
+    if curvature is not None and end.remaining_gain < 1e-4:
+        runaway, level = _runaways(objective, end, curvature), curvature.vectors[:, curvature.flat]
+        if level.size and (direction := _flat_runaways(objective, end, curvature)).any():
+            runaway |= np.abs(direction) > INVOLVED
+            level = np.linalg.svd(level - np.outer(direction, direction @ level))[0][
+                :, : level.shape[1] - 1
+            ]
+        runaway &= ~diagnosis.untrusted
+        diagnosis.untrusted |= runaway
+        diagnosis.unidentified = np.hstack([diagnosis.unidentified, level])
+        found["not identified"] = np.linalg.norm(level, axis=1) > INVOLVED
+        found["boundary"] = _nears_bound(flat, end, runaway)
+        found["separation"] = runaway & ~found["boundary"]
+    for kind, involved in found.items():
+        if involved.any():
+            names = flat.labels(involved)
+            message = _MESSAGES[kind].format(", ".join(names))
+            kind = "not identified" if kind == "no effect" else kind
+            diagnosis.problems.append(Problem(kind, names, message))
+    if not end.converged:
+        diagnosis.problems.append(_not_converged(objective, end))
+    return diagnosis
+
+
+def _not_converged(objective: Objective, end: Maximum) -> Problem:
+    slopes = np.abs(objective(end.theta, end.anchor)[1] * end.steps)
+    names = objective.flat.labels(slopes >= 0.3 * slopes.max())
+    if end.curvature is None:
+        state = "the likelihood is not finite all around the last point"
+    elif not end.curvature.concave:
+        state = "the Hessian at the last point is not negative definite"
+    else:
+        state = f"the log-likelihood could still rise by about {end.remaining_gain:.2g}"
+    message = (
+        f"Not converged after {end.n_iterations} iterations: {state}, and it is steepest in "
+        f"{', '.join(names)}. The values are not estimates. Raise max_iterations, pass start=, "
+        "or give bounded parameters priors with those bounds."
+    )
+    return Problem("not converged", names, message)
