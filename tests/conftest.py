@@ -1,0 +1,22 @@
+import os
+
+# One BLAS thread for each test process, set before NumPy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytensor
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _backend(request):
+    """Run graphs uncompiled, unless a test is about PyMC's default backend."""
+    if request.node.get_closest_marker("compiled"):
+        yield
+    else:
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            yield
