@@ -11,7 +11,8 @@ def log_integral(log_integrand, reach=200.0):
     """Integrate a log-concave function of one variable around its peak, in logs."""
     grid = np.linspace(-reach, reach, 4001)
     peak = optimize.minimize_scalar(
-        lambda x: -log_integrand(np.array([x]))[0], bracket=grid[np.argmax(log_integrand(grid))] + np.array([0, 0.01])
+        lambda x: -log_integrand(np.array([x]))[0],
+        bracket=grid[np.argmax(log_integrand(grid))] + np.array([0, 0.01]),
     ).x
     x, step = np.linspace(peak - 9, peak + 9, 6001, retstep=True)
     return special.logsumexp(log_integrand(x)) + np.log(step)

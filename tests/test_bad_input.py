@@ -64,7 +64,9 @@ def test_refused_when_the_model_is_built(arguments, message):
 )
 def test_whole_numbers_of_any_type_are_accepted(observed):
     point = {"beta": np.ones(2)}
-    assert choice_model(X, observed).compile_logp()(point) == choice_model(X, Y).compile_logp()(point)
+    assert choice_model(X, observed).compile_logp()(point) == choice_model(X, Y).compile_logp()(
+        point
+    )
 
 
 @pytest.fixture
@@ -72,7 +74,9 @@ def model():
     with pm.Model() as model:
         mu = pm.Data("X", X) @ pm.Normal("beta", shape=2)
         available = pm.Data("available", np.ones((6, 3)))
-        ps.MultinomialProbit("y", mu, np.eye(3), available=available, observed=pm.Data("choice", 1.0 * Y))
+        ps.MultinomialProbit(
+            "y", mu, np.eye(3), available=available, observed=pm.Data("choice", 1.0 * Y)
+        )
     return model
 
 

@@ -46,7 +46,9 @@ def test_every_parameter_moves_the_normalised_matrix_its_own_way(options, count)
     flat = FlatModel(model)
     cov = flat.evaluator([model["cov"]])
     theta = np.random.default_rng(0).normal(0, 0.7, len(flat.start))
-    jacobian = [(cov(theta + m)[0] - cov(theta - m)[0]).ravel() / 2e-6 for m in 1e-6 * np.eye(count)]
+    jacobian = [
+        (cov(theta + m)[0] - cov(theta - m)[0]).ravel() / 2e-6 for m in 1e-6 * np.eye(count)
+    ]
     assert np.linalg.matrix_rank(jacobian, tol=1e-5) == count
 
 
@@ -111,7 +113,9 @@ def test_loadings_are_normal_whichever_sign_the_sampler_holds():
 )
 def test_msl_recovers_each_structure(structure, utilities):
     truth = normalise(np.array(utilities))
-    fit = ps.fit_msl(choice_model(*choice_data(n=3000, size=4, cov=truth), structure), progressbar=False)
+    fit = ps.fit_msl(
+        choice_model(*choice_data(n=3000, size=4, cov=truth), structure), progressbar=False
+    )
     assert fit.converged
     for name, value in (("beta", [1, -0.5]), ("cov", truth)):
         assert (abs(fit.params[name] - value) <= 4 * fit.std_errors[name] + 1e-12).all()

@@ -140,7 +140,11 @@ def test_potentials_are_never_dropped_silently():
 
 def test_progress_shows_on_long_fits_only(monkeypatch, capsys):
     model = choice_model(*choice_data(n=50))
-    for quiet_seconds, progressbar, shown in ((1e9, True, False), (0, False, False), (0, True, True)):
+    for quiet_seconds, progressbar, shown in (
+        (1e9, True, False),
+        (0, False, False),
+        (0, True, True),
+    ):
         monkeypatch.setattr(progress, "QUIET_SECONDS", quiet_seconds)
         ps.fit_msl(model, progressbar=progressbar)
         assert ("log-likelihood" in capsys.readouterr().err) == shown

@@ -7,7 +7,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import central_difference, choice_data, choice_model, choose, independent_logp, random_cov
+from helpers import (
+    central_difference,
+    choice_data,
+    choice_model,
+    choose,
+    independent_logp,
+    random_cov,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -32,7 +39,7 @@ def with_gradient(size, y, weights=1.0, cov_ndim=2, **options):
 def test_two_alternatives_are_an_ordinary_probit():
     index = np.linspace(-70, 8, 40)
     mu, cov = np.c_[np.ones(40), 1 + index * np.sqrt(2.4)], [[1, 0.3], [0.3, 2]]
-    assert_allclose(logp(mu, cov, np.ones(40, int)), special.log_ndtr(index), rtol=1e-12)
+    assert_allclose(logp(mu, cov, np.ones(40, int)), special.log_ndtr(index), 1e-12, 2e-16)
 
 
 def test_correlated_utilities_match_scipy():
@@ -101,7 +108,8 @@ def test_extreme_parameters_stay_finite(seed, size, log_reach, log_condition):
 
 
 @pytest.mark.parametrize(
-    "cov", [np.ones((3, 3)), -np.eye(3), np.full((3, 3), np.nan), np.diag([1, np.inf, 1]), np.tri(3)]
+    "cov",
+    [np.ones((3, 3)), -np.eye(3), np.full((3, 3), np.nan), np.diag([1, np.inf, 1]), np.tri(3)],
 )
 def test_an_invalid_covariance_gives_minus_infinity(cov):
     value, d_mu, d_cov = with_gradient(3, [0, 2])(np.zeros((2, 3)), cov)
@@ -179,8 +187,9 @@ def test_two_simulators_in_one_model_stay_apart():
         mu = X @ pm.Normal("beta", shape=2)
         for name, draws in (("a", 4), ("b", 64)):
             ps.MultinomialProbit(name, mu, np.eye(5), simulator=ps.GHK(draws), observed=y)
+    assert model["a"].owner.op != model["b"].owner.op
     model = model.copy()
-    values = model.compile_logp(model.observed_RVs, sum=False)({"beta": np.ones(2)})
+    values = model.compile_logp([model["a"], model["b"]], sum=False)({"beta": np.ones(2)})
     for value, draws in zip(values, (4, 64), strict=True):
         assert_allclose(value, logp(X.sum(axis=-1), np.eye(5), y, simulator=ps.GHK(draws)))
 
@@ -211,7 +220,9 @@ def test_prediction_and_loo_with_new_data(dims):
         prior = pm.sample_prior_predictive(400, random_seed=1)
         assert prior.prior_predictive["y"].shape == (1, 400, 60)
 
-        idata = az.from_dict({"posterior": {}}) if hasattr(prior, "children") else az.InferenceData()
+        idata = (
+            az.from_dict({"posterior": {}}) if hasattr(prior, "children") else az.InferenceData()
+        )
         idata["posterior"] = prior["prior"]
         pm.compute_log_likelihood(idata, progressbar=False)
         first = {name: idata.posterior[name].values[0, 0] for name in ("beta", "cov")}

@@ -59,7 +59,12 @@ def assert_within_simulation_error(truth, *problem, largest_error, **settings):
 @pytest.mark.parametrize(
     ("lower", "upper", "cov", "truth"),
     [
-        (-INF, [1, 4, 2], [[1, 3 / 5, 1 / 3], [3 / 5, 1, 11 / 15], [1 / 3, 11 / 15, 1]], 0.827984897),
+        (
+            -INF,
+            [1, 4, 2],
+            [[1, 3 / 5, 1 / 3], [3 / 5, 1, 11 / 15], [1 / 3, 11 / 15, 1]],
+            0.827984897,
+        ),
         (np.arange(-5, 0), np.arange(6, 1, -1), brownian(5), 0.47412839),
         (0, INF, brownian(8), 12870 / 65536),
         (-INF, 0, (np.eye(20) + 1) / 2, 1 / 21),
@@ -101,7 +106,9 @@ def test_gradient_is_that_of_the_value_returned(shift, adaptive):
 @pytest.mark.parametrize("sequence", ["lattice", "sobol", "halton", "random"])
 def test_unbiased_with_few_draws(sequence, antithetic):
     settings = {"sequence": sequence, "antithetic": antithetic, "adaptive": False}
-    values = np.exp([simulate(*SHAPE, ONE_FACTOR, 4, random_seed=s, **settings)[0] for s in range(1500)])
+    values = np.exp(
+        [simulate(*SHAPE, ONE_FACTOR, 4, random_seed=s, **settings)[0] for s in range(1500)]
+    )
     truth = np.exp(one_factor_logp(*SHAPE, LOADINGS))
     assert abs(values.mean() - truth) < 4 * stats.sem(values)
 

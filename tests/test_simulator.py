@@ -36,7 +36,9 @@ def test_better_points_and_order_lower_the_error():
     assert spread(adaptive=True) < min(spread(), halton / 5)
 
 
-@pytest.mark.parametrize(("size", "bound"), [(2, 1e-12), (3, 1e-5), (4, 1e-4), (5, 1e-3), (6, 2e-3)])
+@pytest.mark.parametrize(
+    ("size", "bound"), [(2, 1e-12), (3, 1e-5), (4, 1e-4), (5, 1e-3), (6, 2e-3)]
+)
 def test_default_draws_suit_the_dimension(size, bound):
     assert np.sqrt(np.mean(errors(None, size) ** 2)) < bound
 

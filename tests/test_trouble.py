@@ -48,7 +48,9 @@ def test_collinear_terms(unit):
 
 def test_a_constant_for_every_alternative():
     data = np.dstack([X, np.ones((len(Y), 1, 1)) * np.eye(3)])
-    assert troubled(choice_model(data, Y))[1] == {"not identified": {f"beta[x{k}]" for k in (2, 3, 4)}}
+    assert troubled(choice_model(data, Y))[1] == {
+        "not identified": {f"beta[x{k}]" for k in (2, 3, 4)}
+    }
 
 
 def test_a_free_scale_spares_the_ratios():

@@ -128,7 +128,7 @@ class _Search:
         inverse, most = _outer_product_inverse(scores), 40 + 4 * len(steps)
         anchor, curvature, gain, converged = self.theta, None, np.inf, False
         for round_ in range(_ROUNDS):
-            before = self.value
+            before = self.n_iterations
             if gain > 1.0:
                 self.move_to(self.theta, None)
                 if not self.ascend(inverse, _FREEZE_AT, most) and round_ < _ROUNDS - 1:
@@ -155,7 +155,7 @@ class _Search:
             if converged or self.n_iterations >= self.budget:
                 break
             escaped = not curvature.concave and self.leave_saddle(curvature)
-            if round_ and not escaped and self.value <= before:
+            if round_ and not escaped and self.n_iterations == before:
                 break
             inverse = curvature.root @ curvature.root.T
         return Maximum(self.theta, anchor, steps, curvature, gain, converged, self.n_iterations)

@@ -1,8 +1,10 @@
 """Reading the likelihood around the end of a search, to name what is wrong with it."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.curvature import Curvature
 from pymc_simest.adapter.flat import FlatModel, Objective
@@ -25,6 +27,10 @@ _MESSAGES = {
         "Not identified: {} can change together without changing the likelihood. Drop one of "
         "the collinear terms (centre them, if they are only nearly so), or fix the scale and "
         "the base, as ProbitCovariance does."
+    ),
+    "too many": (
+        "Not identified: {} are more parameters than the {:g} distinct shares that the data can "
+        "reveal. Add covariates that vary over units, or estimate fewer parameters."
     ),
     "separation": (
         "Separation: the likelihood keeps rising as {} grow without limit, so no estimate exists. "
@@ -89,27 +95,43 @@ def _nears_bound(flat: FlatModel, end: Maximum, runaway: np.ndarray) -> np.ndarr
     return bounded
 
 
-def _distribution_findings(flat: FlatModel, theta: np.ndarray, diagnosis: Diagnosis) -> None:
+def _ask_distributions(flat: FlatModel, end: Maximum, diagnosis: Diagnosis) -> float:
+    """Add the distributions' own findings; return the most parameters their data identify."""
+
+    @cache
+    def value_of(variable: TensorVariable) -> np.ndarray:
+        return flat.evaluator([variable])(end.theta)[0]
+
+    capacity = np.inf if flat.model.potentials else 0.0
     for rv in flat.model.observed_RVs:
         if not isinstance(op := rv.owner.op, SimulatedRV):
+            capacity = np.inf
             continue
+        parameters = op.dist_params(rv.owner)
+        capacity += op.capacity(parameters, value_of)
         observed = np.asarray(graphs.typical_value(flat.model.rvs_to_values[rv]))
-        for finding in op.diagnose(
-            rv.name, observed, op.dist_params(rv.owner), lambda v: flat.evaluator([v])(theta)[0]
-        ):
-            names, message = (rv.name,), finding.message
+        for finding in op.diagnose(rv.name, observed, parameters, value_of):
+            names: tuple[str, ...] = (rv.name,)
+            message = finding.message
             if finding.source is not None:
                 diagnosis.untrusted |= flat.behind(finding.source)
                 names = flat.labels(flat.behind(finding.source))
                 message += f" Parameters: {', '.join(names)}."
             diagnosis.problems.append(Problem(finding.kind, names, message))
+    return capacity
 
 
 def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     """Name every kind of trouble at the end of a search."""
     flat, curvature, inert = objective.flat, end.curvature, end.steps == 0
     diagnosis = Diagnosis(np.eye(len(inert))[:, inert], np.zeros(len(inert), bool))
-    _distribution_findings(flat, end.theta, diagnosis)
+    capacity = _ask_distributions(flat, end, diagnosis)
+    if (~inert).sum() > capacity and end.n_iterations:
+        # Only simulation noise tells these parameters apart, so the curvature says nothing.
+        names = flat.labels(np.ones(len(inert), bool))
+        message = _MESSAGES["too many"].format(", ".join(names), capacity)
+        problem = Problem("not identified", names, message)
+        return Diagnosis(np.eye(len(inert)), diagnosis.untrusted, [problem])
     found = {"no effect": inert}
     # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.
     if curvature is not None and end.remaining_gain < 1e-4:

@@ -10,6 +10,7 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, walk
@@ -92,4 +93,5 @@ def shield_gradient(variable: TensorVariable) -> TensorVariable:
         return variable
     stand_ins = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.ones((), x.dtype), x) for x in holes}
     clean = graph_replace(variable, stand_ins)
-    return pt.switch(pt.abs(clean - variable) <= 1e-5 * (1 + pt.abs(clean)), clean, np.nan)
+    same = disconnected_grad(pt.abs(clean - variable) <= 1e-5 * (1 + pt.abs(clean)))
+    return pt.switch(same, clean, np.nan)

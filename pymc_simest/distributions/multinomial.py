@@ -64,6 +64,20 @@ class MultinomialProbitRV(SimulatedRV):
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, *parameters)
 
+    def capacity(
+        self, parameters: Sequence[TensorVariable], value_of: Callable[[TensorVariable], np.ndarray]
+    ) -> float:
+        # Units that face the same utilities reveal one set of shares between them.
+        mu, cov, available = (value_of(x) for x in parameters)
+        if cov.ndim > 2:
+            return np.inf
+        rows = np.where(available != 0, mu, np.inf).reshape(-1, mu.shape[-1])
+        sample = np.unique(rows[:2000], axis=0)
+        if len(sample) > 1000:
+            return np.inf
+        distinct = sample if len(rows) <= 2000 else np.unique(rows, axis=0)
+        return float(np.isfinite(distinct).sum() - len(distinct))
+
     def diagnose(
         self,
         name: str,
@@ -270,7 +284,7 @@ def _choice_logp(
     op: Any, values: Any, rng: Any, size: Any, mu: Any, cov: Any, available: Any, **kwargs: Any
 ) -> TensorVariable:
     choice = graphs.before_cast(values[0])
-    name = getattr(op, "observed_as", None)
+    name = op.observed_as
     if name and graphs.is_data(choice) and graphs.is_data(available):
         # pm.set_data may have changed them since the model was built.
         offered = np.asarray(graphs.typical_value(available))

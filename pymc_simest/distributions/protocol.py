@@ -35,10 +35,21 @@ class SimulatedRV(SymbolicRandomVariable):
     """A random variable whose likelihood is simulated under ``simulator``."""
 
     simulator: Any
+    observed_as: str | None = None
+    """The name of an observed variable, whose values are checked and not merely given -inf."""
 
     def __init__(self, *args: Any, simulator: Any = None, **kwargs: Any) -> None:
         self.simulator = simulator
         super().__init__(*args, **kwargs)
+
+    def __eq__(self, other: Any) -> bool:
+        # PyTensor 3 compares inner graphs alone, and would merge two simulators.
+        if not super().__eq__(other):
+            return False
+        return (self.simulator, self.observed_as) == (other.simulator, other.observed_as)
+
+    def __hash__(self) -> int:
+        return super().__hash__()
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*args, simulator=self.simulator, **kwargs)
@@ -46,6 +57,12 @@ class SimulatedRV(SymbolicRandomVariable):
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         """Raise an error that names the argument and row, if today's data cannot be fitted."""
         raise NotImplementedError
+
+    def capacity(
+        self, parameters: Sequence[TensorVariable], value_of: Callable[[TensorVariable], np.ndarray]
+    ) -> float:
+        """Return the most parameters that such data could identify, however many units it had."""
+        return np.inf
 
     def diagnose(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.flat import FlatModel, Objective, check_data
 from pymc_simest.adapter.search import Maximum, maximise
@@ -125,4 +126,6 @@ def sample(
         compile_kwargs=kwargs.get("compile_kwargs"),
         **nuts,
     )
-    return pm.sample(draws, step=step, initvals=starts, random_seed=rng, model=model, **kwargs)
+    # Forked chains inherit this limit; without it each keeps BLAS threads spinning on every core.
+    with threadpool_limits(1, "blas"):
+        return pm.sample(draws, step=step, initvals=starts, random_seed=rng, model=model, **kwargs)
