@@ -33,7 +33,10 @@ def test_binary_probit_matches_statsmodels():
 
 @pytest.mark.parametrize("centre", [0, 2000])
 def test_an_ordinary_poisson_model_matches_statsmodels(centre):
-    y, X = np.random.default_rng(1).poisson(np.exp(Z @ [3, 0.5, -0.3])), Z + [0, centre, 0]
+    y, X = (
+        np.random.default_rng(1).poisson(np.exp(Z @ [3, 0.5, -0.3])),
+        Z + np.array([0, centre, 0]),
+    )
     with pm.Model():
         pm.Poisson("y", pm.math.exp(X @ pm.Flat("beta", shape=3)), observed=y)
         assert_matches(ps.fit_msl(), sm.GLM(y, X, sm.families.Poisson()).fit(tol=1e-12))

@@ -45,13 +45,11 @@ def _find_step(
         if size < target and step >= longest:
             break
         short, long = (step, long) if size < target else (short, step)
-        step *= np.clip(target / max(size, 1e-300), 1e-4, 1e4) if np.isfinite(size) else 1e-2
-        step = min(
-            step
-            if short < step < long and not 0 < short < long < np.inf
-            else np.sqrt(short * long),
-            longest,
-        )
+        if short > 0 and long < np.inf:
+            step = np.sqrt(short * long)
+        else:
+            factor = np.clip(target / size, 1e-4, 1e4) if np.isfinite(size) else 1e-2
+            step = min(step * factor, longest)
     return 0.0, np.zeros_like(base)
 
 

@@ -23,6 +23,9 @@ _CONVERGED = 1e-7
 _ROUNDS = 20
 # A longer move in a logarithm could land on the plateau near a bound, and stay there.
 _LONGEST_TRANSFORMED_MOVE = 2.0
+# For the same reason, bounded parameters are first tied to their start by a spring that then
+# slackens: while the others are far off, a singular covariance can look best.
+_SPRINGS = (4.0, 0.5)
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,15 @@ class _Search:
         self.objective, self.budget, self.report = objective, budget, report
         self.theta, self.n_iterations = objective.flat.start.copy(), 0
         self.anchor: np.ndarray | None = None
+        self.spring = 0.0
         self.value, self.gradient = self.evaluate(self.theta)
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.objective(theta, theta if self.anchor is None else self.anchor)
+        if self.spring:
+            stretch = (theta - self.objective.flat.start) * self.objective.flat.transformed
+            value -= self.spring * (stretch @ stretch) / 2
+            gradient = gradient - self.spring * stretch
         return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
 
     def move_to(self, theta: np.ndarray, anchor: np.ndarray | None) -> None:
@@ -125,7 +133,14 @@ class _Search:
         # In a product such as a * b, neither factor has an effect while both are zero.
         if not steps.all() and self.try_move(0.1 * (steps == 0), -np.finfo(float).max):
             steps, scores = measure_steps(objective, self.theta, self.theta, steps)
-        inverse, most = _outer_product_inverse(scores), 40 + 4 * len(steps)
+        inverse = _outer_product_inverse(scores, _SPRINGS[0] * objective.flat.transformed)
+        most = 40 + 4 * len(steps)
+        for self.spring in _SPRINGS if objective.flat.transformed.any() else ():
+            self.move_to(self.theta, None)
+            self.ascend(inverse, 10 * _FREEZE_AT, most)
+            steps, scores = measure_steps(objective, self.theta, self.theta, steps)
+            inverse = _outer_product_inverse(scores, self.spring * objective.flat.transformed)
+        self.spring = 0.0
         anchor, curvature, gain, converged = self.theta, None, np.inf, False
         for round_ in range(_ROUNDS):
             before = self.n_iterations
@@ -161,12 +176,12 @@ class _Search:
         return Maximum(self.theta, anchor, steps, curvature, gain, converged, self.n_iterations)
 
 
-def _outer_product_inverse(scores: np.ndarray) -> np.ndarray:
+def _outer_product_inverse(scores: np.ndarray, springs: np.ndarray | float = 0.0) -> np.ndarray:
     """Invert the scores' outer product, which stands in for the Hessian (BHHH)."""
     norms = np.linalg.norm(scores, axis=1)
     scale = np.divide(1.0, norms, out=np.zeros(len(norms)), where=norms > 0)
     ridge = 1e-6 if scores.shape[1] > 4 * len(scores) else 1.0
-    correlation = scale[:, None] * (scores @ scores.T) * scale + ridge * np.eye(len(scale))
+    correlation = scale[:, None] * (scores @ scores.T) * scale + np.diag(ridge + springs * scale**2)
     return scale[:, None] * np.linalg.inv(correlation) * scale
 
 
@@ -181,6 +196,9 @@ def maximise(objective: Objective, *, what: str, max_iterations: int, progressba
         names = ", ".join(flat.labels(~np.isfinite(gradient)))
         raise FitError(f"The {what}'s gradient is not finite at the start, in {names}. {remedy}")
     # BLAS threads spin between calls, and would take the kernels' cores.
-    with threadpool_limits(1, "blas"), search_progress(what, progressbar) as report:
-        with np.errstate(all="ignore"):
-            return _Search(objective, max_iterations, report).run()
+    with (
+        threadpool_limits(1, "blas"),
+        search_progress(what, progressbar) as report,
+        np.errstate(all="ignore"),
+    ):
+        return _Search(objective, max_iterations, report).run()

@@ -132,7 +132,7 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
         message = _MESSAGES["too many"].format(", ".join(names), capacity)
         problem = Problem("not identified", names, message)
         return Diagnosis(np.eye(len(inert)), diagnosis.untrusted, [problem])
-    found = {"no effect": inert}
+    found = {"no effect": inert & ~diagnosis.untrusted}
     # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.
     if curvature is not None and end.remaining_gain < 1e-4:
         runaway, level = _runaways(objective, end, curvature), curvature.vectors[:, curvature.flat]

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
 
 
-def first_true(mask: np.ndarray) -> tuple[int, ...]:
+def first_true(mask: np.ndarray | np.bool_) -> tuple[int, ...]:
     """Return the index of the first true cell."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 

@@ -1,0 +1,44 @@
+"""The manual's code, the benchmarks and the layering."""
+
+import re
+from pathlib import Path
+
+import ghk
+import pytest
+import scale
+
+import pymc_simest as ps
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    p for p in (ROOT / "README.md", *ROOT.glob("docs/*.md")) if "```python" in p.read_text("utf-8")
+]
+LAYERS = [{"kernels"}, {"simulators"}, {"distributions"}, {"adapter"}, {"classical", "steps"}]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_the_manual_runs(page):
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(block, namespace)
+    assert namespace["ps"] is ps
+
+
+def test_the_benchmark_compares_like_with_like():
+    errors = ghk.main(["--units", "40", "--repeats", "1"])["error"]
+    assert errors.max() < 0.05
+    assert errors.iloc[0] < errors["NumPy, Halton, value"] / 5
+
+
+def test_the_scale_benchmark_gives_one_value_on_any_number_of_threads(capsys):
+    scale.main(["--units", "300"])
+    assert len(set(re.findall(r"logp (\S+)", capsys.readouterr().out))) == 1
+
+
+def test_imports_run_one_way():
+    folders = set().union(*LAYERS)
+    for file in Path(ps.__file__).parent.glob("*/*.py"):
+        level = next(k for k, layer in enumerate(LAYERS) if file.parent.name in layer)
+        allowed = {file.parent.name}.union(*LAYERS[:level])
+        imported = re.findall(r"(?:from|import) pymc_simest\.(\w+)", file.read_text("utf-8"))
+        assert folders.intersection(imported) <= allowed, file
