@@ -247,3 +247,29 @@ def test_a_model_can_be_observed_later():
         ps.MultinomialProbit("y", mu * pm.Flat("b"), np.eye(3))
     value = pm.observe(model, {"y": y}).compile_logp()({"b": np.array(1.0)})
     assert_allclose(value, logp(mu, np.eye(3), y).sum())
+
+
+def test_stand_ins_for_missing_data_never_reach_a_result():
+    beta, data = pt.dscalar("beta"), np.array([[0.0, 1.0], [np.nan, 1.0]])
+    values = pm.logp(ps.MultinomialProbit.dist(data * beta, np.eye(2) / 2), [1, 1])
+    assert_allclose(values.eval({beta: 2.0}), [special.log_ndtr(2), -np.inf])
+
+
+@pytest.mark.parametrize(
+    "constants",
+    [
+        lambda: pm.ZeroSumNormal("a", sigma=pm.HalfFlat("sd"), shape=3),
+        lambda: pm.NormalMixture("a", [0.5, 0.5], [pm.Flat("m"), 0], 1, shape=3),
+        lambda: pm.GaussianRandomWalk("a", init_dist=pm.Normal.dist(), steps=2),
+        lambda: pm.Truncated("a", pm.StudentT.dist(3, pm.Normal("m")), -1, 1, shape=3),
+    ],
+)
+def test_data_are_checked_under_any_prior(constants):
+    X, y = choice_data(n=5)
+    with pm.Model():
+        mu = X @ pm.Normal("beta", shape=2) + constants()
+        ps.MultinomialProbit("good", mu, np.eye(3), observed=y)
+        with pytest.raises(ValueError, match="out of range"):
+            ps.MultinomialProbit("bad", mu, np.eye(3), observed=y + 3)
+        with pytest.raises(ValueError, match="mu has shape"):
+            ps.MultinomialProbit("short", mu, np.eye(3), observed=y[:4])

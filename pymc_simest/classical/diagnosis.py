@@ -141,6 +141,8 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
             level = np.linalg.svd(level - np.outer(direction, direction @ level))[0][
                 :, : level.shape[1] - 1
             ]
+        if runaway[np.linalg.norm(level, axis=1) > INVOLVED].all():
+            level = level[:, :0]  # far out on a plateau, every direction is flat
         runaway &= ~diagnosis.untrusted
         diagnosis.untrusted |= runaway
         diagnosis.unidentified = np.hstack([diagnosis.unidentified, level])

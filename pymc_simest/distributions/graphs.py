@@ -1,6 +1,5 @@
 """Looking at the data inside a PyTensor graph, without compiling anything."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
@@ -46,6 +44,16 @@ def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
     return list(walk([variable], lambda v: v.owner.inputs if v.owner and not stop(v) else ()))
 
 
+def _at_support(variable: TensorVariable, keep: Any = None) -> TensorVariable:
+    # A support point may mention its own variable, for the shape; `keep` ends that recursion.
+    def replaced(v: Any) -> bool:
+        return _is_random(v) and v is not keep
+
+    random = filter(replaced, _upstream(variable, replaced))
+    points = {v: v.type.filter_variable(_at_support(support_point(v), v)) for v in random}
+    return clone_replace(variable.copy(), points)
+
+
 def typical_value(variable: TensorVariable) -> np.ndarray | None:
     """Evaluate a variable with each random variable at its support point.
 
@@ -53,18 +61,15 @@ def typical_value(variable: TensorVariable) -> np.ndarray | None:
     """
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
-    variable = variable.copy()
+    if not all(v.owner or _is_stored(v) for v in ancestors([variable])):
+        return None
     try:
-        while random := [v for v in _upstream(variable, _is_random) if _is_random(v)]:
-            points = {v: support_point(v) for v in random}
-            variable = graph_replace(variable, points, strict=False)
+        graph = _at_support(variable)
+        function = pytensor.function([], graph, mode=Mode("py", None), accept_inplace=True)
+        with np.errstate(all="ignore"):
+            return np.asarray(function())
     except NotImplementedError:
         return None
-    if not is_data(variable):
-        return None
-    function = pytensor.function([], variable, mode=Mode("py", None), accept_inplace=True)
-    with np.errstate(all="ignore"):
-        return np.asarray(function())
 
 
 def current_shape(variable: TensorVariable) -> tuple[int | None, ...]:
@@ -82,16 +87,11 @@ def non_finite_data(variable: TensorVariable) -> list[TensorVariable]:
     return [v for v in floats if is_data(v) and not np.isfinite(np.asarray(typical_value(v))).all()]
 
 
-def shield_gradient(variable: TensorVariable) -> TensorVariable:
-    """Keep NaN in unused cells of the data out of the gradient, where 0 * NaN would spread it.
+def with_stand_ins(variable: TensorVariable) -> TensorVariable:
+    """Put ones in place of data that are not finite, which 0 * NaN would spread into gradients.
 
-    Such cells are computed from stand-in data and then set to NaN. So is any cell that the
-    stand-ins would change, so no result can differ silently.
+    The caller must check that the cells it uses are unchanged.
     """
-    holes: Sequence[TensorVariable] = non_finite_data(variable)
-    if not holes or is_data(variable):
-        return variable
+    holes = [] if is_data(variable) else non_finite_data(variable)
     stand_ins = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.ones((), x.dtype), x) for x in holes}
-    clean = graph_replace(variable, stand_ins)
-    same = disconnected_grad(pt.abs(clean - variable) <= 1e-5 * (1 + pt.abs(clean)))
-    return pt.switch(same, clean, np.nan)
+    return graph_replace(variable, stand_ins) if holes else variable

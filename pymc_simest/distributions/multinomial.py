@@ -158,8 +158,10 @@ def _check_observed(name: str, observed: Any, mu: Any, cov: Any, available: Any)
     mean, offered = graphs.typical_value(mu), graphs.typical_value(available)
     if choice.size == 0:
         raise ValueError(f"observed for {name!r} is empty. Give at least one choice.")
-    if mean is None or offered is None:
+    if offered is None:
         return
+    if mean is None:  # all that is known of mu is that it has a row for each choice
+        mean = np.zeros(offered.shape[-1])
     units = mean.shape[:-1]
     try:
         fits = np.broadcast_shapes(units, choice.shape) == choice.shape
@@ -300,7 +302,12 @@ def _choice_logp(
             if not x.type.broadcastable[k]:
                 batch[ndim - x.ndim + core + k] = shape[k]
 
-    mu, cov = _rows(graphs.shield_gradient(mu), 1, batch, False), _rows(cov, 2, batch, True)
+    clean = graphs.with_stand_ins(mu)
+    if clean is not mu:
+        # A unit that the stand-ins would change gets -inf, through an input with no gradient.
+        same = pt.abs(clean - mu) <= 1e-5 * (1 + pt.abs(clean))
+        choice = pt.switch(pt.all(same | pt.eq(available, 0), axis=-1), choice, -1)
+    mu, cov = _rows(clean, 1, batch, False), _rows(cov, 2, batch, True)
     points, rule = op.simulator.kernel_arguments(available.type.shape[-1] - 1)
     logp = ChoiceLogProb()(
         _rows(choice, 0, batch, False),
