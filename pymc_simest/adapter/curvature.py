@@ -28,7 +28,7 @@ def _find_step(
     def change(by: float) -> np.ndarray:
         return objective.terms(theta + by * (np.arange(len(theta)) == k), anchor) - base
 
-    short, long = 0.0, np.inf
+    guess, short, long = step, 0.0, np.inf
     for _ in range(40):
         signed, moved = step, change(step)
         size = np.linalg.norm(moved)
@@ -50,6 +50,8 @@ def _find_step(
         else:
             factor = np.clip(target / size, 1e-4, 1e4) if np.isfinite(size) else 1e-2
             step = min(step * factor, longest)
+    else:  # only walls or jumps were met, which is not the same as having no effect
+        return guess, np.zeros_like(base)
     return 0.0, np.zeros_like(base)
 
 
