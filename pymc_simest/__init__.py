@@ -6,9 +6,10 @@ from pymc_simest.classical.fit import Fit, Problem
 from pymc_simest.classical.msl import fit_msl
 from pymc_simest.distributions.covariance import ProbitCovariance
 from pymc_simest.distributions.multinomial import MultinomialProbit
+from pymc_simest.distributions.poisson import HeterogeneousPoisson
 from pymc_simest.errors import FitError, FitWarning
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
-from pymc_simest.simulators.settings import GHK
+from pymc_simest.simulators.settings import GHK, LaplaceImportance, Plain
 from pymc_simest.steps.nuts import sample
 
 __version__ = version("pymc_simest")
@@ -18,7 +19,10 @@ __all__ = [
     "Fit",
     "FitError",
     "FitWarning",
+    "HeterogeneousPoisson",
+    "LaplaceImportance",
     "MultinomialProbit",
+    "Plain",
     "ProbitCovariance",
     "Problem",
     "fit_msl",

@@ -22,7 +22,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from scipy import special, stats
 
 import pymc_simest as ps
-from pymc_simest.distributions.choice_op import ChoiceLogProb
+from pymc_simest.distributions.multinomial import ChoiceLogProb
 
 
 def logp(mu, cov, y, **options):

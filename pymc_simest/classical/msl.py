@@ -19,7 +19,7 @@ from pymc_simest.classical.fit import Fit
 from pymc_simest.errors import FitError, FitWarning
 
 # With only these problems the estimates are still a maximum.
-_HARMLESS = {"boundary", "never chosen"}
+_HARMLESS = {"boundary", "degenerate weights", "never chosen"}
 
 
 def _likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list[TensorVariable]:

@@ -1,5 +1,6 @@
-"""Checks of choice data. Each error names the argument, the first bad row and the remedy."""
+"""Checks of data. Each error names the argument, the first bad row and the remedy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.distributions import graphs
 from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
+
+CODES = "Code the chosen alternative as 0 to {}, in the order of mu's columns."
 
 
 def first_true(mask: np.ndarray | np.bool_) -> tuple[int, ...]:
@@ -18,6 +22,16 @@ def first_true(mask: np.ndarray | np.bool_) -> tuple[int, ...]:
 def row_name(index: tuple[int, ...]) -> str:
     """Name a unit by its position, counted from 0."""
     return f"row {index if len(index) > 1 else (*index, 0)[0]}"
+
+
+def choice_cell(index: tuple[int, ...]) -> str:
+    """Name a cell of an array whose last axis is the alternative."""
+    return f"{row_name(index[:-1])}, alternative {index[-1]}"
+
+
+def panel_cell(index: tuple[int, ...]) -> str:
+    """Name a cell of an array whose last axis is the period."""
+    return f"{row_name(index[:-1]).replace('row', 'unit')}, period {index[-1]}"
 
 
 def as_numbers(argument: str, data: Any, remedy: str) -> np.ndarray:
@@ -38,6 +52,18 @@ def as_numbers(argument: str, data: Any, remedy: str) -> np.ndarray:
         ) from error
 
 
+def observed_numbers(name: str, observed: Any, remedy: str) -> np.ndarray | None:
+    """Return observed data as they stand now, in floats; or None for a minibatch."""
+    if isinstance(observed, Variable):
+        if not graphs.is_data(observed):
+            return None
+        observed = graphs.typical_value(graphs.before_cast(observed))
+    values = as_numbers(f"observed for {name!r}", observed, remedy)
+    if values.size == 0:
+        raise ValueError(f"observed for {name!r} is empty. Give at least one outcome.")
+    return values
+
+
 def as_tensor(argument: str, value: Any, remedy: str) -> TensorVariable:
     """Convert a parameter, which may be data or any expression."""
     if isinstance(value, Variable):
@@ -50,13 +76,29 @@ def as_tensor(argument: str, value: Any, remedy: str) -> TensorVariable:
         raise
 
 
+def check_mu(
+    name: str,
+    mu: TensorVariable,
+    bad: np.ndarray,
+    cell_name: Callable[[tuple[int, ...]], str],
+    remedy: str,
+) -> None:
+    """Refuse the ``bad`` cells of mu, if data and not parameters keep them from being finite."""
+    if bad.any() and (holes := graphs.non_finite_data(mu)):
+        source = f" (from {holes[0].name!r})" if holes[0].name else ""
+        raise ValueError(
+            f"mu for {name!r} is NaN or infinite in {cell_name(first_true(bad))}, because its "
+            f"data{source} are ({bad.sum()} such cells). {remedy}"
+        )
+
+
 def check_available(available: np.ndarray) -> None:
     """Require booleans, and something to choose in every row."""
     bad = ~np.isin(available, (0, 1))
     if bad.any():
         cell = first_true(bad)
         raise ValueError(
-            f"available is {available[cell]} in {row_name(cell[:-1])}, alternative {cell[-1]}. "
+            f"available is {available[cell]} in {choice_cell(cell)}. "
             "Use True or 1 where the alternative can be chosen, and False or 0 elsewhere."
         )
     empty = ~available.any(axis=-1)
@@ -69,7 +111,7 @@ def check_available(available: np.ndarray) -> None:
 def check_choices(name: str, choice: np.ndarray, available: np.ndarray) -> None:
     """Require whole codes of available alternatives."""
     size = available.shape[-1]
-    codes = f"Code the chosen alternative as 0 to {size - 1}, in the order of mu's columns."
+    codes = CODES.format(size - 1)
     for bad, fault, remedy in (
         (~np.isfinite(choice), "missing or infinite", "Drop that row, from mu too."),
         (choice != np.floor(choice), "not a whole number", codes),
@@ -94,6 +136,46 @@ def check_choices(name: str, choice: np.ndarray, available: np.ndarray) -> None:
             f"observed for {name!r} is {choice[row]:g} in {row_name(row)}, where available rules "
             f"that alternative out ({bad.sum()} of {bad.size} rows). Correct one or the other."
         )
+
+
+def check_present(present: np.ndarray) -> None:
+    """Require booleans."""
+    bad = ~np.isin(present, (0, 1))
+    if bad.any():
+        cell = first_true(bad)
+        raise ValueError(
+            f"present is {present[cell]} in {panel_cell(cell)}. "
+            "Use True or 1 where the outcome was observed, and False or 0 elsewhere."
+        )
+
+
+def check_counts(name: str, count: np.ndarray, present: np.ndarray) -> None:
+    """Require a whole number, 0 or more, in every present cell."""
+    check_present(present)
+    if not broadcasts_to(present.shape, count.shape):
+        raise ValueError(
+            f"present has shape {present.shape} but observed for {name!r} has shape "
+            f"{count.shape}. Give both a row for each unit and a column for each period."
+        )
+    exposure = "Give the count itself, and add the logarithm of its exposure to mu."
+    for bad, fault, remedy in (
+        (np.isnan(count), "missing", "Mark such cells absent: present=~np.isnan(observed)."),
+        (count < 0, "negative", "If that is a code for missing, mark it absent with present=."),
+        (count != np.floor(count), "not a whole number", exposure),
+        (count >= 2.0**53, "too large to be a count", "Correct it, or mark it absent with present=."),
+    ):
+        if (bad := bad & (present != 0)).any():
+            cell = first_true(bad)
+            raise ValueError(
+                f"observed for {name!r} is {count[cell]:.15g} in {panel_cell(cell)}, which is "
+                f"{fault} ({bad.sum()} of {bad.size} cells are). {remedy}"
+            )
+
+
+def broadcasts_to(shape: tuple[int | None, ...], target: tuple[int | None, ...]) -> bool:
+    """Say whether NumPy would stretch ``shape`` to ``target``; None matches any length."""
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(a in (1, b) or None in (a, b) for a, b in pairs)
 
 
 def difference(cov: Any, base: int = 0) -> Any:

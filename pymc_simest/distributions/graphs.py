@@ -87,11 +87,17 @@ def non_finite_data(variable: TensorVariable) -> list[TensorVariable]:
     return [v for v in floats if is_data(v) and not np.isfinite(np.asarray(typical_value(v))).all()]
 
 
-def with_stand_ins(variable: TensorVariable) -> TensorVariable:
+def with_stand_ins(
+    variable: TensorVariable, used: TensorVariable
+) -> tuple[TensorVariable, TensorVariable | None]:
     """Put ones in place of data that are not finite, which 0 * NaN would spread into gradients.
 
-    The caller must check that the cells it uses are unchanged.
+    If any were replaced, also return a mask that is false where a ``used`` cell has changed.
+    The caller must give those units -inf, through an input that has no gradient.
     """
     holes = [] if is_data(variable) else non_finite_data(variable)
+    if not holes:
+        return variable, None
     stand_ins = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.ones((), x.dtype), x) for x in holes}
-    return graph_replace(variable, stand_ins) if holes else variable
+    clean = graph_replace(variable, stand_ins)
+    return clean, (pt.abs(clean - variable) <= 1e-5 * (1 + pt.abs(clean))) | pt.eq(used, 0)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
@@ -17,20 +16,30 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import checks, graphs
-from pymc_simest.distributions.choice_op import ChoiceLogProb
+from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Finding, SimulatedRV, anchor
+from pymc_simest.distributions.units import Units
+from pymc_simest.kernels.probit import choice_kernel
 from pymc_simest.simulators.settings import GHK
 
 # Below this least eigenvalue of a differenced correlation matrix, GHK is nearly a step
 # function, and the curvature of the simulated likelihood is mostly noise.
 _NEARLY_SINGULAR = 1e-3
 
-_CODES = "Code the chosen alternative as 0 to J - 1, in the order of mu's columns."
+_CODES = checks.CODES.format("J - 1")
 _require_drawable = CheckAndRaise(
     ValueError,
     "MultinomialProbit cannot draw: every row needs an available alternative, mu must be finite "
     "where available, and cov must be positive definite once differenced.",
 )
+
+
+class ChoiceLogProb(LogProbOp):
+    """Wraps :func:`~pymc_simest.kernels.probit.choice_kernel`, with its inputs and outputs."""
+
+    dtypes = ("float64", "bool", "float64", "float64", "float64", "float64", "int64", "int64")
+    differentiable = (2, 3)
+    kernel = staticmethod(choice_kernel)
 
 
 class MultinomialProbitRV(SimulatedRV):
@@ -150,23 +159,16 @@ def _parameters(mu: Any, cov: Any, available: Any) -> tuple[TensorVariable, ...]
 
 
 def _check_observed(name: str, observed: Any, mu: Any, cov: Any, available: Any) -> None:
-    if isinstance(observed, Variable):
-        if not graphs.is_data(observed):
-            return  # a minibatch
-        observed = graphs.typical_value(graphs.before_cast(observed))
-    choice = checks.as_numbers(f"observed for {name!r}", observed, _CODES)
+    choice = checks.observed_numbers(name, observed, _CODES)
+    if choice is None:
+        return
     mean, offered = graphs.typical_value(mu), graphs.typical_value(available)
-    if choice.size == 0:
-        raise ValueError(f"observed for {name!r} is empty. Give at least one choice.")
     if offered is None:
         return
     if mean is None:  # all that is known of mu is that it has a row for each choice
         mean = np.zeros(offered.shape[-1])
     units = mean.shape[:-1]
-    try:
-        fits = np.broadcast_shapes(units, choice.shape) == choice.shape
-    except ValueError:
-        fits = False
+    fits = checks.broadcasts_to(units, choice.shape)
     if not fits or (choice.ndim > len(units) > 0 and choice.shape[-1] != units[-1] == 1):
         raise ValueError(
             f"observed for {name!r} has shape {choice.shape} but mu has shape {mean.shape}. "
@@ -174,15 +176,8 @@ def _check_observed(name: str, observed: Any, mu: Any, cov: Any, available: Any)
         )
     checks.check_available(offered)
     checks.check_choices(name, choice, offered)
-    bad = ~np.isfinite(mean) & (offered != 0)
-    if bad.any() and (holes := graphs.non_finite_data(mu)):
-        cell = checks.first_true(bad)
-        source = f" (from {holes[0].name!r})" if holes[0].name else ""
-        raise ValueError(
-            f"mu for {name!r} is NaN or infinite in {checks.row_name(cell[:-1])}, alternative "
-            f"{cell[-1]}, because its data{source} are ({bad.sum()} such cells). Fill in the "
-            "value, drop the row, or rule the alternative out there with available=."
-        )
+    remedy = "Fill in the value, drop the row, or rule the alternative out there with available=."
+    checks.check_mu(name, mu, ~np.isfinite(mean) & (offered != 0), checks.choice_cell, remedy)
     if graphs.is_data(cov):
         checks.check_cov(np.asarray(graphs.typical_value(cov)))
 
@@ -271,16 +266,6 @@ class MultinomialProbit(Discrete):
         return pt.full(size, pt.argmax(pt.switch(available, mu, -np.inf), axis=-1))
 
 
-def _rows(x: TensorVariable, core: int, batch: Sequence[Any], share: bool) -> TensorVariable:
-    """Give ``x`` one leading axis over units; with ``share``, of length 1 if it has no units."""
-    if share and all(x.type.broadcastable[: x.ndim - core]):
-        return x.dimshuffle("x", *range(x.ndim - core, x.ndim))
-    if len(batch) == 1 == x.ndim - core and not x.type.broadcastable[0]:
-        return x  # the kernel compares the lengths
-    tail = [x.shape[k] for k in range(x.ndim - core, x.ndim)]
-    return pt.broadcast_to(x, (*batch, *tail)).reshape((-1, *tail))
-
-
 @_logprob.register(MultinomialProbitRV)
 def _choice_logp(
     op: Any, values: Any, rng: Any, size: Any, mu: Any, cov: Any, available: Any, **kwargs: Any
@@ -293,30 +278,18 @@ def _choice_logp(
         checks.check_available(offered)
         checks.check_choices(name, np.asarray(graphs.typical_value(choice), float), offered)
 
-    shapes = [choice.shape, *(x.shape for x in (mu, cov, available))]
-    parts = list(zip((choice, mu, cov, available), (0, 1, 2, 1), shapes, strict=True))
-    ndim = max(x.ndim - core for x, core, _ in parts)
-    batch: list[Any] = [1] * ndim
-    for x, core, shape in reversed(parts):
-        for k in range(x.ndim - core):
-            if not x.type.broadcastable[k]:
-                batch[ndim - x.ndim + core + k] = shape[k]
-
-    clean = graphs.with_stand_ins(mu)
-    if clean is not mu:
-        # A unit that the stand-ins would change gets -inf, through an input with no gradient.
-        same = pt.abs(clean - mu) <= 1e-5 * (1 + pt.abs(clean))
-        choice = pt.switch(pt.all(same | pt.eq(available, 0), axis=-1), choice, -1)
-    mu, cov = _rows(clean, 1, batch, False), _rows(cov, 2, batch, True)
-    points, rule = op.simulator.kernel_arguments(available.type.shape[-1] - 1)
+    units = Units((choice, 0), (mu, 1), (cov, 2), (available, 1))
+    mu, intact = graphs.with_stand_ins(mu, available)
+    if intact is not None:
+        choice = pt.switch(pt.all(intact, axis=-1), choice, -1)
+    mu, cov = units.rows(mu, 1), units.rows(cov, 2, share=True)
     logp = ChoiceLogProb()(
-        _rows(choice, 0, batch, False),
-        _rows(available, 1, batch, True),
+        units.rows(choice, 0),
+        units.rows(available, 1, share=True),
         mu,
         cov,
         anchor(mu),
         anchor(cov),
-        points,
-        rule,
+        *op.simulator.kernel_arguments(available.type.shape[-1] - 1),
     )[0]
-    return (logp if ndim == 1 else logp.reshape(batch, ndim=ndim)).astype(pytensor.config.floatX)
+    return units.restore(logp)

@@ -20,6 +20,9 @@ class Anchor(DisconnectedGrad):
 
 anchor = Anchor()
 
+# With 10 independent effective draws, a unit's log-likelihood has a standard error near 0.3.
+_FEWEST_EFFECTIVE = 10
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -29,6 +32,35 @@ class Finding:
     message: str
     source: TensorVariable | None = None
     """The input whose free parameters cannot be trusted, if any."""
+
+
+@dataclass(frozen=True)
+class Latents:
+    """Each unit's latent variables given its data, and the importance weights behind them."""
+
+    mean: dict[str, np.ndarray]
+    variance: dict[str, np.ndarray]
+    effective_draws: np.ndarray
+    """The squared sum of a unit's weights over their sum of squares; NaN if it is impossible."""
+    draws: int
+
+    @property
+    def degenerate(self) -> np.ndarray:
+        """Mark the units whose weight rests on a handful of draws."""
+        return self.effective_draws < min(_FEWEST_EFFECTIVE, self.draws / 4)
+
+    def complaint(self, name: str) -> str | None:
+        """Describe degenerate weights, if there are any."""
+        if not (bad := self.degenerate).any():
+            return None
+        worst = int(np.nanargmin(self.effective_draws))
+        return (
+            f"The importance weights of {name!r} are degenerate in {bad.sum()} of {bad.size} "
+            f"units: unit {worst} has {self.effective_draws.flat[worst]:.1f} effective draws of "
+            f"{self.draws}. The simulated log-likelihood is noisy and too low there, and "
+            "estimates may be biased. Raise the simulator's draws, or use one that is fitted "
+            "to each unit; weight_diagnostics lists the units."
+        )
 
 
 class SimulatedRV(SymbolicRandomVariable):
@@ -72,4 +104,29 @@ class SimulatedRV(SymbolicRandomVariable):
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
         """Describe trouble at an estimate; ``value_of`` evaluates a parameter there."""
+        return []
+
+
+class WeightedRV(SimulatedRV):
+    """A simulated variable whose likelihood is a mean of weights over latent draws."""
+
+    def latents(
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+    ) -> Latents:
+        """Simulate the latent variables given the data, at these values of the parameters."""
         raise NotImplementedError
+
+    def moment_simulator(self) -> Any:
+        """Return settings that suit conditional moments, which need more than a likelihood."""
+        return self.simulator
+
+    def diagnose(
+        self,
+        name: str,
+        observed: np.ndarray,
+        parameters: Sequence[TensorVariable],
+        value_of: Callable[[TensorVariable], np.ndarray],
+    ) -> list[Finding]:
+        latents = self.latents(observed, [value_of(x) for x in parameters], self.simulator)
+        message = latents.complaint(name)
+        return [Finding("degenerate weights", message)] if message else []

@@ -67,7 +67,7 @@ if _POSIX:
 @cache
 def source_digest() -> str:
     """Return a hash of all kernels' source; numba's cache would watch a single file."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 

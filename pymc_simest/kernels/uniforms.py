@@ -43,7 +43,8 @@ def fill_uniforms(
     """Overwrite ``uniform[:dimension, :count]`` and ``weight[:count]`` from point ``first`` on.
 
     The weighted mean of a function over all points is unbiased for its integral.
-    ``mirror`` gives the antithetic partners, 1 - u.
+    ``mirror`` gives the antithetic partners, 1 - u. Coordinates beyond those of ``points`` use
+    them again, under shifts of their own.
     """
     sequence = rule[SEQUENCE]
     key = mix(mix(rule[SEED], 0), unit)
@@ -54,7 +55,7 @@ def fill_uniforms(
         weight[r] = 1.0
     for k in range(dimension):
         shift = mix(key, k) & _MASK
-        u, base = uniform[k], points[k, first:]
+        u, base = uniform[k], points[k % len(points), first:]
         if sequence == LATTICE and smooth:
             for r in range(count):
                 x = _fraction(base[r] + shift)

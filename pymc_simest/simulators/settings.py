@@ -9,18 +9,18 @@ import numpy as np
 from pymc_simest.simulators.sequences import SEQUENCES, point_set
 
 _MOST_DRAWS = 2**22
+# Longer integrals use these coordinates again, each time under a new shift.
+_MOST_COORDINATES = 256
 
 
 @dataclass(frozen=True)
-class GHK:
-    """The Geweke-Hajivassiliou-Keane simulator of normal probabilities.
-
-    Draws are the same at every evaluation, and differ from unit to unit.
+class Simulator:
+    """What all simulators share. Draws are the same at every evaluation, and differ by unit.
 
     Parameters
     ----------
     draws : int, optional
-        Draws for each unit, antithetic partners included. The default rises with the
+        Draws for each unit, antithetic partners included. The default depends on the
         dimension of the integral: see :meth:`draws_for`.
     sequence : {"lattice", "sobol", "halton", "random"}
         The points: a shifted rank-1 lattice, digitally shifted Sobol points (``draws`` must
@@ -29,10 +29,6 @@ class GHK:
         Pair each point u with 1 - u. The lattice is balanced already and gains nothing.
     random_seed : int, numpy.random.Generator or None
         Fixes the draws. A generator or None is turned into an integer once, here.
-    adaptive : bool
-        Integrate the tightest limit first, and tilt the draws towards rare events. Without
-        it this is the textbook simulator: less accurate, but free of the tiny jumps that
-        occur where the order changes.
     """
 
     draws: int | None = None
@@ -40,14 +36,13 @@ class GHK:
     sequence: Literal["lattice", "sobol", "halton", "random"] = "lattice"
     antithetic: bool = False
     random_seed: int | np.random.Generator | None = 0
-    adaptive: bool = True
 
     def __post_init__(self) -> None:
         if self.sequence not in SEQUENCES:
             raise ValueError(f"sequence must be one of {list(SEQUENCES)}; got {self.sequence!r}.")
         for flag in ("antithetic", "adaptive"):
-            if not isinstance(getattr(self, flag), bool | np.bool_):
-                raise TypeError(f"{flag} must be True or False; got {getattr(self, flag)!r}.")
+            if not isinstance(value := getattr(self, flag, False), bool | np.bool_):
+                raise TypeError(f"{flag} must be True or False; got {value!r}.")
         seed = self.random_seed
         if seed is None or isinstance(seed, np.random.Generator):
             seed = int(np.random.default_rng(seed).integers(2**63))
@@ -73,18 +68,78 @@ class GHK:
                 f"Use {1 << int(draws).bit_length()}, or sequence='lattice'."
             )
 
+    def _lattice_draws(self, dimension: int) -> int:
+        raise NotImplementedError
+
     def draws_for(self, dimension: int) -> int:
-        """Return the draws used for an integral of this dimension (alternatives less one)."""
+        """Return the draws used for an integral of this dimension."""
         if self.draws is not None:
             return int(self.draws)
         if self.sequence != "lattice" or self.antithetic:
             return 1024
-        return {1: 2, 2: 32, 3: 64, 4: 128}.get(dimension, 256 if dimension <= 8 else 512)
+        return self._lattice_draws(dimension)
 
     def kernel_arguments(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``points`` and ``rule`` arrays that the kernels read."""
+        return self._arguments(dimension, min(dimension, _MOST_COORDINATES), adaptive=False)
+
+    def _arguments(
+        self, dimension: int, coordinates: int, adaptive: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         n = self.draws_for(dimension) // (2 if self.antithetic else 1)
-        rule = [self.random_seed, SEQUENCES[self.sequence], self.antithetic, self.adaptive]
+        rule = [self.random_seed, SEQUENCES[self.sequence], self.antithetic, adaptive]
+        return point_set(self.sequence, n, coordinates).copy(), np.array(rule, dtype=np.int64)
+
+
+@dataclass(frozen=True)
+class GHK(Simulator):
+    """The Geweke-Hajivassiliou-Keane simulator of normal probabilities.
+
+    The dimension of a choice's integral is the number of alternatives less one.
+
+    Parameters
+    ----------
+    draws, sequence, antithetic, random_seed
+        As for :class:`Simulator`.
+    adaptive : bool
+        Integrate the tightest limit first, and tilt the draws towards rare events. Without
+        it this is the textbook simulator: less accurate, but free of the tiny jumps that
+        occur where the order changes.
+    """
+
+    _: KW_ONLY
+    adaptive: bool = True
+
+    def _lattice_draws(self, dimension: int) -> int:
+        return {1: 2, 2: 32, 3: 64, 4: 128}.get(dimension, 256 if dimension <= 8 else 512)
+
+    def kernel_arguments(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
         # The last step of GHK draws nothing.
-        points = point_set(self.sequence, n, max(dimension - 1, 1))
-        return points.copy(), np.array(rule, dtype=np.int64)
+        return self._arguments(dimension, max(dimension - 1, 1), self.adaptive)
+
+
+@dataclass(frozen=True)
+class LaplaceImportance(Simulator):
+    """Importance sampling from Laplace's approximation to each unit, corrected for skewness.
+
+    The proposal follows the parameters smoothly, and gradients include its motion.
+    The arguments are those of :class:`Simulator`.
+    """
+
+    def _lattice_draws(self, dimension: int) -> int:
+        return 32 if dimension == 1 else 128 if dimension <= 128 else 512
+
+    def kernel_arguments(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._arguments(dimension, min(dimension, _MOST_COORDINATES), adaptive=True)
+
+
+@dataclass(frozen=True)
+class Plain(Simulator):
+    """The mean of the conditional likelihood over draws from the errors' own distribution.
+
+    This is Stern's (1999) eq. 1.15. Where a unit's data pin its errors down, few draws carry
+    the weight, and the log-likelihood is too low. The arguments are those of :class:`Simulator`.
+    """
+
+    def _lattice_draws(self, dimension: int) -> int:
+        return 256 if dimension == 1 else 1024

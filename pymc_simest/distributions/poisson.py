@@ -1,0 +1,368 @@
+"""Poisson counts with an unobserved effect and AR(1) errors."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Discrete
+from pymc.distributions.shape_utils import convert_shape, implicit_size_from_params, rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Constant, Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+from scipy import special
+
+from pymc_simest._compat import draw
+from pymc_simest.distributions import checks, graphs
+from pymc_simest.distributions.kernel_op import LogProbOp
+from pymc_simest.distributions.protocol import Latents, WeightedRV
+from pymc_simest.distributions.units import Units
+from pymc_simest.kernels.poisson.panel import GRADIENT, MOMENTS, VALUE, count_kernel
+from pymc_simest.simulators.settings import LaplaceImportance, Plain
+
+_EFFECTS = ("normal", "gamma")
+_SCALES = ("sigma_u", "rho", "sigma_e", "sigma_first")
+_USUAL_PERIODS = 63  # sets the points where the length of a symbolic panel is unknown
+_COUNTS = "Give counts, with a row for each unit and a column for each period."
+_require_drawable = CheckAndRaise(
+    ValueError,
+    "HeterogeneousPoisson cannot draw: it needs |rho| < 1, standard deviations of 0 or more, "
+    "and a finite mu in every present cell.",
+)
+
+
+class CountLogProb(LogProbOp):
+    """Wraps :func:`~pymc_simest.kernels.poisson.panel.count_kernel`."""
+
+    dtypes = ("float64", "bool", "float64", "float64", "int64", "int64")
+    differentiable = (2, 3)
+    kernel = staticmethod(count_kernel)
+
+    @property
+    def flag(self) -> int:
+        return GRADIENT if self.gradient else VALUE
+
+
+class HeterogeneousPoissonRV(WeightedRV):
+    """One unit's counts over time. Absent cells hold 0."""
+
+    name = "heterogeneous_poisson"
+    extended_signature = "[rng],[size],(t),(),(),(),(),(s)->[rng],(t)"
+    _print_name = ("HeterogeneousPoisson", "\\operatorname{HeterogeneousPoisson}")
+    effect: str
+    has_errors: bool
+    """False if the AR(1) errors were fixed at zero, which leaves one dimension to integrate."""
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Any, effect: str, simulator: Any, size: Any = None, rng: Any = None
+    ) -> TensorVariable:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+        outer = (rng, size, *parameters)
+        rng, size, mu, sigma_u, rho, sigma_e, sigma_first, present = inner = [
+            x.type() for x in outer
+        ]
+        batch = [size[k] for k in range(size.type.shape[0])]
+        seen = pt.neq(present, 0)
+        usable = pt.all(pt.abs(rho) < 1) & pt.all((pt.abs(mu) < np.inf) | ~seen)
+        usable &= pt.all(sigma_u >= 0) & pt.all(sigma_e >= 0) & pt.all(sigma_first >= 0)
+        sigma_u = _require_drawable(sigma_u, usable)
+        if effect == "gamma":
+            variance = pt.maximum(sigma_u.astype("float64") ** 2, 1e-200)
+            rng, level = draw(pt.random.gamma, 1 / variance, scale=variance, size=batch, rng=rng)
+        else:
+            rng, u = draw(pt.random.normal, 0.0, sigma_u, size=batch, rng=rng)
+            level = pt.exp(u)
+        if has_errors := not all(_is_zero(sd) for sd in parameters[3:5]):
+            rng, noise = draw(pt.random.normal, size=(mu.shape[-1], *batch), rng=rng)
+            mu = mu + _autoregression(noise, rho, sigma_e, sigma_first)
+        rate = pt.switch(seen, level[..., None] * pt.exp(mu), 0.0)
+        rng, count = draw(pt.random.poisson, rate, size=(*batch, mu.shape[-1]), rng=rng)
+        op = cls(inputs=inner, outputs=[rng, count], simulator=simulator)
+        op.effect, op.has_errors = effect, has_errors
+        return op(*outer)
+
+    def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
+        return super().rebuild_rv(*args, effect=self.effect, **kwargs)
+
+    def kernel_arguments(self, simulator: Any, n_periods: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kernel's ``points`` and ``rule``."""
+        points, rule = simulator.kernel_arguments(1 + n_periods * self.has_errors)
+        return points, np.append(rule, self.effect == "gamma")
+
+    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
+        _check_observed(name, observed, parameters)
+
+    def moment_simulator(self) -> LaplaceImportance:
+        return LaplaceImportance(1024, random_seed=self.simulator.random_seed)
+
+    def latents(
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+    ) -> Latents:
+        _check_simulator(simulator)
+        (mu, *scales, present), (*batch, n_periods) = values, observed.shape
+        count, seen, mu = (
+            np.array(np.broadcast_to(x, observed.shape), dtype, order="C").reshape(-1, n_periods)
+            for x, dtype in ((observed, float), (present, bool), (mu, float))
+        )
+        table = np.column_stack([np.broadcast_to(x, batch).ravel() for x in scales]).astype(float)
+        points, rule = self.kernel_arguments(simulator, n_periods)
+        logp, _, _, effective, moments = count_kernel()(count, seen, mu, table, points, rule, MOMENTS)
+        if self.effect == "gamma":  # given e, exp(u) is gamma with this shape
+            with np.errstate(divide="ignore"):
+                shape = np.minimum(table[:, 0] ** -2, 1e300) + np.where(seen, count, 0).sum(axis=1)
+            moments[:, 0, -2] += special.digamma(shape) - np.log(shape)
+            moments[:, 1, -2] += special.polygamma(1, shape)
+            moments[:, 1, -1] += (moments[:, 1, -1] + moments[:, 0, -1] ** 2) / shape
+        moments[logp == -np.inf] = effective[logp == -np.inf] = np.nan
+        mean, variance = (
+            {"u": x[..., -2], "exp_u": x[..., -1], "e": x[..., :-2]}
+            for x in np.moveaxis(moments.reshape(*batch, 2, -1), -2, 0)
+        )
+        draws = points.shape[1] * (1 + simulator.antithetic)
+        return Latents(mean, variance, effective.reshape(batch), draws)
+
+
+def _is_zero(variable: TensorVariable) -> bool:
+    return isinstance(variable, Constant) and not np.any(variable.data)
+
+
+def _autoregression(noise: Any, rho: Any, sigma_e: Any, sigma_first: Any) -> TensorVariable:
+    """Turn standard normals with time on the first axis into errors with time on the last."""
+    shocks = pt.set_subtensor((sigma_e * noise)[0], sigma_first * noise[0])
+    errors = pytensor.scan(
+        lambda shock, before, rho: (rho * before + shock).astype(shock.dtype),
+        sequences=[shocks],
+        outputs_info=[pt.zeros_like(shocks[0])],
+        non_sequences=[rho],
+        return_updates=False,
+    )
+    return pt.moveaxis(errors, 0, -1)
+
+
+def _check_simulator(simulator: Any) -> None:
+    if not isinstance(simulator, LaplaceImportance | Plain):
+        raise TypeError(
+            "simulator must be settings such as LaplaceImportance(draws=512) or Plain(); "
+            f"got {simulator!r}."
+        )
+
+
+def _parameters(
+    mu: Any, sigma_u: Any, rho: Any, sigma_e: Any, sigma_first: Any, present: Any
+) -> list[TensorVariable]:
+    """Convert the arguments, and fill in the stationary start."""
+    mu = pt.atleast_1d(checks.as_tensor("mu", mu, "Give the log rates, shaped (N, T)."))
+    given = (sigma_u, rho, sigma_e, 0.0 if sigma_first is None else sigma_first)
+    scales = [
+        checks.as_tensor(argument, value, "Give a scalar, or one value for each unit.")
+        for argument, value in zip(_SCALES, given, strict=True)
+    ]
+    if sigma_first is None and not _is_zero(scales[2]):
+        # The kernel gives -inf for |rho| >= 1; here the gradient must only stay finite.
+        room = 1 - scales[1] ** 2
+        scales[3] = scales[2] / pt.sqrt(pt.switch(room > 0, room, 1))
+    present = True if present is None else present
+    present = pt.atleast_1d(checks.as_tensor("present", present, "Give booleans, shaped (N, T)."))
+    if graphs.is_data(present):
+        checks.check_present(np.asarray(graphs.typical_value(present)))
+    return [mu, *scales, present]
+
+
+def _check_shapes(what: str, shape: tuple[Any, ...], parameters: Sequence[TensorVariable]) -> None:
+    """Require every parameter to broadcast to the panel that ``what`` has."""
+    cells = "Give it a row for each unit and a column for each period; x[:, None] repeats x in time."
+    units = "Give a scalar, or one value for each unit; it cannot change over time."
+    for argument, x in zip(("mu", *_SCALES, "present"), parameters, strict=True):
+        target, remedy = (shape[:-1], units) if argument in _SCALES else (shape, cells)
+        if x.ndim and not checks.broadcasts_to(own := graphs.current_shape(x), target):
+            raise ValueError(f"{argument} has shape {own} but {what} has shape {shape}. {remedy}")
+
+
+def _check_observed(name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
+    count = checks.observed_numbers(name, observed, _COUNTS)
+    if count is None:
+        return
+    mu, sigma_u, *_, present = parameters
+    if count.ndim == 0 or (count.ndim == 1 and not _is_zero(sigma_u)):
+        raise ValueError(
+            f"observed for {name!r} has shape {count.shape}, which leaves open what a unit is. "
+            f"{_COUNTS} Use y[:, None] for units seen once, and y[None, :] for one long series."
+        )
+    _check_shapes(f"observed for {name!r}", count.shape, parameters)
+    seen, mean = graphs.typical_value(present), graphs.typical_value(mu)
+    if seen is None:
+        return
+    checks.check_counts(name, count, seen)
+    if not seen.any():
+        raise ValueError(f"present is false in every cell of {name!r}. Mark observed cells True.")
+    if mean is not None:
+        remedy = "Fill in the value, or mark the cell absent with present=, as for zero exposure."
+        bad = np.broadcast_to(~np.isfinite(mean) & (seen != 0), count.shape)
+        checks.check_mu(name, mu, bad, checks.panel_cell, remedy)
+
+
+def _stretchable(x: TensorVariable, shape: Sequence[int | None]) -> TensorVariable:
+    """Declare the axes of length 1 that must stretch to ``shape``, as PyTensor requires."""
+    pairs = zip(range(x.ndim)[::-1], graphs.current_shape(x)[::-1], shape[::-1], strict=False)
+    axes = [k for k, own, full in pairs if own == 1 != full and not x.type.broadcastable[k]]
+    return pt.specify_broadcastable(x, *axes) if axes else x
+
+
+class HeterogeneousPoisson(Discrete):
+    r"""Poisson counts for units over time, with unobserved heterogeneity integrated out.
+
+    .. math::
+
+        y_{it} \sim \mathrm{Poisson}(\exp(\mu_{it} + u_i + e_{it})), \qquad
+        e_{it} = \rho e_{i,t-1} + \varepsilon_{it}, \quad \varepsilon_{it} \sim N(0, \sigma_e^2)
+
+    A unit's probability is an integral in T + 1 dimensions (Stern 1999, section 1.2), simulated
+    on fixed draws. The log-probability has one value for each unit, and is -inf if
+    ``|rho| >= 1`` or a standard deviation is negative.
+
+    Parameters
+    ----------
+    mu : tensor_like, shape (N, T)
+        Log rates before the errors. Add the logarithm of any exposure.
+    sigma_u : tensor_like, scalar or shape (N,)
+        The effect's standard deviation: of u if it is normal, of exp(u) if it is gamma.
+    rho, sigma_e : tensor_like, scalar or shape (N,)
+        The errors' autoregression, and the standard deviation of their innovations.
+    sigma_first : tensor_like, scalar or shape (N,), optional
+        The standard deviation of e in the first column. The default is the stationary one.
+    effect : {"normal", "gamma"}
+        Normal u with mean 0, or gamma exp(u) with mean 1. A gamma effect is integrated exactly.
+    present : tensor_like of bool, shape (N, T), optional
+        The cells that were observed. The errors run on through the others, where ``observed``,
+        ``mu`` and the data behind it may be NaN. Stored and drawn counts are 0 there.
+    simulator : LaplaceImportance or Plain, optional
+        The default is ``LaplaceImportance()``.
+    observed : array_like, shape (N, T)
+        The counts.
+    """
+
+    rv_type = HeterogeneousPoissonRV
+    rv_op = HeterogeneousPoissonRV.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        mu: Any,
+        *,
+        sigma_u: Any = 0,
+        rho: Any = 0,
+        sigma_e: Any = 0,
+        sigma_first: Any = None,
+        effect: Literal["normal", "gamma"] = "normal",
+        present: Any = None,
+        simulator: LaplaceImportance | Plain | None = None,
+        observed: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        mu, *scales, present = parameters = _parameters(
+            mu, sigma_u, rho, sigma_e, sigma_first, present
+        )
+        if observed is not None:
+            _check_observed(name, observed, parameters)
+            if not isinstance(observed, Variable):
+                count = checks.as_numbers("observed", observed, _COUNTS)
+                seen = graphs.typical_value(present) if graphs.is_data(present) else True
+                if not isinstance(present, Constant):  # pm.set_data may bring a cell back
+                    count, seen = np.where(np.abs(count) < 2.0**53, count, -1), True
+                    count[count != np.floor(count)] = -1
+                observed = np.where(seen, count, 0).astype(np.int64)
+            shape = graphs.current_shape(pt.as_tensor(observed))
+            mu, present = _stretchable(mu, shape), _stretchable(present, shape)
+            sized = any(kwargs.get(key) is not None for key in ("shape", "size", "dims"))
+            if not sized and mu.ndim == len(shape):
+                # Following mu, not the counts, lets pm.set_data predict for a new panel.
+                kwargs["shape"] = tuple(
+                    (observed if stretched else mu).shape[k]
+                    for k, stretched in enumerate(mu.type.broadcastable)
+                )
+        rv = super().__new__(
+            cls,
+            name,
+            mu,
+            **dict(zip(_SCALES, scales, strict=True)),
+            effect=effect,
+            present=present,
+            simulator=simulator,
+            observed=observed,
+            **kwargs,
+        )
+        if observed is not None:
+            rv.owner.op.observed_as = name
+        return rv
+
+    @classmethod
+    def dist(
+        cls,
+        mu: Any,
+        *,
+        sigma_u: Any = 0,
+        rho: Any = 0,
+        sigma_e: Any = 0,
+        sigma_first: Any = None,
+        effect: Literal["normal", "gamma"] = "normal",
+        present: Any = None,
+        simulator: LaplaceImportance | Plain | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Create the distribution outside a model."""
+        if effect not in _EFFECTS:
+            raise ValueError(f"effect must be one of {list(_EFFECTS)}; got {effect!r}.")
+        simulator = LaplaceImportance() if simulator is None else simulator
+        _check_simulator(simulator)
+        mu, *scales, present = _parameters(mu, sigma_u, rho, sigma_e, sigma_first, present)
+        if mu.type.broadcastable[-1]:
+            shape = convert_shape(kwargs.get("shape"))
+            n_periods = present.shape[-1] if shape is None else shape[-1]
+            mu = pt.broadcast_to(mu, (*(mu.shape[k] for k in range(mu.ndim - 1)), n_periods))
+        parameters = [mu, *scales, present]
+        ndim = max(mu.ndim, present.ndim, *(x.ndim + 1 for x in scales if mu.ndim == 1))
+        known = [None if n == 1 else n for n in graphs.current_shape(mu)]
+        _check_shapes("mu", (*[None] * (ndim - mu.ndim), *known), parameters)
+        return super().dist(parameters, effect=effect, simulator=simulator, **kwargs)
+
+    def support_point(rv: Any, size: Any, mu: Any, *others: Any) -> TensorVariable:
+        count = pt.switch(others[-1], pt.floor(pt.exp(pt.minimum(mu, 30))), 0).astype("int64")
+        return pt.full((*(size[k] for k in range(rv.ndim - 1)), mu.shape[-1]), count)
+
+
+@_logprob.register(HeterogeneousPoissonRV)
+def _count_logp(
+    op: Any, values: Any, rng: Any, size: Any, mu: Any, *others: Any, **kwargs: Any
+) -> TensorVariable:
+    count, (*scales, present) = graphs.before_cast(values[0]), others
+    if count.ndim == 0:
+        raise ValueError(f"The value is a scalar. {_COUNTS}")
+    if op.observed_as and graphs.is_data(count) and graphs.is_data(present):
+        # pm.set_data may have changed them since the model was built.
+        stored, seen = (np.asarray(graphs.typical_value(x), float) for x in (count, present))
+        checks.check_counts(op.observed_as, stored, seen)
+
+    table = pt.stack(pt.broadcast_arrays(*(x.astype("float64") for x in scales)), axis=-1)
+    units = Units((count, 1), (mu, 1), (table, 1), (present, 1))
+    n_periods = graphs.current_shape(mu)[-1] or graphs.current_shape(count)[-1] or _USUAL_PERIODS
+    mu, intact = graphs.with_stand_ins(mu, present)
+    if intact is not None:
+        count = pt.switch(intact, count, -1)
+    seen = units.rows(present, 1, share=True)
+    if present.type.broadcastable[-1]:
+        seen = pt.broadcast_to(seen, (seen.shape[0], count.shape[-1]))
+    logp = CountLogProb()(
+        units.rows(count, 1),
+        seen,
+        units.rows(mu, 1),
+        units.rows(table, 1, share=True),
+        *op.kernel_arguments(op.simulator, n_periods),
+    )[0]
+    return units.restore(logp)
