@@ -1,6 +1,7 @@
 """A model's free variables as one unconstrained vector, and functions of that vector."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from itertools import product
 from typing import Any
 
@@ -120,6 +121,13 @@ class FlatModel:
         graphs = self.in_theta(self.model.replace_rvs_by_values([v.copy() for v in variables]))
         return self.compile([self.theta], graphs)
 
+    def vector_evaluator(
+        self, variables: Sequence[TensorVariable]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Do as :meth:`evaluator` does, with all the values in one vector."""
+        function = self.evaluator(variables)
+        return lambda theta: np.concatenate([np.ravel(x) for x in function(theta)], dtype=float)
+
 
 class Objective:
     """A sum of log-densities as a function of ``theta``.
@@ -129,7 +137,7 @@ class Objective:
     """
 
     def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable]) -> None:
-        self.flat, self.n_evaluations = flat, 0
+        self.flat, self._held, self._held_at = flat, np.zeros(len(flat.start), bool), flat.start
         theta, anchor = flat.theta, flat.theta.type("anchor")
         [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
         marks = [v for v in ancestors([terms]) if v.owner and isinstance(v.owner.op, Anchor)]
@@ -142,6 +150,12 @@ class Objective:
         self._terms = flat.compile([theta, anchor], terms)
         self._total = flat.compile([theta, anchor], [total, gradient])
 
+    def holding(self, held: np.ndarray, theta: np.ndarray) -> "Objective":
+        """Return this function with the marked entries fixed at their values in ``theta``."""
+        other = copy(self)
+        other._held, other._held_at = held, theta
+        return other
+
     def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
         """Return the log-density of each independent unit."""
         return self._call(self._terms, theta, anchor)
@@ -149,9 +163,9 @@ class Objective:
     def __call__(self, theta: np.ndarray, anchor: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the total and its gradient."""
         total, gradient = self._call(self._total, theta, anchor)
-        return float(total), gradient
+        return float(total), np.where(self._held, 0.0, gradient)
 
     def _call(self, function: Callable[..., Any], theta: np.ndarray, anchor: np.ndarray) -> Any:
-        self.n_evaluations += 1
+        theta, anchor = (np.where(self._held, self._held_at, x) for x in (theta, anchor))
         with np.errstate(all="ignore"):  # a trial step may overflow; the search then backs off
             return function(theta, anchor)

@@ -40,14 +40,24 @@ class Maximum:
     remaining_gain: float
     converged: bool
     n_iterations: int
+    pinned: np.ndarray
+    """Marks the entries that were held on a bound."""
+    idle: np.ndarray
+    """Marks the entries that have no effect while the pinned ones are there."""
 
 
 class _Search:
     """BFGS ascent that rescales itself between rounds, and ends with Newton steps."""
 
-    def __init__(self, objective: Objective, budget: int, report: Callable[[int, float], None]):
-        self.objective, self.budget, self.report = objective, budget, report
-        self.theta, self.n_iterations = objective.flat.start.copy(), 0
+    def __init__(
+        self,
+        objective: Objective,
+        start: np.ndarray,
+        budget: int,
+        report: Callable[[int, float], None],
+    ) -> None:
+        self.objective, self.start, self.budget, self.report = objective, start, budget, report
+        self.theta, self.n_iterations = start.copy(), 0
         self.anchor: np.ndarray | None = None
         self.spring = 0.0
         self.value, self.gradient = self.evaluate(self.theta)
@@ -55,7 +65,7 @@ class _Search:
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.objective(theta, theta if self.anchor is None else self.anchor)
         if self.spring:
-            stretch = (theta - self.objective.flat.start) * self.objective.flat.transformed
+            stretch = (theta - self.start) * self.objective.flat.transformed
             value -= self.spring * (stretch @ stretch) / 2
             gradient = gradient - self.spring * stretch
         return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
@@ -127,20 +137,25 @@ class _Search:
         direction = curvature.root[:, np.argmin(curvature.values[~curvature.flat])]
         return any(self.try_move(s * direction, 1e-9) for s in (1, -1, 0.1, -0.1, 0.01, -0.01))
 
-    def run(self) -> Maximum:
+    def approach(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Climb with the springs on; return the entries' steps and an inverse Hessian."""
         objective = self.objective
         steps, scores = measure_steps(objective, self.theta, self.theta, np.zeros(len(self.theta)))
         # In a product such as a * b, neither factor has an effect while both are zero.
         if not steps.all() and self.try_move(0.1 * (steps == 0), -np.finfo(float).max):
             steps, scores = measure_steps(objective, self.theta, self.theta, steps)
         inverse = _outer_product_inverse(scores, _SPRINGS[0] * objective.flat.transformed)
-        most = 40 + 4 * len(steps)
         for self.spring in _SPRINGS if objective.flat.transformed.any() else ():
             self.move_to(self.theta, None)
             self.ascend(inverse, 10 * _FREEZE_AT, most)
             steps, scores = measure_steps(objective, self.theta, self.theta, steps)
             inverse = _outer_product_inverse(scores, self.spring * objective.flat.transformed)
         self.spring = 0.0
+        return steps, inverse
+
+    def run(self) -> Maximum:
+        objective, most = self.objective, 40 + 4 * len(self.theta)
+        steps, inverse = self.approach(most)
         anchor, curvature, gain, converged = self.theta, None, np.inf, False
         for round_ in range(_ROUNDS):
             before = self.n_iterations
@@ -173,7 +188,10 @@ class _Search:
             if round_ and not escaped and self.n_iterations == before:
                 break
             inverse = curvature.root @ curvature.root.T
-        return Maximum(self.theta, anchor, steps, curvature, gain, converged, self.n_iterations)
+        none = np.zeros(len(steps), bool)
+        return Maximum(
+            self.theta, anchor, steps, curvature, gain, converged, self.n_iterations, none, none
+        )
 
 
 def _outer_product_inverse(scores: np.ndarray, springs: np.ndarray | float = 0.0) -> np.ndarray:
@@ -185,10 +203,12 @@ def _outer_product_inverse(scores: np.ndarray, springs: np.ndarray | float = 0.0
     return scale[:, None] * np.linalg.inv(correlation) * scale
 
 
-def maximise(objective: Objective, *, what: str, max_iterations: int, progressbar: bool) -> Maximum:
-    """Search from the model's start; ``what`` names the objective in messages."""
+def maximise(
+    objective: Objective, start: np.ndarray, *, what: str, max_iterations: int, progressbar: bool
+) -> Maximum:
+    """Search from ``start``; ``what`` names the objective in messages."""
     flat = objective.flat
-    value, gradient = objective(flat.start, flat.start)
+    value, gradient = objective(start, start)
     remedy = "Check the data for NaN, or start these parameters elsewhere."
     if not np.isfinite(value):
         raise FitError(f"The {what} is {value} at the start. {remedy}")
@@ -201,4 +221,4 @@ def maximise(objective: Objective, *, what: str, max_iterations: int, progressba
         search_progress(what, progressbar) as report,
         np.errstate(all="ignore"),
     ):
-        return _Search(objective, max_iterations, report).run()
+        return _Search(objective, start, max_iterations, report).run()

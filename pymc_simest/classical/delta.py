@@ -1,6 +1,6 @@
 """Estimates on the natural scale, with standard errors by the delta method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -35,15 +35,22 @@ def reported_variables(flat: FlatModel, include: Sequence[str]) -> list[TensorVa
     ]
 
 
+def _is_constant(
+    at: Callable[[np.ndarray], np.ndarray], flat: FlatModel, end: Maximum, scale: np.ndarray
+) -> np.ndarray:
+    """Mark the values that are the same at the start and far to each side of the estimate."""
+    reach = np.where(flat.transformed, 2.0, 100 * scale + 2 * np.abs(end.theta))
+    uneven = np.cos(np.arange(len(reach)) + 0.5)
+    probes = [flat.start, *(end.theta + sign * reach * x for sign in (1, -1) for x in (1, uneven))]
+    estimate = at(end.theta)
+    return ~np.any([np.abs(at(x) - estimate) > 1e-9 * np.abs(estimate) for x in probes], axis=0)
+
+
 def natural_estimates(
     flat: FlatModel, variables: Sequence[TensorVariable], end: Maximum, diagnosis: Diagnosis
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return the variables' estimates and standard errors, with NaN where they mean nothing."""
-    function = flat.evaluator(variables)
-
-    def at(theta: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(x) for x in function(theta)], dtype=float)
-
+    at = flat.vector_evaluator(variables)
     estimate, steps = at(end.theta), np.where(end.steps > 0, 0.1 * end.steps, 1e-6)
     jacobian = np.column_stack([at(end.theta + m) - at(end.theta - m) for m in np.diag(steps)])
     # A difference at the level of rounding is no dependence.
@@ -58,14 +65,18 @@ def natural_estimates(
         error = np.linalg.norm(jacobian @ root, axis=1)
         borrowed = np.linalg.norm(jacobian[:, untrusted] @ root[untrusted], axis=1)
         error[borrowed > 0.05 * error] = np.nan
-    error[~jacobian.any(axis=1)] = 0.0
+    # Being level here is not being constant: think of a step, or a parameter on its bound.
+    level = ~jacobian.any(axis=1)
+    error[level] = np.where(_is_constant(at, flat, end, scale), 0.0, np.nan)[level]
+    error[np.abs(jacobian[:, end.pinned]).sum(axis=1) > INVOLVED * np.abs(estimate)] = np.nan
+    jacobian[:, end.pinned & ~diagnosis.unidentified.any(axis=1)] = 0.0
     drift = np.linalg.norm(jacobian * scale @ diagnosis.unidentified, axis=1)
     arbitrary = drift > INVOLVED * np.linalg.norm(jacobian * scale, axis=1)
     arbitrary |= jacobian[:, end.steps == 0].any(axis=1)
     estimate[arbitrary] = error[arbitrary] = np.nan
 
     params, std_errors, first = xr.Dataset(), xr.Dataset(), 0
-    for variable, value in zip(variables, function(end.theta), strict=True):
+    for variable, value in zip(variables, flat.evaluator(variables)(end.theta), strict=True):
         axes = {dim: list(c) for dim, c in flat.axes(variable.name, value.shape).items()}
         for dataset, numbers in ((params, estimate), (std_errors, error)):
             data = numbers[first : first + value.size].reshape(value.shape)

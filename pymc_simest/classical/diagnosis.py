@@ -6,37 +6,48 @@ from functools import cache
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.bounds import settles
 from pymc_simest.adapter.curvature import Curvature
 from pymc_simest.adapter.flat import FlatModel, Objective
 from pymc_simest.adapter.search import Maximum
 from pymc_simest.classical.fit import Problem
 from pymc_simest.distributions import graphs
-from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.distributions.protocol import Finding, SimulatedRV
 
 INVOLVED = 1e-3
 """The share of a unit vector from which an entry counts as part of a direction."""
 _PROBE = 0.01  # standard errors
 
+# Each cause has a kind and a message.
 _MESSAGES = {
     "no effect": (
+        "not identified",
         "Not identified: the likelihood does not depend on {}. A covariate that is the same for "
         "all alternatives needs a coefficient for each but the base; a variable that only "
         "enters priors cannot be estimated without them."
     ),
-    "not identified": (
+    "collinear": (
+        "not identified",
         "Not identified: {} can change together without changing the likelihood. Drop one of "
         "the collinear terms (centre them, if they are only nearly so), or fix the scale and "
         "the base, as ProbitCovariance does."
     ),
     "too many": (
+        "not identified",
         "Not identified: {} are more parameters than the {:g} distinct shares that the data can "
         "reveal. Add covariates that vary over units, or estimate fewer parameters."
     ),
     "separation": (
+        "separation",
         "Separation: the likelihood keeps rising as {} grow without limit, so no estimate exists. "
         "Some outcomes are predicted perfectly: drop those terms or rows, or sample under a prior."
     ),
+    "idle": (
+        "boundary",
+        "Without effect while those are on the boundary, and so without estimates: {}.",
+    ),
     "boundary": (
+        "boundary",
         "On the boundary of their range, and so without standard errors: {}. "
         "The other standard errors take them as known."
     ),
@@ -48,10 +59,14 @@ class Diagnosis:
     """What is wrong, and which entries of ``theta`` it touches."""
 
     unidentified: np.ndarray
-    """Orthonormal columns, in units of ``Curvature.scale``, that leave the likelihood as it is."""
+    """Columns of length 1, in units of ``Curvature.scale``, that leave the likelihood as it is."""
     untrusted: np.ndarray
     """Marks the entries whose standard errors mean nothing."""
     problems: list[Problem] = field(default_factory=list)
+
+    def leave_open(self, directions: np.ndarray) -> None:
+        """Add columns to ``unidentified``."""
+        self.unidentified = np.hstack([self.unidentified, directions])
 
 
 def _runaways(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
@@ -84,15 +99,28 @@ def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> 
 def _nears_bound(flat: FlatModel, end: Maximum, runaway: np.ndarray) -> np.ndarray:
     """Mark the runaway entries whose natural values settle as they run on."""
     bounded = runaway & flat.transformed
-    natural = flat.evaluator(flat.model.free_RVs) if bounded.any() else None
-    for k in np.flatnonzero(bounded):
-        assert natural is not None
-        on = np.sign(end.theta - flat.start) * (np.arange(len(bounded)) == k)
-        behind, here, ahead = (
-            np.concatenate([np.ravel(x) for x in natural(end.theta + s * on)]) for s in (-1, 0, 1)
-        )
-        bounded[k] = np.abs(ahead - here).max() <= 0.9 * np.abs(here - behind).max()
+    if bounded.any():
+        natural, moves = flat.vector_evaluator(flat.model.free_RVs), np.diag(end.theta - flat.start)
+        for k in np.flatnonzero(bounded):
+            bounded[k] = settles(natural, end.theta, np.sign(moves[k]))
     return bounded
+
+
+def _record(flat: FlatModel, rv: TensorVariable, finding: Finding, diagnosis: Diagnosis) -> None:
+    names: tuple[str, ...] = (rv.name,)
+    message = finding.message
+    if finding.source is not None:
+        involved = flat.behind(finding.source)
+        if finding.most is not None:
+            others = [x for x in flat.model.observed_RVs + flat.model.potentials if x is not rv]
+            shared = np.any([flat.behind(x) for x in others], axis=0)
+            if (involved := involved & ~shared).sum() <= finding.most:
+                return
+            diagnosis.leave_open(np.eye(len(involved))[:, involved])
+        diagnosis.untrusted |= involved
+        names = flat.labels(involved)
+        message += f" Parameters: {', '.join(names)}."
+    diagnosis.problems.append(Problem(finding.kind, names, message))
 
 
 def _ask_distributions(flat: FlatModel, end: Maximum, diagnosis: Diagnosis) -> float:
@@ -111,50 +139,54 @@ def _ask_distributions(flat: FlatModel, end: Maximum, diagnosis: Diagnosis) -> f
         capacity += op.capacity(parameters, value_of)
         observed = np.asarray(graphs.typical_value(flat.model.rvs_to_values[rv]))
         for finding in op.diagnose(rv.name, observed, parameters, value_of):
-            names: tuple[str, ...] = (rv.name,)
-            message = finding.message
-            if finding.source is not None:
-                diagnosis.untrusted |= flat.behind(finding.source)
-                names = flat.labels(flat.behind(finding.source))
-                message += f" Parameters: {', '.join(names)}."
-            diagnosis.problems.append(Problem(finding.kind, names, message))
+            _record(flat, rv, finding, diagnosis)
     return capacity
+
+
+def _read_curvature(
+    objective: Objective, end: Maximum, curvature: Curvature
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mask of the entries that ran onto a plateau, and the level directions."""
+    runaway, level = _runaways(objective, end, curvature), curvature.vectors[:, curvature.flat]
+    if level.size and (direction := _flat_runaways(objective, end, curvature)).any():
+        runaway |= np.abs(direction) > INVOLVED
+        rest = np.linalg.svd(level - np.outer(direction, direction @ level))[0]
+        level = rest[:, : level.shape[1] - 1]
+    if runaway[np.linalg.norm(level, axis=1) > INVOLVED].all():
+        level = level[:, :0]  # far out on a plateau, every direction is flat
+    return runaway, level
+
+
+def _problem(cause: str, names: tuple[str, ...], *details: object) -> Problem:
+    kind, message = _MESSAGES[cause]
+    return Problem(kind, names, message.format(", ".join(names), *details))
 
 
 def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     """Name every kind of trouble at the end of a search."""
-    flat, curvature, inert = objective.flat, end.curvature, end.steps == 0
-    diagnosis = Diagnosis(np.eye(len(inert))[:, inert], np.zeros(len(inert), bool))
+    flat, size = objective.flat, len(end.theta)
+    inert = (end.steps == 0) & ~end.pinned
+    diagnosis = Diagnosis(np.eye(size)[:, inert], np.zeros(size, bool))
     capacity = _ask_distributions(flat, end, diagnosis)
     if (~inert).sum() > capacity and end.n_iterations:
         # Only simulation noise tells these parameters apart, so the curvature says nothing.
-        names = flat.labels(np.ones(len(inert), bool))
-        message = _MESSAGES["too many"].format(", ".join(names), capacity)
-        problem = Problem("not identified", names, message)
-        return Diagnosis(np.eye(len(inert)), diagnosis.untrusted, [problem])
-    found = {"no effect": inert & ~diagnosis.untrusted}
+        problem = _problem("too many", flat.labels(np.ones(size, bool)), capacity)
+        return Diagnosis(np.eye(size), diagnosis.untrusted, [problem])
+    unexplained = ~diagnosis.untrusted
+    found = {"no effect": inert & ~end.idle, "collinear": np.zeros(size, bool)}
+    found |= {"boundary": end.pinned, "idle": end.idle}
     # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.
-    if curvature is not None and end.remaining_gain < 1e-4:
-        runaway, level = _runaways(objective, end, curvature), curvature.vectors[:, curvature.flat]
-        if level.size and (direction := _flat_runaways(objective, end, curvature)).any():
-            runaway |= np.abs(direction) > INVOLVED
-            level = np.linalg.svd(level - np.outer(direction, direction @ level))[0][
-                :, : level.shape[1] - 1
-            ]
-        if runaway[np.linalg.norm(level, axis=1) > INVOLVED].all():
-            level = level[:, :0]  # far out on a plateau, every direction is flat
-        runaway &= ~diagnosis.untrusted
+    if end.curvature is not None and end.remaining_gain < 1e-4:
+        runaway, level = _read_curvature(objective, end, end.curvature)
         diagnosis.untrusted |= runaway
-        diagnosis.unidentified = np.hstack([diagnosis.unidentified, level])
-        found["not identified"] = np.linalg.norm(level, axis=1) > INVOLVED
-        found["boundary"] = _nears_bound(flat, end, runaway)
+        diagnosis.leave_open(level)
+        found["collinear"] = np.linalg.norm(level, axis=1) > INVOLVED
+        found["boundary"] = end.pinned | _nears_bound(flat, end, runaway & unexplained)
         found["separation"] = runaway & ~found["boundary"]
-    for kind, involved in found.items():
-        if involved.any():
-            names = flat.labels(involved)
-            message = _MESSAGES[kind].format(", ".join(names))
-            kind = "not identified" if kind == "no effect" else kind
-            diagnosis.problems.append(Problem(kind, names, message))
+    for cause, involved in found.items():
+        if (involved & unexplained).any():
+            shown = involved if cause == "collinear" else involved & unexplained
+            diagnosis.problems.append(_problem(cause, flat.labels(shown)))
     if not end.converged:
         diagnosis.problems.append(_not_converged(objective, end))
     return diagnosis

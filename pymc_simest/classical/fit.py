@@ -16,7 +16,8 @@ class Problem:
     """Trouble in a fit: its ``kind``, the ``parameters`` involved, and a message with a remedy.
 
     The kinds are ``"not identified"``, ``"separation"``, ``"boundary"``,
-    ``"singular covariance"``, ``"never chosen"`` and ``"not converged"``.
+    ``"singular covariance"``, ``"never chosen"``, ``"degenerate weights"`` and
+    ``"not converged"``.
     """
 
     kind: str

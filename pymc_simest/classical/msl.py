@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_simest.adapter.bounds import pin_to_bounds
 from pymc_simest.adapter.flat import FlatModel, Objective, check_data
 from pymc_simest.adapter.search import maximise
 from pymc_simest.classical.delta import natural_estimates, reported_variables
@@ -120,12 +122,16 @@ def fit_msl(
         variables = reported_variables(flat, [include] if isinstance(include, str) else include)
         objective = Objective(flat, logps)
         _check_start(flat, objective, factors)
-        end = maximise(
-            objective, what="log-likelihood", max_iterations=max_iterations, progressbar=progressbar
+        search = partial(
+            maximise, what="log-likelihood", max_iterations=max_iterations, progressbar=progressbar
         )
+        end = search(objective, flat.start)
+        if end.n_iterations < max_iterations:
+            end = pin_to_bounds(objective, end, search)
+        objective = objective.holding(end.pinned | end.idle, end.theta)
         diagnosis = diagnose(objective, end)
         problems = tuple(diagnosis.problems)
-        if not end.steps.any() or not (end.n_iterations or end.converged):
+        if not (end.steps.any() or end.pinned.any()) or not (end.n_iterations or end.converged):
             raise FitError(
                 " ".join(["The search could not leave its start.", *(p.message for p in problems)])
             )

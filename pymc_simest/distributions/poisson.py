@@ -1,6 +1,7 @@
 """Poisson counts with an unobserved effect and AR(1) errors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ from scipy import special
 from pymc_simest._compat import draw
 from pymc_simest.distributions import checks, graphs
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Latents, WeightedRV
+from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV
 from pymc_simest.distributions.units import Units
 from pymc_simest.kernels.poisson.panel import GRADIENT, MOMENTS, VALUE, count_kernel
 from pymc_simest.simulators.settings import LaplaceImportance, Plain
@@ -99,6 +100,32 @@ class HeterogeneousPoissonRV(WeightedRV):
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, parameters)
 
+    def diagnose(
+        self,
+        name: str,
+        observed: np.ndarray,
+        parameters: Sequence[TensorVariable],
+        value_of: Callable[[TensorVariable], np.ndarray],
+    ) -> list[Finding]:
+        findings = super().diagnose(name, observed, parameters, value_of)
+        _, *scales, present = parameters
+        if self.effect == "gamma" or any(x.ndim for x in scales):
+            return findings
+        # Normal errors show only through their covariances, and stationary ones only by lag.
+        _, rho, sigma_e, sigma_first = (float(value_of(x)) for x in scales)
+        stationary = np.isclose(sigma_first**2 * (1 - rho**2), sigma_e**2, rtol=1e-9, atol=0)
+        seen = np.broadcast_to(value_of(present) != 0, observed.shape)
+        pairs = _pairs_seen(seen.reshape(-1, seen.shape[-1]))
+        most = len({s - t for t, s in pairs} if stationary else pairs)
+        if most < len(_SCALES):
+            message = (
+                f"Not identified: the units of {name!r} reveal only {most} distinct variances and "
+                "covariances over time, fewer than the errors' parameters. Drop the effect or the "
+                "autoregression, or add periods."
+            )
+            findings.append(Finding("not identified", message, pt.stack(scales), most))
+        return findings
+
     def moment_simulator(self) -> LaplaceImportance:
         return LaplaceImportance(1024, random_seed=self.simulator.random_seed)
 
@@ -131,6 +158,12 @@ class HeterogeneousPoissonRV(WeightedRV):
 
 def _is_zero(variable: TensorVariable) -> bool:
     return isinstance(variable, Constant) and not np.any(variable.data)
+
+
+def _pairs_seen(seen: np.ndarray) -> set[tuple[int, int]]:
+    """Return pairs of periods in which some unit is present; four periods a unit are enough."""
+    periods = (np.flatnonzero(row)[:4].tolist() for row in np.unique(seen, axis=0))
+    return {pair for row in periods for pair in combinations_with_replacement(row, 2)}
 
 
 def _autoregression(noise: Any, rho: Any, sigma_e: Any, sigma_first: Any) -> TensorVariable:

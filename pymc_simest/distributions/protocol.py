@@ -32,6 +32,8 @@ class Finding:
     message: str
     source: TensorVariable | None = None
     """The input whose free parameters cannot be trusted, if any."""
+    most: int | None = None
+    """If set, these data identify so many of those parameters, and only more are trouble."""
 
 
 @dataclass(frozen=True)

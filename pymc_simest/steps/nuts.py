@@ -43,7 +43,7 @@ def _find_mode(model: pm.Model, start: Any, progressbar: bool) -> tuple[Objectiv
     if len(flat.start) > _MOST_DENSE:
         return f"the model has over {_MOST_DENSE} parameters"
     objective = Objective(flat, model.logp(sum=False))
-    mode = maximise(objective, what="log-posterior", max_iterations=1000, progressbar=progressbar)
+    mode = maximise(objective, flat.start, what="log-posterior", max_iterations=1000, progressbar=progressbar)
     if (
         not mode.converged
         or mode.curvature is None

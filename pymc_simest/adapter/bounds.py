@@ -1,0 +1,91 @@
+"""Putting a parameter on its bound when only simulation noise keeps it off.
+
+The exact likelihood is even in a standard deviation, but a simulated one has a slight slope at
+zero. Its maximum can then lie a hair inside the range, or nowhere.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.search import Maximum
+from pymc_simest.distributions.protocol import WeightedRV
+
+_FAR = 40.0  # on the unconstrained scale, within rounding of the bound
+# A loss of 0.005 is a tenth of a standard error. A search that found no maximum was climbing
+# the noise in the value itself, which is larger.
+_LOSS = {True: 0.005, False: 0.1}
+_WIDE = 10.0  # the standard error of a logarithm whose argument is a tenth of its own from zero
+
+Search = Callable[[Objective, np.ndarray], Maximum]
+
+
+def settles(natural: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, move: np.ndarray) -> bool:
+    """Say whether the natural values slow down along a move, as they do towards a bound."""
+    behind, here, ahead = (natural(theta + sign * move) for sign in (-1, 0, 1))
+    return bool(np.abs(ahead - here).max() <= 0.9 * np.abs(here - behind).max())
+
+
+def _put(theta: np.ndarray, where: np.ndarray | int, values: np.ndarray | float) -> np.ndarray:
+    theta = theta.copy()
+    theta[where] = values
+    return theta
+
+
+def _bounds(flat: FlatModel) -> list[tuple[int, float]]:
+    """List the finite bounds of the parameters of weighted simulators, as entry and value."""
+    weighted = [rv for rv in flat.model.observed_RVs if isinstance(rv.owner.op, WeightedRV)]
+    entries = np.flatnonzero(flat.transformed & np.any([flat.behind(rv) for rv in weighted], axis=0))
+    natural = flat.vector_evaluator(flat.model.free_RVs) if len(entries) else None
+    return [
+        (k, sign * _FAR)
+        for k in entries
+        for sign in (-1, 1)
+        if natural and settles(natural, _put(flat.start, k, 8 * sign), _put(0 * flat.start, k, sign))
+    ]
+
+
+def _idle(objective: Objective, theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+    """Mark the entries that matter only while the pinned ones are off their bounds."""
+    start, idle = objective.flat.start, np.zeros(len(theta), bool)
+
+    def effect(at: np.ndarray, k: int) -> float:
+        here, there = (objective.terms(_put(at, k, start[k] + by), at) for by in (0, 1))
+        return float(np.abs(there - here).max())
+
+    for k in np.flatnonzero(~pinned):
+        idle[k] = effect(theta, k) < 1e-11 and effect(_put(theta, pinned, start[pinned]), k) > 1e-7
+    return idle
+
+
+def _try_bound(
+    objective: Objective, end: Maximum, k: int, bound: float, search: Search
+) -> Maximum | None:
+    """Search again with entry ``k`` on its bound; return the result if it is as good."""
+    theta, pinned = _put(end.theta, k, bound), _put(end.pinned, k, True)
+    top, there = (objective(x, x)[0] for x in (end.theta, theta))
+    clear = end.converged and end.curvature and np.linalg.norm(end.curvature.root[k]) < _WIDE
+    if not np.isfinite(there) or (clear and top - there > _LOSS[True]):
+        return None
+    idle, start = _idle(objective, theta, pinned), objective.flat.start
+    # Far out, a bounded parameter is on a plateau that a search would not leave.
+    fresh = idle | (~pinned & objective.flat.transformed & (np.abs(theta - start) > 6))
+    theta = _put(theta, fresh, start[fresh])
+    if not np.isfinite(objective(theta, theta)[0]):
+        return None
+    found = search(objective.holding(pinned | idle, theta), theta)
+    theta = np.where(pinned | idle, theta, found.theta)
+    if not found.converged or top - objective(theta, theta)[0] > _LOSS[end.converged]:
+        return None
+    n_iterations = end.n_iterations + found.n_iterations
+    return replace(found, theta=theta, pinned=pinned, idle=idle, n_iterations=n_iterations)
+
+
+def pin_to_bounds(objective: Objective, end: Maximum, search: Search) -> Maximum:
+    """Hold on its bound each parameter that loses next to nothing there."""
+    for k, bound in _bounds(objective.flat):
+        if end.steps[k] > 0:
+            end = _try_bound(objective, end, k, bound, search) or end
+    return end
