@@ -7,8 +7,10 @@ from pymc_simest.classical.msl import fit_msl
 from pymc_simest.distributions.covariance import ProbitCovariance
 from pymc_simest.distributions.multinomial import MultinomialProbit
 from pymc_simest.distributions.poisson import HeterogeneousPoisson
+from pymc_simest.distributions.simulated import SimulatedLikelihood
 from pymc_simest.errors import FitError, FitWarning
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
+from pymc_simest.reporting.latents import conditional_moments, weight_diagnostics
 from pymc_simest.simulators.settings import GHK, LaplaceImportance, Plain
 from pymc_simest.steps.nuts import sample
 
@@ -25,8 +27,11 @@ __all__ = [
     "Plain",
     "ProbitCovariance",
     "Problem",
+    "SimulatedLikelihood",
+    "conditional_moments",
     "fit_msl",
     "get_num_threads",
     "sample",
     "set_num_threads",
+    "weight_diagnostics",
 ]

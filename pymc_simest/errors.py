@@ -6,4 +6,4 @@ class FitError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """An estimate comes with trouble, which ``Fit.problems`` keeps."""
+    """An estimate comes with trouble. A ``Fit`` keeps it in ``problems``."""

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.results import weighted_variables
 from pymc_simest.adapter.search import Maximum
-from pymc_simest.distributions.protocol import WeightedRV
 
 _FAR = 40.0  # on the unconstrained scale, within rounding of the bound
 # A loss of 0.005 is a tenth of a standard error. A search that found no maximum was climbing
@@ -22,7 +22,9 @@ _WIDE = 10.0  # the standard error of a logarithm whose argument is a tenth of i
 Search = Callable[[Objective, np.ndarray], Maximum]
 
 
-def settles(natural: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, move: np.ndarray) -> bool:
+def settles(
+    natural: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, move: np.ndarray
+) -> bool:
     """Say whether the natural values slow down along a move, as they do towards a bound."""
     behind, here, ahead = (natural(theta + sign * move) for sign in (-1, 0, 1))
     return bool(np.abs(ahead - here).max() <= 0.9 * np.abs(here - behind).max())
@@ -36,14 +38,15 @@ def _put(theta: np.ndarray, where: np.ndarray | int, values: np.ndarray | float)
 
 def _bounds(flat: FlatModel) -> list[tuple[int, float]]:
     """List the finite bounds of the parameters of weighted simulators, as entry and value."""
-    weighted = [rv for rv in flat.model.observed_RVs if isinstance(rv.owner.op, WeightedRV)]
-    entries = np.flatnonzero(flat.transformed & np.any([flat.behind(rv) for rv in weighted], axis=0))
+    behind = np.any([flat.behind(rv) for rv in weighted_variables(flat.model)], axis=0)
+    entries = np.flatnonzero(flat.transformed & behind)
     natural = flat.vector_evaluator(flat.model.free_RVs) if len(entries) else None
     return [
         (k, sign * _FAR)
         for k in entries
         for sign in (-1, 1)
-        if natural and settles(natural, _put(flat.start, k, 8 * sign), _put(0 * flat.start, k, sign))
+        if natural
+        and settles(natural, _put(flat.start, k, 8 * sign), _put(0 * flat.start, k, sign))
     ]
 
 

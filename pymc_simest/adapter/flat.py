@@ -12,12 +12,11 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import compile as pymc_compile
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.link.vm import VMLinker
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import Anchor, SimulatedRV
 
 
@@ -33,6 +32,21 @@ def element_labels(name: str, coordinates: Sequence[Iterable[Any]]) -> list[str]
     if not coordinates:
         return [name]
     return [f"{name}[{', '.join(map(str, index))}]" for index in product(*coordinates)]
+
+
+def axes_of(model: pm.Model, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:
+    """Return a variable's dimension names and coordinates, with ArviZ's defaults."""
+    dims = [*(model.named_vars_to_dims.get(name) or ()), *[None] * len(shape)]
+    axes: dict[str, Sequence[Any]] = {}
+    for k, (dim, length) in enumerate(zip(dims, shape, strict=False)):
+        coordinates = model.coords.get(dim) or range(length)
+        if len(coordinates) != length:
+            raise ValueError(
+                f"{name!r} has length {length} along {dim!r}, which has {len(coordinates)} "
+                "coordinates. Correct its dims or the model's coords."
+            )
+        axes[dim if dim and dim not in axes else f"{name}_dim_{k}"] = coordinates
+    return axes
 
 
 class FlatModel:
@@ -65,26 +79,14 @@ class FlatModel:
             for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
         }
 
-    def axes(self, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:
-        """Return a variable's dimension names and coordinates, with ArviZ's defaults."""
-        dims = [*(self.model.named_vars_to_dims.get(name) or ()), *[None] * len(shape)]
-        axes: dict[str, Sequence[Any]] = {}
-        for k, (dim, length) in enumerate(zip(dims, shape, strict=False)):
-            coordinates = self.model.coords.get(dim) or range(length)
-            if len(coordinates) != length:
-                raise ValueError(
-                    f"{name!r} has length {length} along {dim!r}, which has {len(coordinates)} "
-                    "coordinates. Correct its dims or the model's coords."
-                )
-            axes[dim if dim and dim not in axes else f"{name}_dim_{k}"] = coordinates
-        return axes
-
     def labels(self, chosen: np.ndarray) -> tuple[str, ...]:
         """Name the entries of ``theta`` that a mask picks."""
         labels = []
         for rv, shape in zip(self.model.free_RVs, self._shapes, strict=True):
             try:
-                labels += element_labels(rv.name, list(self.axes(rv.name, shape).values()))
+                labels += element_labels(
+                    rv.name, list(axes_of(self.model, rv.name, shape).values())
+                )
             except ValueError:  # a transform that changes the shape has no matching elements
                 labels += [rv.name] * int(np.prod(shape))
         return tuple(dict.fromkeys(np.array(labels)[chosen].tolist()))
@@ -108,12 +110,10 @@ class FlatModel:
         The time goes into the kernels, and a search needs too few evaluations to repay
         the many seconds that C or numba would take over the rest of the graph.
         """
-        options, flags = {"on_unused_input": "ignore", **self._compile_kwargs}, {}
-        if "mode" not in options:
-            mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run")
-            options["mode"] = mode.excluding("fusion", "inplace", "BlasOpt", "cxx_only")
-            flags = {"cxx": ""}
-        with self.model, pytensor.config.change_flags(**flags):
+        with self.model:
+            if "mode" not in self._compile_kwargs:
+                return compile_to_numpy(inputs, outputs, **self._compile_kwargs)
+            options = {"on_unused_input": "ignore", **self._compile_kwargs}
             return pymc_compile(list(inputs), outputs, **options)
 
     def evaluator(self, variables: Sequence[TensorVariable]) -> Callable[..., list[np.ndarray]]:

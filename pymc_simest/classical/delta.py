@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.flat import FlatModel, axes_of
 from pymc_simest.adapter.search import Maximum
 from pymc_simest.classical.diagnosis import INVOLVED, Diagnosis
 from pymc_simest.distributions import graphs
@@ -77,7 +77,7 @@ def natural_estimates(
 
     params, std_errors, first = xr.Dataset(), xr.Dataset(), 0
     for variable, value in zip(variables, flat.evaluator(variables)(end.theta), strict=True):
-        axes = {dim: list(c) for dim, c in flat.axes(variable.name, value.shape).items()}
+        axes = {dim: list(c) for dim, c in axes_of(flat.model, variable.name, value.shape).items()}
         for dataset, numbers in ((params, estimate), (std_errors, error)):
             data = numbers[first : first + value.size].reshape(value.shape)
             dataset[variable.name] = xr.DataArray(data, coords=axes, dims=list(axes))

@@ -24,23 +24,23 @@ _MESSAGES = {
         "not identified",
         "Not identified: the likelihood does not depend on {}. A covariate that is the same for "
         "all alternatives needs a coefficient for each but the base; a variable that only "
-        "enters priors cannot be estimated without them."
+        "enters priors cannot be estimated without them.",
     ),
     "collinear": (
         "not identified",
         "Not identified: {} can change together without changing the likelihood. Drop one of "
         "the collinear terms (centre them, if they are only nearly so), or fix the scale and "
-        "the base, as ProbitCovariance does."
+        "the base, as ProbitCovariance does.",
     ),
     "too many": (
         "not identified",
         "Not identified: {} are more parameters than the {:g} distinct shares that the data can "
-        "reveal. Add covariates that vary over units, or estimate fewer parameters."
+        "reveal. Add covariates that vary over units, or estimate fewer parameters.",
     ),
     "separation": (
         "separation",
         "Separation: the likelihood keeps rising as {} grow without limit, so no estimate exists. "
-        "Some outcomes are predicted perfectly: drop those terms or rows, or sample under a prior."
+        "Some outcomes are predicted perfectly: drop those terms or rows, or sample under a prior.",
     ),
     "idle": (
         "boundary",
@@ -49,7 +49,7 @@ _MESSAGES = {
     "boundary": (
         "boundary",
         "On the boundary of their range, and so without standard errors: {}. "
-        "The other standard errors take them as known."
+        "The other standard errors take them as known.",
     ),
 }
 

@@ -162,7 +162,11 @@ def check_counts(name: str, count: np.ndarray, present: np.ndarray) -> None:
         (np.isnan(count), "missing", "Mark such cells absent: present=~np.isnan(observed)."),
         (count < 0, "negative", "If that is a code for missing, mark it absent with present=."),
         (count != np.floor(count), "not a whole number", exposure),
-        (count >= 2.0**53, "too large to be a count", "Correct it, or mark it absent with present=."),
+        (
+            count >= 2.0**53,
+            "too large to be a count",
+            "Correct it, or mark it absent with present=.",
+        ),
     ):
         if (bad := bad & (present != 0)).any():
             cell = first_true(bad)

@@ -18,7 +18,8 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
 
 
-def _is_random(variable: Any) -> bool:
+def is_random(variable: Any) -> bool:
+    """Say whether a variable is itself a distribution's draw."""
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
 
 
@@ -28,7 +29,7 @@ def _is_stored(variable: Any) -> bool:
 
 def is_data(variable: TensorVariable) -> bool:
     """Say whether a variable depends on stored values alone."""
-    return all(not _is_random(v) if v.owner else _is_stored(v) for v in ancestors([variable]))
+    return all(not is_random(v) if v.owner else _is_stored(v) for v in ancestors([variable]))
 
 
 def before_cast(variable: TensorVariable) -> TensorVariable:
@@ -47,7 +48,7 @@ def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
 def _at_support(variable: TensorVariable, keep: Any = None) -> TensorVariable:
     # A support point may mention its own variable, for the shape; `keep` ends that recursion.
     def replaced(v: Any) -> bool:
-        return _is_random(v) and v is not keep
+        return is_random(v) and v is not keep
 
     random = filter(replaced, _upstream(variable, replaced))
     points = {v: v.type.filter_variable(_at_support(support_point(v), v)) for v in random}
@@ -82,7 +83,7 @@ def current_shape(variable: TensorVariable) -> tuple[int | None, ...]:
 
 def non_finite_data(variable: TensorVariable) -> list[TensorVariable]:
     """Find the largest data-only parts of an expression that hold NaN or an infinity."""
-    parts = _upstream(variable, lambda v: _is_random(v) or is_data(v))
+    parts = _upstream(variable, lambda v: is_random(v) or is_data(v))
     floats = [v for v in parts if isinstance(v.type, TensorType) and v.dtype.startswith("float")]
     return [v for v in floats if is_data(v) and not np.isfinite(np.asarray(typical_value(v))).all()]
 

@@ -140,20 +140,21 @@ class HeterogeneousPoissonRV(WeightedRV):
         )
         table = np.column_stack([np.broadcast_to(x, batch).ravel() for x in scales]).astype(float)
         points, rule = self.kernel_arguments(simulator, n_periods)
-        logp, _, _, effective, moments = count_kernel()(count, seen, mu, table, points, rule, MOMENTS)
+        logp, _, _, effective, moments = count_kernel()(
+            count, seen, mu, table, points, rule, MOMENTS
+        )
         if self.effect == "gamma":  # given e, exp(u) is gamma with this shape
             with np.errstate(divide="ignore"):
                 shape = np.minimum(table[:, 0] ** -2, 1e300) + np.where(seen, count, 0).sum(axis=1)
             moments[:, 0, -2] += special.digamma(shape) - np.log(shape)
             moments[:, 1, -2] += special.polygamma(1, shape)
             moments[:, 1, -1] += (moments[:, 1, -1] + moments[:, 0, -1] ** 2) / shape
-        moments[logp == -np.inf] = effective[logp == -np.inf] = np.nan
         mean, variance = (
             {"u": x[..., -2], "exp_u": x[..., -1], "e": x[..., :-2]}
             for x in np.moveaxis(moments.reshape(*batch, 2, -1), -2, 0)
         )
         draws = points.shape[1] * (1 + simulator.antithetic)
-        return Latents(mean, variance, effective.reshape(batch), draws)
+        return Latents(mean, variance, logp.reshape(batch), effective.reshape(batch), draws)
 
 
 def _is_zero(variable: TensorVariable) -> bool:
@@ -210,7 +211,9 @@ def _parameters(
 
 def _check_shapes(what: str, shape: tuple[Any, ...], parameters: Sequence[TensorVariable]) -> None:
     """Require every parameter to broadcast to the panel that ``what`` has."""
-    cells = "Give it a row for each unit and a column for each period; x[:, None] repeats x in time."
+    cells = (
+        "Give it a row for each unit and a column for each period; x[:, None] repeats x in time."
+    )
     units = "Give a scalar, or one value for each unit; it cannot change over time."
     for argument, x in zip(("mu", *_SCALES, "present"), parameters, strict=True):
         target, remedy = (shape[:-1], units) if argument in _SCALES else (shape, cells)

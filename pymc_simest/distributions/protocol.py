@@ -20,8 +20,9 @@ class Anchor(DisconnectedGrad):
 
 anchor = Anchor()
 
-# With 10 independent effective draws, a unit's log-likelihood has a standard error near 0.3.
-_FEWEST_EFFECTIVE = 10
+_REPEATS = 8  # sets of draws behind an estimate of the simulation error
+# Uneven weights alone are no fault: in one dimension a lattice needs only a few to be exact.
+_TOLERATED_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -42,26 +43,37 @@ class Latents:
 
     mean: dict[str, np.ndarray]
     variance: dict[str, np.ndarray]
+    logp: np.ndarray
     effective_draws: np.ndarray
-    """The squared sum of a unit's weights over their sum of squares; NaN if it is impossible."""
+    """The squared sum of a unit's weights over their sum of squares."""
+    draws: int
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How well each unit's likelihood is simulated."""
+
+    effective_draws: np.ndarray
+    error: np.ndarray
+    """The sd of the unit's log-probability over new draws."""
     draws: int
 
     @property
     def degenerate(self) -> np.ndarray:
-        """Mark the units whose weight rests on a handful of draws."""
-        return self.effective_draws < min(_FEWEST_EFFECTIVE, self.draws / 4)
+        """Mark the units whose weights are so uneven that their log-probability is noisy."""
+        return (self.effective_draws < self.draws / 4) & ~(self.error <= _TOLERATED_ERROR)
 
     def complaint(self, name: str) -> str | None:
         """Describe degenerate weights, if there are any."""
         if not (bad := self.degenerate).any():
             return None
-        worst = int(np.nanargmin(self.effective_draws))
+        worst = int(np.argmax(np.where(bad, self.error, 0)))
         return (
             f"The importance weights of {name!r} are degenerate in {bad.sum()} of {bad.size} "
             f"units: unit {worst} has {self.effective_draws.flat[worst]:.1f} effective draws of "
-            f"{self.draws}. The simulated log-likelihood is noisy and too low there, and "
-            "estimates may be biased. Raise the simulator's draws, or use one that is fitted "
-            "to each unit; weight_diagnostics lists the units."
+            f"{self.draws}, and a simulation error of {self.error.flat[worst]:.2f} in its "
+            "log-probability. Estimates may be biased. Raise the simulator's draws, or use one "
+            "that is fitted to each unit; weight_diagnostics lists the units."
         )
 
 
@@ -118,6 +130,16 @@ class WeightedRV(SimulatedRV):
         """Simulate the latent variables given the data, at these values of the parameters."""
         raise NotImplementedError
 
+    def weights(
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+    ) -> Weights:
+        """Judge the weights under ``simulator``, at these values of the parameters."""
+        own = self.latents(observed, values, simulator)
+        others = [self.latents(observed, values, simulator.reseeded(k)) for k in range(1, _REPEATS)]
+        with np.errstate(invalid="ignore"):
+            error = np.std([x.logp for x in (own, *others)], axis=0, ddof=1)
+        return Weights(own.effective_draws, error, own.draws)
+
     def moment_simulator(self) -> Any:
         """Return settings that suit conditional moments, which need more than a likelihood."""
         return self.simulator
@@ -129,6 +151,6 @@ class WeightedRV(SimulatedRV):
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
-        latents = self.latents(observed, [value_of(x) for x in parameters], self.simulator)
-        message = latents.complaint(name)
+        weights = self.weights(observed, [value_of(x) for x in parameters], self.simulator)
+        message = weights.complaint(name)
         return [Finding("degenerate weights", message)] if message else []

@@ -1,8 +1,8 @@
 """Frozen settings that say how a likelihood is simulated."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -67,6 +67,11 @@ class Simulator:
                 f"draws must be a power of two for Sobol points to be balanced; got {draws}. "
                 f"Use {1 << int(draws).bit_length()}, or sequence='lattice'."
             )
+
+    def reseeded(self, step: int) -> Self:
+        """Return these settings with independent draws; ``step`` numbers the sets, from 0."""
+        assert isinstance(self.random_seed, int)
+        return replace(self, random_seed=(self.random_seed + step) % 2**63)
 
     def _lattice_draws(self, dimension: int) -> int:
         raise NotImplementedError

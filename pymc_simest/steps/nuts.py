@@ -11,7 +11,9 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.flat import FlatModel, Objective, check_data
+from pymc_simest.adapter.results import typical_weights, weighted_variables
 from pymc_simest.adapter.search import Maximum, maximise
+from pymc_simest.errors import FitWarning
 
 _log = logging.getLogger("pymc")
 
@@ -20,6 +22,7 @@ _log = logging.getLogger("pymc")
 _DISPERSION = 2.0
 # Beyond this many parameters a dense matrix costs more than it saves.
 _MOST_DENSE = 500
+_CHECKED_DRAWS = 5
 _NUTS_OPTIONS = ("max_treedepth", "early_max_treedepth", "Emax")
 
 
@@ -43,7 +46,9 @@ def _find_mode(model: pm.Model, start: Any, progressbar: bool) -> tuple[Objectiv
     if len(flat.start) > _MOST_DENSE:
         return f"the model has over {_MOST_DENSE} parameters"
     objective = Objective(flat, model.logp(sum=False))
-    mode = maximise(objective, flat.start, what="log-posterior", max_iterations=1000, progressbar=progressbar)
+    mode = maximise(
+        objective, flat.start, what="log-posterior", max_iterations=1000, progressbar=progressbar
+    )
     if (
         not mode.converged
         or mode.curvature is None
@@ -70,7 +75,8 @@ def sample(
 
     Probit posteriors are narrow ridges, on which a diagonal mass matrix crawls. The matrix
     here starts from the Hessian at the mode and is refined while tuning. A model that has no
-    usable mode goes to ``pm.sample`` as it is, and the log says why.
+    usable mode goes to ``pm.sample`` as it is, and the log says why. Degenerate importance
+    weights give a ``FitWarning``.
 
     Parameters
     ----------
@@ -104,9 +110,22 @@ def sample(
         _log.warning("Using PyMC's own start and mass matrix, as %s.", found)
         if model.continuous_value_vars:
             kwargs["nuts"] = nuts
-        return pm.sample(draws, initvals=initvals, random_seed=rng, model=model, **kwargs)
+        result = pm.sample(draws, initvals=initvals, random_seed=rng, model=model, **kwargs)
+    else:
+        result = _sample_from_mode(*found, rng, nuts, draws=draws, **kwargs)
+    # A trace without the free variables, or with no draws after Ctrl-C, cannot be checked.
+    stored = getattr(result, "posterior", {})
+    if all(rv.name in stored and stored[rv.name].size for rv in model.free_RVs):
+        for rv in weighted_variables(model):
+            if message := typical_weights(result, rv, model, _CHECKED_DRAWS).complaint(rv.name):
+                warnings.warn(message, FitWarning, stacklevel=2)
+    return result
 
-    objective, mode = found
+
+def _sample_from_mode(
+    objective: Objective, mode: Maximum, rng: Any, nuts: dict[str, Any], **kwargs: Any
+) -> Any:
+    model, chains, tune = objective.flat.model, kwargs["chains"], kwargs["tune"]
     assert mode.curvature is not None
     root, size = mode.curvature.root, len(mode.theta)
     starts = [
@@ -128,4 +147,4 @@ def sample(
     )
     # Forked chains inherit this limit; without it each keeps BLAS threads spinning on every core.
     with threadpool_limits(1, "blas"):
-        return pm.sample(draws, step=step, initvals=starts, random_seed=rng, model=model, **kwargs)
+        return pm.sample(step=step, initvals=starts, random_seed=rng, model=model, **kwargs)

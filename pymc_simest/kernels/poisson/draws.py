@@ -232,7 +232,9 @@ def reverse(
 
 
 @reduction
-def _add_powers(sums: np.ndarray, column: int, weight: np.ndarray, x: np.ndarray, size: int) -> None:
+def _add_powers(
+    sums: np.ndarray, column: int, weight: np.ndarray, x: np.ndarray, size: int
+) -> None:
     first, second = 0.0, 0.0
     for r in range(size):
         first += weight[r] * x[r]

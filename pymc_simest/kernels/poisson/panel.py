@@ -81,7 +81,9 @@ def _simulate(
             fill_uniforms(
                 lanes.uniform, lanes.weight, dimension, first, size, points, rule, unit, side == 1
             )
-            highest = draws.forward(lanes, steps, count, n, size, effect, errors, fitted, peak.spread)
+            highest = draws.forward(
+                lanes, steps, count, n, size, effect, errors, fitted, peak.spread
+            )
             if highest > top:
                 shrink, top = math.exp(top - highest), highest
                 total, squares, d_spread = total * shrink, squares * shrink**2, d_spread * shrink
@@ -90,7 +92,9 @@ def _simulate(
             block_total, block_squares = draws.weigh(lanes, size, top)
             total, squares = total + block_total, squares + block_squares
             if task == GRADIENT:
-                d_spread += draws.reverse(lanes, steps, space.d, count, n, size, fitted, peak.spread)
+                d_spread += draws.reverse(
+                    lanes, steps, space.d, count, n, size, fitted, peak.spread
+                )
             elif task == MOMENTS:
                 draws.add_moments(space.sums, lanes, steps, n, size, sd_u)
     _scale(space.sums, 1.0 / total)
@@ -110,7 +114,10 @@ def _write_moments(out: np.ndarray, space: _Space, n: int, scales: Scales, u: fl
         out[0, t], out[1, t] = mean, variance
     out[0, -2], out[1, -2] = u + sums[0, -2], sums[1, -2] - sums[0, -2] ** 2
     level = math.exp(u)
-    out[0, -1], out[1, -1] = level * (1.0 + sums[0, -1]), level**2 * (sums[1, -1] - sums[0, -1] ** 2)
+    out[0, -1], out[1, -1] = (
+        level * (1.0 + sums[0, -1]),
+        level**2 * (sums[1, -1] - sums[0, -1] ** 2),
+    )
 
 
 def _kernel(frame: Any) -> int:
@@ -166,7 +173,9 @@ def _kernel(frame: Any) -> int:
                     proposal.pull_back_prior(d, n, gamma, out)
                     for t in range(n):
                         d.sd[t] = 0.0
-                mode.pull_back_peak(s, n, held, gamma, peak, d.sd, d_sd_u, d_spread, d_mu[unit], out)
+                mode.pull_back_peak(
+                    s, n, held, gamma, peak, d.sd, d_sd_u, d_spread, d_mu[unit], out
+                )
 
 
 @allocating

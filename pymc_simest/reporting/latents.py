@@ -1,0 +1,133 @@
+"""Each unit's latent variables given its data, and the health of its importance weights."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.adapter.flat import axes_of
+from pymc_simest.adapter.results import (
+    require_possible,
+    typical_weights,
+    values_at,
+    weighted_variables,
+)
+from pymc_simest.distributions import graphs
+from pymc_simest.distributions.protocol import Weights
+from pymc_simest.errors import FitWarning
+
+
+def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
+    found = {rv.name: rv for rv in weighted_variables(model)}
+    if not found:
+        raise ValueError(
+            "The model has no observed variable with latent draws, such as a "
+            "HeterogeneousPoisson or a SimulatedLikelihood."
+        )
+    if var_name is None and len(found) == 1:
+        [var_name] = found
+    if var_name not in found:
+        raise ValueError(f"var_name must be one of {list(found)}; got {var_name!r}.")
+    return found[var_name]
+
+
+def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray) -> xr.DataArray:
+    """Give an array the data's coordinates, on the leading axes where the lengths agree."""
+    shape = np.shape(graphs.typical_value(model.rvs_to_values[rv]))
+    shared = list(axes_of(model, rv.name, shape).items())
+    axes: dict[str, Any] = {}
+    for k, length in enumerate(values.shape):
+        if k == len(axes) < len(shared) and length == shape[k]:
+            axes[shared[k][0]] = list(shared[k][1])
+        else:
+            shared, axes[f"{name}_dim_{k}"] = [], range(length)
+    return xr.DataArray(values, coords=axes, dims=list(axes))
+
+
+def _warn(weights: Weights, name: str) -> None:
+    if message := weights.complaint(name):
+        warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def conditional_moments(
+    result: Any,
+    var_name: str | None = None,
+    *,
+    simulator: Any = None,
+    max_samples: int = 200,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Return the mean and sd of each unit's latent variables, given its data.
+
+    At a ``Fit`` the parameters count as known. Over a posterior their uncertainty is included,
+    as if the latent variables had been sampled with them.
+
+    Parameters
+    ----------
+    result : Fit, what ``pm.sample`` returns, or a dict of values by variable name
+    var_name : str, optional
+        The observed variable, if the model has several with latent draws.
+    simulator : optional
+        The draws. The default is ``LaplaceImportance(1024)`` for a ``HeterogeneousPoisson``,
+        and otherwise the variable's own.
+    max_samples : int
+        The most posterior draws to use, evenly spaced.
+    model : pymc.Model, optional
+        The default is the model in context.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``<name>_mean`` and ``<name>_sd`` for each latent variable. Those of a
+        ``HeterogeneousPoisson`` are ``u``, ``exp_u`` and ``e``.
+    """
+    model = pm.modelcontext(model)
+    rv = _variable(model, var_name)
+    simulator = rv.owner.op.moment_simulator() if simulator is None else simulator
+    _warn(typical_weights(result, rv, model, 3, simulator), rv.name)
+    mean: dict[str, Any] = {}
+    squares: dict[str, Any] = {}
+    for n, point in enumerate(values_at(result, rv, model, max_samples), 1):
+        latents = rv.owner.op.latents(*point, simulator.reseeded(n - 1))
+        require_possible(rv.name, np.isfinite(latents.logp))
+        for name, x in latents.mean.items():  # Welford's update, plus the variance within
+            gap = x - mean.setdefault(name, x)
+            mean[name] = mean[name] + gap / n
+            squares[name] = squares.get(name, 0) + gap * (x - mean[name]) + latents.variance[name]
+    moments = xr.Dataset()
+    for name, x in mean.items():
+        sd = np.sqrt(np.maximum(squares[name] / n, 0))
+        moments[f"{name}_mean"] = _labelled(model, rv, name, np.asarray(x))
+        moments[f"{name}_sd"] = _labelled(model, rv, name, np.asarray(sd))
+    return moments
+
+
+def weight_diagnostics(
+    result: Any,
+    var_name: str | None = None,
+    *,
+    max_samples: int = 9,
+    model: pm.Model | None = None,
+) -> xr.Dataset:
+    """Say for each unit how many of its draws carry the simulated likelihood; warn if too few.
+
+    The arguments are those of :func:`conditional_moments`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``effective_draws``, the squared sum of the weights over their sum of squares;
+        ``error``, the sd of the unit's log-probability over 8 sets of draws; and ``degenerate``,
+        true where the first is under a quarter of the draws and the second over 0.1. A posterior
+        gives medians over its draws. The attribute ``draws`` holds the simulator's.
+    """
+    model = pm.modelcontext(model)
+    rv = _variable(model, var_name)
+    weights = typical_weights(result, rv, model, max_samples)
+    _warn(weights, rv.name)
+    columns = {key: getattr(weights, key) for key in ("effective_draws", "error", "degenerate")}
+    arrays = {key: _labelled(model, rv, key, np.asarray(x)) for key, x in columns.items()}
+    return xr.Dataset(arrays, attrs={"draws": weights.draws})
