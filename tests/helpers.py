@@ -1,5 +1,6 @@
 """Truth that owes nothing to the package, and data for the tests."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import optimize, special, stats
@@ -34,6 +35,13 @@ def central_difference(function, x, step=1e-6):
     x = np.asarray(x, float)
     moves = step * np.eye(x.size).reshape(-1, *x.shape)
     return np.reshape([(function(x + m) - function(x - m)) / (2 * step) for m in moves], x.shape)
+
+
+def as_posterior(prior):
+    """Relabel draws from the prior, to test what reads a posterior without sampling one."""
+    idata = az.from_dict({"posterior": {}}) if hasattr(prior, "children") else az.InferenceData()
+    idata["posterior"] = prior["prior"]
+    return idata
 
 
 def random_cov(rng, size):

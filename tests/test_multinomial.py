@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from helpers import (
+    as_posterior,
     central_difference,
     choice_data,
     choice_model,
@@ -220,10 +221,7 @@ def test_prediction_and_loo_with_new_data(dims):
         prior = pm.sample_prior_predictive(400, random_seed=1)
         assert prior.prior_predictive["y"].shape == (1, 400, 60)
 
-        idata = (
-            az.from_dict({"posterior": {}}) if hasattr(prior, "children") else az.InferenceData()
-        )
-        idata["posterior"] = prior["prior"]
+        idata = as_posterior(prior)
         pm.compute_log_likelihood(idata, progressbar=False)
         first = {name: idata.posterior[name].values[0, 0] for name in ("beta", "cov")}
         assert_allclose(idata.log_likelihood["y"][0, 0], logp(X @ first["beta"], first["cov"], y))

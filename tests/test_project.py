@@ -13,7 +13,14 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     p for p in (ROOT / "README.md", *ROOT.glob("docs/*.md")) if "```python" in p.read_text("utf-8")
 ]
-LAYERS = [{"kernels"}, {"simulators"}, {"distributions"}, {"adapter"}, {"classical", "steps"}]
+LAYERS = [
+    {"kernels"},
+    {"simulators"},
+    {"distributions"},
+    {"adapter"},
+    {"classical", "steps"},
+    {"reporting"},
+]
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)

@@ -74,7 +74,7 @@ def _student(uniform: TensorVariable, nu: Any, mu: Any, sigma: Any) -> tuple[Any
     stretch = pt.expm1(x) / x
     log_weight = _log_gamma_ratio(nu / 2) + (x - pt.log(stretch)) / 2
     valid = (nu > 0) & (sigma >= 0)
-    return mu + sigma * z * pt.sqrt(stretch), pt.switch(valid, log_weight, -np.inf)
+    return pt.switch(valid, mu + sigma * z * pt.sqrt(stretch), np.nan), log_weight
 
 
 def _log_gamma_ratio(a: TensorVariable) -> TensorVariable:
@@ -103,7 +103,10 @@ def _with_shape_gradients(quantile: TensorVariable) -> TensorVariable:
 
 
 def from_uniforms(name: str, rv: TensorVariable, uniform: TensorVariable) -> tuple[Any, Any]:
-    """Return draws of ``rv`` from uniforms of its shape, and their log-weights or None."""
+    """Return draws of ``rv`` from uniforms of its shape, and their log-weights or None.
+
+    Invalid parameters give NaN, or fail a check.
+    """
     op = rv.owner.op
     if isinstance(op, pm.StudentT):
         return _student(uniform, *op.dist_params(rv.owner))

@@ -17,9 +17,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import checks, graphs
-from pymc_simest.distributions.conditional import Conditional, trace
+from pymc_simest.distributions.conditional import Conditional
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import Latents, WeightedRV
+from pymc_simest.distributions.tracing import trace
 from pymc_simest.simulators.settings import Plain
 
 _DATA = "Give numbers, with a row for each unit."
@@ -52,7 +53,8 @@ class SimulatedLikelihoodRV(WeightedRV):
         data = _checked_numbers(name, observed, self.conditional.value.dtype)
         values = [graphs.typical_value(x) for x in parameters]
         if data is not None and not any(x is None for x in values):
-            holes = any(graphs.non_finite_data(x) for x in (*parameters, self.conditional.terms))
+            graph = (*parameters, self.conditional.terms)
+            holes = any(not all(h.broadcastable) for x in graph for h in graphs.non_finite_data(x))
             _check_terms(name, self.conditional, data, values, holes)
 
     def latents(
