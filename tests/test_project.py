@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import counts
 import ghk
 import pytest
 import scale
@@ -40,6 +41,13 @@ def test_the_benchmark_compares_like_with_like():
 def test_the_scale_benchmark_gives_one_value_on_any_number_of_threads(capsys):
     scale.main(["--units", "300"])
     assert len(set(re.findall(r"logp (\S+)", capsys.readouterr().out))) == 1
+
+
+def test_the_count_benchmark_runs_without_its_files_or_its_peer():
+    table = counts.compare(counts.load(None), seeds=1, peer=False)
+    assert len(table) == 2 and table["ours", "loglik gap"].max() < 0.05
+    X = counts.load(None)["epilepsy"][0][:10, :, :2]
+    assert counts.scaling(X, repeats=1, factors=(1,)).index.tolist() == [(10, 4)]
 
 
 def test_imports_run_one_way():

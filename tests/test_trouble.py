@@ -170,3 +170,13 @@ def test_models_and_options_that_cannot_be_used():
         pm.Bernoulli("switch", 0.5)
         with pytest.raises(ps.FitError, match=r"switch.*discrete"):
             ps.fit_msl()
+
+
+def test_a_step_function_is_not_taken_for_a_constant():
+    with pm.Model():
+        mean = pm.Normal("mean")
+        pm.Deterministic("positive", pm.math.switch(mean > 0, 1.0, 0.0))
+        pm.Deterministic("one", pm.math.exp(mean) / pm.math.exp(mean))
+        pm.Normal("y", mean, 1, observed=[2.0, 4.0])
+        fit = ps.fit_msl()
+    assert np.isnan(fit.std_errors["positive"]) and fit.std_errors["one"] == 0

@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,9 @@ import epilepsy
 # with 25 nodes; the others were computed for this project by separate high-accuracy code.
 REFERENCES = {
     ("epilepsy", "u"): [-665.4066, 1.83276, 0.8834, -0.33425, 0.48058, -0.15978, 0.3388, 0.50239],
-    ("epilepsy", "u + AR"): [-624.304, 1.7711, 0.8809, -0.3346, 0.4971, -0.0962, 0.3517, 0.4345, 0.215, 0.378],
+    ("epilepsy", "u + AR"): [
+        -624.304, 1.7711, 0.8809, -0.3346, 0.4971, -0.0962, 0.3517, 0.4345, 0.215, 0.378
+    ],
     ("patents", "u"): [-5554.017, 1.41425, 0.29299, 1.64027],
     ("patents", "gamma u"): [-5553.179, 2.31271, 0.34878, np.exp(0.54547 / 2)],
     ("patents", "AR"): [-4954.87, 0.769, 0.803, 0.9745, 0.229],
@@ -106,26 +109,30 @@ def compare(panels, seeds, peer=True):
         at_fit = {name: x.values for name, x in runs[0][1].params.items()}
         row["plain", "loglik gap"] = abs(pm.do(plain, at_fit).compile_logp()({}) - loglik)
         rows[data, errors] = row
-    return pd.DataFrame(rows.values(), index=list(rows))
+    return pd.concat({key: pd.Series(row) for key, row in rows.items()}, axis=1, sort=False).T
 
 
 def scaling(X, repeats, factors=(1, 3, 10)):
     """Time panels drawn from the patents fit, with its covariates repeated each way."""
     *beta, rho, sigma_e = REFERENCES["patents", "AR"][1:]
-    rows = {}
-    for across, along in dict.fromkeys(
-        [*((k, 1) for k in factors), *((1, k) for k in factors), (factors[-1],) * 2]
-    ):
-        big = np.tile(X, (across, along, 1))
-        y = pm.draw(
-            ps.HeterogeneousPoisson.dist(big @ beta, rho=rho, sigma_e=sigma_e), random_seed=0
-        )
-        function = build(big, y, "AR").logp_dlogp_function(ravel_inputs=True)
-        function.set_extra_values({})
-        theta = [np.array([*beta, 2 * np.arctanh(rho), np.log(sigma_e)])]
-        seconds = median_seconds(lambda f=function, x=theta: f(x), repeats)
-        rows[y.shape] = 1e3 * seconds, 1e6 * seconds / y.size, timed_fit(big, y, "AR")[0]
-    return pd.DataFrame(rows.values(), list(rows), ["gradient ms", "us a cell", "fit seconds"])
+    theta = [np.array([*beta, 2 * np.arctanh(rho), np.log(sigma_e)])]
+    functions, table = {}, {"fit seconds": {}}
+    for tiles in sorted({(a, b, 1) for a in factors for b in factors if 1 in (a, b) or a == b}):
+        big = np.tile(X, tiles)
+        dist = ps.HeterogeneousPoisson.dist(big @ beta, rho=rho, sigma_e=sigma_e)
+        y = pm.draw(dist, random_seed=0)
+        functions[y.shape] = build(big, y, "AR").logp_dlogp_function(ravel_inputs=True)
+        functions[y.shape].set_extra_values({})
+        table["fit seconds"][y.shape] = timed_fit(big, y, "AR")[0]
+    # Taking the sizes in turn, and the best round, keeps other load out of the comparison.
+    rounds = [
+        {shape: median_seconds(partial(f, theta), 1) for shape, f in functions.items()}
+        for _ in range(repeats)
+    ]
+    best = pd.DataFrame(rounds).min()
+    table["gradient ms"] = (1e3 * best).to_dict()
+    table["us a cell"] = {shape: 1e6 * seconds / np.prod(shape) for shape, seconds in best.items()}
+    return pd.DataFrame(table)
 
 
 def main(arguments=None):

@@ -6,6 +6,7 @@ zero. Its maximum can then lie a hair inside the range, or nowhere.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,15 +23,13 @@ _WIDE = 10.0  # the standard error of a logarithm whose argument is a tenth of i
 Search = Callable[[Objective, np.ndarray], Maximum]
 
 
-def settles(
-    natural: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, move: np.ndarray
-) -> bool:
+def settles(flat: FlatModel, theta: np.ndarray, move: np.ndarray) -> bool:
     """Say whether the natural values slow down along a move, as they do towards a bound."""
-    behind, here, ahead = (natural(theta + sign * move) for sign in (-1, 0, 1))
+    behind, here, ahead = (flat.natural(theta + sign * move) for sign in (-1, 0, 1))
     return bool(np.abs(ahead - here).max() <= 0.9 * np.abs(here - behind).max())
 
 
-def _put(theta: np.ndarray, where: np.ndarray | int, values: np.ndarray | float) -> np.ndarray:
+def _put(theta: np.ndarray, where: Any, values: np.ndarray | float) -> np.ndarray:
     theta = theta.copy()
     theta[where] = values
     return theta
@@ -39,14 +38,11 @@ def _put(theta: np.ndarray, where: np.ndarray | int, values: np.ndarray | float)
 def _bounds(flat: FlatModel) -> list[tuple[int, float]]:
     """List the finite bounds of the parameters of weighted simulators, as entry and value."""
     behind = np.any([flat.behind(rv) for rv in weighted_variables(flat.model)], axis=0)
-    entries = np.flatnonzero(flat.transformed & behind)
-    natural = flat.vector_evaluator(flat.model.free_RVs) if len(entries) else None
     return [
-        (k, sign * _FAR)
-        for k in entries
+        (int(k), sign * _FAR)
+        for k in np.flatnonzero(flat.transformed & behind)
         for sign in (-1, 1)
-        if natural
-        and settles(natural, _put(flat.start, k, 8 * sign), _put(0 * flat.start, k, sign))
+        if settles(flat, _put(flat.start, k, 8 * sign), _put(0 * flat.start, k, sign))
     ]
 
 
@@ -58,7 +54,7 @@ def _idle(objective: Objective, theta: np.ndarray, pinned: np.ndarray) -> np.nda
         here, there = (objective.terms(_put(at, k, start[k] + by), at) for by in (0, 1))
         return float(np.abs(there - here).max())
 
-    for k in np.flatnonzero(~pinned):
+    for k in np.flatnonzero(~pinned).tolist():
         idle[k] = effect(theta, k) < 1e-11 and effect(_put(theta, pinned, start[pinned]), k) > 1e-7
     return idle
 

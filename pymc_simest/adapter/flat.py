@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -32,6 +33,11 @@ def element_labels(name: str, coordinates: Sequence[Iterable[Any]]) -> list[str]
     if not coordinates:
         return [name]
     return [f"{name}[{', '.join(map(str, index))}]" for index in product(*coordinates)]
+
+
+def joined(function: Callable[..., list[np.ndarray]]) -> Callable[[np.ndarray], np.ndarray]:
+    """Make a function return all its results in one vector."""
+    return lambda theta: np.concatenate([np.ravel(x) for x in function(theta)], dtype=float)
 
 
 def axes_of(model: pm.Model, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:
@@ -116,17 +122,22 @@ class FlatModel:
             options = {"on_unused_input": "ignore", **self._compile_kwargs}
             return pymc_compile(list(inputs), outputs, **options)
 
-    def evaluator(self, variables: Sequence[TensorVariable]) -> Callable[..., list[np.ndarray]]:
-        """Compile model expressions, on their natural scale, as a function of ``theta``."""
+    def evaluator(
+        self, variables: Sequence[TensorVariable], quick: bool = False
+    ) -> Callable[..., list[np.ndarray]]:
+        """Compile model expressions, on their natural scale, as a function of ``theta``.
+
+        ``quick`` skips the rewrites, which take longer than many calls.
+        """
         graphs = self.in_theta(self.model.replace_rvs_by_values([v.copy() for v in variables]))
+        if quick:
+            return compile_to_numpy([self.theta], graphs, rewrite=False)
         return self.compile([self.theta], graphs)
 
-    def vector_evaluator(
-        self, variables: Sequence[TensorVariable]
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """Do as :meth:`evaluator` does, with all the values in one vector."""
-        function = self.evaluator(variables)
-        return lambda theta: np.concatenate([np.ravel(x) for x in function(theta)], dtype=float)
+    @cached_property
+    def natural(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The free variables on their natural scale, as one vector."""
+        return joined(self.evaluator(self.model.free_RVs, quick=True))
 
 
 class Objective:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.flat import FlatModel, axes_of
+from pymc_simest.adapter.flat import FlatModel, axes_of, joined
 from pymc_simest.adapter.search import Maximum
 from pymc_simest.classical.diagnosis import INVOLVED, Diagnosis
 from pymc_simest.distributions import graphs
@@ -24,7 +24,7 @@ def reported_variables(flat: FlatModel, include: Sequence[str]) -> list[TensorVa
     rows = {
         n for rv in model.observed_RVs for n in graphs.current_shape(model.rvs_to_values[rv])[:1]
     }
-    values = flat.evaluator(model.deterministics)(flat.start) if known else []
+    values = flat.evaluator(model.deterministics, quick=True)(flat.start) if known else []
 
     return model.free_RVs + [
         variable
@@ -50,7 +50,8 @@ def natural_estimates(
     flat: FlatModel, variables: Sequence[TensorVariable], end: Maximum, diagnosis: Diagnosis
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return the variables' estimates and standard errors, with NaN where they mean nothing."""
-    at = flat.vector_evaluator(variables)
+    function = flat.evaluator(variables, quick=variables == flat.model.free_RVs)
+    at = joined(function)
     estimate, steps = at(end.theta), np.where(end.steps > 0, 0.1 * end.steps, 1e-6)
     jacobian = np.column_stack([at(end.theta + m) - at(end.theta - m) for m in np.diag(steps)])
     # A difference at the level of rounding is no dependence.
@@ -76,7 +77,7 @@ def natural_estimates(
     estimate[arbitrary] = error[arbitrary] = np.nan
 
     params, std_errors, first = xr.Dataset(), xr.Dataset(), 0
-    for variable, value in zip(variables, flat.evaluator(variables)(end.theta), strict=True):
+    for variable, value in zip(variables, function(end.theta), strict=True):
         axes = {dim: list(c) for dim, c in axes_of(flat.model, variable.name, value.shape).items()}
         for dataset, numbers in ((params, estimate), (std_errors, error)):
             data = numbers[first : first + value.size].reshape(value.shape)

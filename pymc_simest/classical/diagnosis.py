@@ -99,10 +99,9 @@ def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> 
 def _nears_bound(flat: FlatModel, end: Maximum, runaway: np.ndarray) -> np.ndarray:
     """Mark the runaway entries whose natural values settle as they run on."""
     bounded = runaway & flat.transformed
-    if bounded.any():
-        natural, moves = flat.vector_evaluator(flat.model.free_RVs), np.diag(end.theta - flat.start)
-        for k in np.flatnonzero(bounded):
-            bounded[k] = settles(natural, end.theta, np.sign(moves[k]))
+    for k in np.flatnonzero(bounded):
+        on = np.sign(end.theta - flat.start) * (np.arange(len(bounded)) == k)
+        bounded[k] = settles(flat, end.theta, on)
     return bounded
 
 
@@ -128,7 +127,7 @@ def _ask_distributions(flat: FlatModel, end: Maximum, diagnosis: Diagnosis) -> f
 
     @cache
     def value_of(variable: TensorVariable) -> np.ndarray:
-        return flat.evaluator([variable])(end.theta)[0]
+        return flat.evaluator([variable], quick=True)(end.theta)[0]
 
     capacity = np.inf if flat.model.potentials else 0.0
     for rv in flat.model.observed_RVs:

@@ -64,7 +64,7 @@ def compile_to_numpy(
 ) -> Callable[..., Any]:
     """Make a function of NumPy calls. Without ``rewrite`` it is made faster, and runs slower."""
     rewrites = RewriteDatabaseQuery(
-        include=["fast_run"] if rewrite else [],
+        include=["fast_run" if rewrite else "minimum_compile"],
         exclude=["fusion", "inplace", "BlasOpt", "cxx_only"],
     )
     mode = Mode(VMLinker(use_cloop=False, c_thunks=False), rewrites)

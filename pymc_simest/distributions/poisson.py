@@ -244,6 +244,15 @@ def _check_observed(name: str, observed: Any, parameters: Sequence[TensorVariabl
         checks.check_mu(name, mu, bad, checks.panel_cell, remedy)
 
 
+def _stored(count: np.ndarray, present: TensorVariable) -> np.ndarray:
+    """Return checked counts as integers, which PyMC will not try to impute."""
+    if isinstance(present, Constant):
+        return np.where(present.data, count, 0).astype(np.int64)
+    # pm.set_data may mark a cell present, and must then meet an error and not a 0.
+    whole = (np.abs(count) < 2.0**53) & (count == np.floor(count))
+    return np.where(whole, count, -1).astype(np.int64)
+
+
 def _stretchable(x: TensorVariable, shape: Sequence[int | None]) -> TensorVariable:
     """Declare the axes of length 1 that must stretch to ``shape``, as PyTensor requires."""
     pairs = zip(range(x.ndim)[::-1], graphs.current_shape(x)[::-1], shape[::-1], strict=False)
@@ -277,7 +286,7 @@ class HeterogeneousPoisson(Discrete):
         Normal u with mean 0, or gamma exp(u) with mean 1. A gamma effect is integrated exactly.
     present : tensor_like of bool, shape (N, T), optional
         The cells that were observed. The errors run on through the others, where ``observed``,
-        ``mu`` and the data behind it may be NaN. Stored and drawn counts are 0 there.
+        ``mu`` and the data behind it may be NaN. Drawn counts are 0 there.
     simulator : LaplaceImportance or Plain, optional
         The default is ``LaplaceImportance()``.
     observed : array_like, shape (N, T)
@@ -308,12 +317,7 @@ class HeterogeneousPoisson(Discrete):
         if observed is not None:
             _check_observed(name, observed, parameters)
             if not isinstance(observed, Variable):
-                count = checks.as_numbers("observed", observed, _COUNTS)
-                seen = graphs.typical_value(present) if graphs.is_data(present) else True
-                if not isinstance(present, Constant):  # pm.set_data may bring a cell back
-                    count, seen = np.where(np.abs(count) < 2.0**53, count, -1), True
-                    count[count != np.floor(count)] = -1
-                observed = np.where(seen, count, 0).astype(np.int64)
+                observed = _stored(checks.as_numbers("observed", observed, _COUNTS), present)
             shape = graphs.current_shape(pt.as_tensor(observed))
             mu, present = _stretchable(mu, shape), _stretchable(present, shape)
             sized = any(kwargs.get(key) is not None for key in ("shape", "size", "dims"))

@@ -90,7 +90,7 @@ def _with_shape_gradients(quantile: TensorVariable) -> TensorVariable:
     """Give inverse incomplete gamma and beta functions the derivatives that PyTensor lacks."""
     replacements = {}
     for variable in ancestors([quantile]):
-        op = variable.owner.op if variable.owner else None
+        op: Any = variable.owner.op if variable.owner else None
         if isinstance(getattr(op, "scalar_op", None), BetaIncInv | GammaIncInv | GammaIncCInv):
             *shapes, p = variable.owner.inputs
             fixed = [held(a.astype("float64")) for a in shapes]

@@ -68,7 +68,8 @@ def _closed_over(
     outputs: Sequence[TensorVariable], placeholders: Collection[Any], model_rvs: Collection[Any]
 ) -> list[TensorVariable]:
     """Find the largest expressions of the model's variables and data that the graphs use."""
-    inside, fixed, found = set(placeholders), set(), {}
+    inside, fixed = set(placeholders), set()
+    found: dict[Any, None] = {}  # a set that keeps its order
     for node in toposort(outputs, blockers=model_rvs):
         if all(isinstance(x, Constant) or x in fixed for x in node.inputs):
             fixed.update(node.outputs)

@@ -36,7 +36,7 @@ def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
 
 def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray) -> xr.DataArray:
     """Give an array the data's coordinates, on the leading axes where the lengths agree."""
-    shape = np.shape(graphs.typical_value(model.rvs_to_values[rv]))
+    shape = np.asarray(graphs.typical_value(model.rvs_to_values[rv])).shape
     shared = list(axes_of(model, rv.name, shape).items())
     axes: dict[str, Any] = {}
     for k, length in enumerate(values.shape):
