@@ -4,34 +4,64 @@ from importlib.metadata import version
 
 from pymc_simest.classical.fit import Fit, Problem
 from pymc_simest.classical.msl import fit_msl
+from pymc_simest.distributions.correlation import MultiperiodCovariance, ProbitCorrelation
 from pymc_simest.distributions.covariance import ProbitCovariance
+from pymc_simest.distributions.mixed_logit import MixedLogit
 from pymc_simest.distributions.multinomial import MultinomialProbit
+from pymc_simest.distributions.multiperiod import MultiperiodProbit
+from pymc_simest.distributions.multivariate import MultivariateProbit
 from pymc_simest.distributions.poisson import HeterogeneousPoisson
+from pymc_simest.distributions.rectangles import mvn_logprob
 from pymc_simest.distributions.simulated import SimulatedLikelihood
 from pymc_simest.errors import FitError, FitWarning
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
 from pymc_simest.reporting.latents import conditional_moments, weight_diagnostics
+from pymc_simest.simulators.normal import Probability, mvn_probability, truncated_mvn_draws
 from pymc_simest.simulators.settings import GHK, LaplaceImportance, Plain
+from pymc_simest.simulators.textbook import Frequency, LogitKernel, Stern, TruncatedImportance
+from pymc_simest.simulators.toolbox import (
+    Estimate,
+    accept_reject_draws,
+    expectation,
+    inverse_cdf_draws,
+)
 from pymc_simest.steps.nuts import sample
 
 __version__ = version("pymc_simest")
 
 __all__ = [
     "GHK",
+    "Estimate",
     "Fit",
     "FitError",
     "FitWarning",
+    "Frequency",
     "HeterogeneousPoisson",
     "LaplaceImportance",
+    "LogitKernel",
+    "MixedLogit",
     "MultinomialProbit",
+    "MultiperiodCovariance",
+    "MultiperiodProbit",
+    "MultivariateProbit",
     "Plain",
+    "Probability",
+    "ProbitCorrelation",
     "ProbitCovariance",
     "Problem",
     "SimulatedLikelihood",
+    "Stern",
+    "TruncatedImportance",
+    "accept_reject_draws",
     "conditional_moments",
+    "expectation",
     "fit_msl",
     "get_num_threads",
+    "inverse_cdf_draws",
+    "mvn_logprob",
+    "mvn_probability",
     "sample",
     "set_num_threads",
+    "truncated_mvn_draws",
     "weight_diagnostics",
 ]

@@ -257,7 +257,7 @@ def test_settings_survive_resizing_cloning_and_pickling():
     for copy in (model.copy(), cloudpickle.loads(cloudpickle.dumps(model))):
         assert copy.compile_logp()(point) == value
     op = change_dist_size(model["y"], (2,), expand=True).owner.op
-    assert (op.effect, op.simulator, op.has_errors) == ("gamma", ps.LaplaceImportance(4), True)
+    assert (op.settings["effect"], op.simulator) == ("gamma", ps.LaplaceImportance(4))
 
 
 def test_the_number_of_threads_changes_nothing(evaluate):

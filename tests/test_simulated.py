@@ -1,5 +1,7 @@
 """SimulatedLikelihood against closed forms, quadrature and the Poisson kernel."""
 
+from types import SimpleNamespace
+
 import arviz as az
 import cloudpickle
 import numpy as np
@@ -22,6 +24,11 @@ def poisson(u):
     return pm.Poisson.dist(pt.exp(MU + u[:, None]))
 
 
+def half(u):
+    """The log-weights of the trapezoid rule, for a symmetric density folded at zero."""
+    return np.where(abs(u) < 1e-9, 0.0, np.where(u > 0, np.log(2), -np.inf))
+
+
 LATENTS = {
     "normal": (lambda a, b: pm.Normal.dist(a / 9, b), lambda a, b: stats.norm(a / 9, b)),
     "student": (lambda a, b: pm.StudentT.dist(a, sigma=b), lambda a, b: stats.t(a, 0, b)),
@@ -31,6 +38,10 @@ LATENTS = {
     ),
     "cauchy": (lambda a, b: pm.StudentT.dist(a / 3, sigma=b), lambda a, b: stats.t(a / 3, 0, b)),
     "gumbel": (lambda a, b: pm.Gumbel.dist(-a / 9, b), lambda a, b: stats.gumbel_r(-a / 9, b)),
+    "half student": (
+        lambda a, b: pm.HalfStudentT.dist(a, b),
+        lambda a, b: SimpleNamespace(logpdf=lambda u: stats.t(a, 0, b).logpdf(u) + half(u)),
+    ),
     "gamma": (lambda a, b: pm.Gamma.dist(a, 3 / b), lambda a, b: stats.gamma(a, scale=b / 3)),
     "beta": (lambda a, b: pm.Beta.dist(a, 6 * b), lambda a, b: stats.beta(a, 6 * b)),
 }
@@ -151,6 +162,37 @@ def test_a_density_that_is_nan_on_many_draws_is_not_averaged_over_the_rest():
     )
     with np.errstate(all="ignore"):
         assert np.isnan(pm.logp(dist, np.zeros(2)).eval()).all()
+
+
+@pytest.mark.skipif(not hasattr(pm.TruncatedNormal, "icdf"), reason="PyMC 5 has no such quantile")
+def test_a_latent_with_one_infinite_bound():
+    sigma = pt.dscalar()
+    results = []
+    for latent in (pm.TruncatedNormal.dist(0, sigma, lower=0), pm.HalfNormal.dist(sigma)):
+        dist = ps.SimulatedLikelihood.dist({"u": latent}, dist=poisson, shape=Y.shape)
+        logp = pm.logp(dist, Y).sum()
+        with np.errstate(all="ignore"):
+            results.append(pytensor.function([sigma], [logp, pytensor.grad(logp, sigma)])(0.7))
+    assert_allclose(*results, rtol=1e-6, equal_nan=False)
+
+
+def test_noise_added_to_an_expression_is_drawn_for_each_cell():
+    dist = ps.SimulatedLikelihood.dist(
+        {"u": pm.Normal.dist()}, dist=lambda u: u[:, None] + 2 * pm.Normal.dist(), shape=(5000, 2)
+    )
+    y = pm.draw(dist, random_seed=0)
+    products = y[:, :, None] * y[:, None]
+    assert np.all(abs(products.mean(axis=0) - [[5, 1], [1, 5]]) < 4 * stats.sem(products))
+
+
+def test_degrees_of_freedom_that_run_to_infinity_are_named():
+    y = np.linspace(-2, 2, 20)[:, None] + [-0.7, 0.7]
+    with pm.Model():
+        latent = {"u": pm.StudentT.dist(pm.Gamma("nu", 2, 0.1), sigma=pm.HalfNormal("sigma"))}
+        ps.SimulatedLikelihood("y", latent, logp=normal, simulator=ps.Plain(64), observed=y)
+        with pytest.warns(ps.FitWarning, match="nu grow without limit.*tends to a simpler one"):
+            fit = ps.fit_msl()
+    assert not fit.converged and np.isnan(fit.std_errors["nu"])
 
 
 def test_prediction_loo_copies_and_new_data():

@@ -40,7 +40,7 @@ def joined(function: Callable[..., list[np.ndarray]]) -> Callable[[np.ndarray], 
     return lambda theta: np.concatenate([np.ravel(x) for x in function(theta)], dtype=float)
 
 
-def axes_of(model: pm.Model, name: str, shape: Sequence[int]) -> dict[str, Sequence[Any]]:
+def axes_of(model: pm.Model, name: str, shape: Sequence[Any]) -> dict[str, Sequence[Any]]:
     """Return a variable's dimension names and coordinates, with ArviZ's defaults."""
     dims = [*(model.named_vars_to_dims.get(name) or ()), *[None] * len(shape)]
     axes: dict[str, Sequence[Any]] = {}

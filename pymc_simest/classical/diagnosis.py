@@ -16,6 +16,7 @@ from pymc_simest.distributions.protocol import Finding, SimulatedRV
 
 INVOLVED = 1e-3
 """The share of a unit vector from which an entry counts as part of a direction."""
+_FAR = 8.0
 _PROBE = 0.01  # standard errors
 
 # Each cause has a kind and a message.
@@ -40,7 +41,8 @@ _MESSAGES = {
     "separation": (
         "separation",
         "Separation: the likelihood keeps rising as {} grow without limit, so no estimate exists. "
-        "Some outcomes are predicted perfectly: drop those terms or rows, or sample under a prior.",
+        "If some outcomes are predicted perfectly, drop those terms or rows; if the model tends to "
+        "a simpler one, as Student's t does to the normal, fit that. Or sample under a prior.",
     ),
     "idle": (
         "boundary",
@@ -172,11 +174,14 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
         problem = _problem("too many", flat.labels(np.ones(size, bool)), capacity)
         return Diagnosis(np.eye(size), diagnosis.untrusted, [problem])
     unexplained = ~diagnosis.untrusted
-    found = {"no effect": inert & ~end.idle, "collinear": np.zeros(size, bool)}
-    found |= {"boundary": end.pinned, "idle": end.idle}
+    # A logarithm that has run far may have lost all effect only there.
+    far = inert & flat.transformed & (np.abs(end.theta - flat.start) > _FAR)
+    found = {"no effect": inert & ~end.idle & ~far, "collinear": np.zeros(size, bool)}
+    found |= {"boundary": end.pinned, "idle": end.idle, "separation": far}
     # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.
     if end.curvature is not None and end.remaining_gain < 1e-4:
         runaway, level = _read_curvature(objective, end, end.curvature)
+        runaway |= far
         diagnosis.untrusted |= runaway
         diagnosis.leave_open(level)
         found["collinear"] = np.linalg.norm(level, axis=1) > INVOLVED

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions import graphs
-from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
+from pymc_simest.simulators.normal import check_symmetric
 
 CODES = "Code the chosen alternative as 0 to {}, in the order of mu's columns."
 
@@ -76,19 +76,20 @@ def as_tensor(argument: str, value: Any, remedy: str) -> TensorVariable:
         raise
 
 
-def check_mu(
+def check_finite(
     name: str,
-    mu: TensorVariable,
+    x: TensorVariable,
     bad: np.ndarray,
     cell_name: Callable[[tuple[int, ...]], str],
     remedy: str,
+    argument: str = "mu",
 ) -> None:
-    """Refuse the ``bad`` cells of mu, if data and not parameters keep them from being finite."""
-    if bad.any() and (holes := graphs.non_finite_data(mu)):
+    """Refuse the ``bad`` cells of x, if data and not parameters keep them from being finite."""
+    if bad.any() and (holes := graphs.non_finite_data(x)):
         source = f" (from {holes[0].name!r})" if holes[0].name else ""
         raise ValueError(
-            f"mu for {name!r} is NaN or infinite in {cell_name(first_true(bad))}, because its "
-            f"data{source} are ({bad.sum()} such cells). {remedy}"
+            f"{argument} for {name!r} is NaN or infinite in {cell_name(first_true(bad))}, because "
+            f"its data{source} are ({bad.sum()} such cells). {remedy}"
         )
 
 
@@ -149,31 +150,66 @@ def check_present(present: np.ndarray) -> None:
         )
 
 
-def check_counts(name: str, count: np.ndarray, present: np.ndarray) -> None:
-    """Require a whole number, 0 or more, in every present cell."""
+def _refuse(name: str, values: np.ndarray, bad: np.ndarray, fault: str, remedy: str) -> None:
+    if bad.any():
+        cell = first_true(bad)
+        raise ValueError(
+            f"observed for {name!r} is {values[cell]:.15g} in {panel_cell(cell)}, which is "
+            f"{fault} ({bad.sum()} of {bad.size} cells are). {remedy}"
+        )
+
+
+def _present_cells(name: str, values: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Return the checked mask, and require a value in each of its cells."""
     check_present(present)
-    if not broadcasts_to(present.shape, count.shape):
+    if not broadcasts_to(present.shape, values.shape):
         raise ValueError(
             f"present has shape {present.shape} but observed for {name!r} has shape "
-            f"{count.shape}. Give both a row for each unit and a column for each period."
+            f"{values.shape}. Give both a row for each unit and a column for each period."
         )
+    seen = np.broadcast_to(present != 0, values.shape)
+    remedy = "Mark such cells absent: present=~np.isnan(observed)."
+    _refuse(name, values, np.isnan(values) & seen, "missing", remedy)
+    return seen
+
+
+def check_counts(name: str, count: np.ndarray, present: np.ndarray) -> None:
+    """Require a whole number, 0 or more, in every present cell."""
+    seen, absent = _present_cells(name, count, present), "mark it absent with present=."
     exposure = "Give the count itself, and add the logarithm of its exposure to mu."
-    for bad, fault, remedy in (
-        (np.isnan(count), "missing", "Mark such cells absent: present=~np.isnan(observed)."),
-        (count < 0, "negative", "If that is a code for missing, mark it absent with present=."),
-        (count != np.floor(count), "not a whole number", exposure),
-        (
-            count >= 2.0**53,
-            "too large to be a count",
-            "Correct it, or mark it absent with present=.",
-        ),
-    ):
-        if (bad := bad & (present != 0)).any():
-            cell = first_true(bad)
-            raise ValueError(
-                f"observed for {name!r} is {count[cell]:.15g} in {panel_cell(cell)}, which is "
-                f"{fault} ({bad.sum()} of {bad.size} cells are). {remedy}"
-            )
+    _refuse(name, count, seen & (count < 0), "negative", f"If that codes a missing one, {absent}")
+    _refuse(name, count, seen & (count != np.floor(count)), "not a whole number", exposure)
+    _refuse(name, count, seen & (count >= 2.0**53), "too large", f"Correct it, or {absent}")
+
+
+def check_codes(name: str, code: np.ndarray, present: np.ndarray, most: Any, remedy: str) -> None:
+    """Require a whole number from 0 to ``most`` in every present cell."""
+    seen = _present_cells(name, code, present)
+    _refuse(name, code, seen & (code != np.floor(code)), "not a whole number", remedy)
+    _refuse(name, code, seen & ((code < 0) | (code > most)), "out of range", remedy)
+
+
+def check_panel_choices(
+    name: str, choice: np.ndarray, available: np.ndarray, present: np.ndarray
+) -> None:
+    """Require the code of an available alternative in every present period."""
+    size = available.shape[-1]
+    check_codes(name, choice, present, size - 1, CODES.format(size - 1))
+    if not broadcasts_to(available.shape[:-1], choice.shape):
+        raise ValueError(
+            f"available has shape {available.shape} but observed for {name!r} has shape "
+            f"{choice.shape}. Give available a row of alternatives for each choice."
+        )
+    offered, seen = np.broadcast_to(available, (*choice.shape, size)), present != 0
+    if (bad := ~np.isin(offered, (0, 1)) & seen[..., None]).any():
+        cell = first_true(bad)
+        raise ValueError(
+            f"available is {offered[cell]} in {panel_cell(cell[:-1])}, alternative {cell[-1]}. "
+            "Use True or 1 where the alternative can be chosen, and False or 0 elsewhere."
+        )
+    taken = ((choice[..., None] == np.arange(size)) & (offered != 0)).any(axis=-1)
+    remedy = "Correct it or available; or, if nothing was chosen, mark it absent with present=."
+    _refuse(name, choice, seen & ~taken, "ruled out by available", remedy)
 
 
 def broadcasts_to(shape: tuple[int | None, ...], target: tuple[int | None, ...]) -> bool:
@@ -190,17 +226,7 @@ def difference(cov: Any, base: int = 0) -> Any:
 
 def check_cov(cov: np.ndarray) -> None:
     """Require a finite symmetric matrix that is positive definite once differenced."""
-    if not np.isfinite(cov).all():
-        cell = first_true(~np.isfinite(cov))
-        raise ValueError(f"cov is {cov[cell]} at {list(cell)}. Every entry must be finite.")
-    variance = np.diagonal(cov, axis1=-2, axis2=-1)
-    size = np.abs(variance[..., None] + variance[..., None, :])
-    lopsided = np.abs(cov - cov.swapaxes(-1, -2)) > SYMMETRY_TOLERANCE * size
-    if lopsided.any():
-        raise ValueError(
-            f"cov is not symmetric at {list(first_true(lopsided))}. "
-            "Pass the covariance matrix itself, not its Cholesky factor."
-        )
+    check_symmetric(cov)
     values = np.linalg.eigvalsh(difference(cov)[..., 1:, 1:])
     singular = values[..., 0] <= 1e-15 * values[..., -1]
     if singular.any():

@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions.quantiles import UnitUniforms, held
+from pymc_simest.distributions.graphs import held
+from pymc_simest.distributions.quantiles import UnitUniforms
 
 # The tails' draws may overflow to NaN, and then count as impossible. If more than this share
 # does, the conditional density itself is at fault, and the unit's log-probability is NaN.

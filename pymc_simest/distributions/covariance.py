@@ -36,10 +36,18 @@ def _wishart_settings(d: int, df: Any, scale: Any) -> tuple[float, np.ndarray]:
     return float(df), np.linalg.cholesky(matrix)
 
 
-def _correlation(name: str, lowest: float) -> TensorVariable:
+def correlation(name: str, lowest: float) -> TensorVariable:
     """Record a correlation on (lowest, 1) whose prior density vanishes at both ends."""
     position = pm.Beta(f"{name}_rho_unit", 3.0, 3.0)
     return pm.Deterministic(f"{name}_rho", lowest + (1 - lowest) * position)
+
+
+def ar1_matrix(name: str, n: int) -> TensorVariable:
+    """Record a correlation rho, and return the (n, n) matrix of its powers by lag."""
+    # The first two are written out, since the gradient of rho ** 0 is NaN at rho = 0.
+    rho, lag = correlation(name, -1.0), np.arange(n)
+    powers = pt.concatenate([pt.stack([pt.ones(()), rho]), rho ** np.arange(2.0, max(n, 3))])
+    return powers[np.abs(lag[:, None] - lag)]
 
 
 def _differences(name: str, structure: str, d: int, wishart: Any, n_factors: int) -> Any:
@@ -53,12 +61,9 @@ def _differences(name: str, structure: str, d: int, wishart: Any, n_factors: int
         share = pm.Dirichlet(f"{name}_share", np.full(d + 1, 4.0))
         return share[0] + share[1:] * np.eye(d)
     if structure == "exchangeable":
-        return np.eye(d) + _correlation(name, -1 / (d - 1)) * (1 - np.eye(d))
+        return np.eye(d) + correlation(name, -1 / (d - 1)) * (1 - np.eye(d))
     if structure == "ar1":
-        # Products, since the gradient of rho ** 0 is NaN at rho = 0.
-        rho, lag = _correlation(name, -1.0), np.arange(d + 1)
-        powers = pt.stack([pt.ones(()), rho, *(rho**k for k in range(2, d + 1))])
-        return checks.difference(powers[np.abs(lag[:, None] - lag)])[1:, 1:]
+        return checks.difference(ar1_matrix(name, d + 1))[1:, 1:]
     columns, rows = np.triu_indices(n_factors, m=d)
     leaders = np.searchsorted(columns, columns)
     loadings = priors.unpack(priors.Loadings(f"{name}_loadings", 1.0, leaders), rows, columns)

@@ -9,13 +9,37 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors, walk
-from pytensor.scalar import Cast
+from pytensor.scalar.basic import Cast, UnaryScalarOp, as_scalar
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import TensorType
+
+
+class _Held(UnaryScalarOp):
+    """Stops a gradient. PyMC strips PyTensor's ``disconnected_grad`` before it differentiates."""
+
+    nfunc_spec = ("positive", 1, 1)
+
+    def make_node(self, x: Any) -> Apply:
+        return Apply(self, [x := as_scalar(x)], [x.type()])
+
+    def impl(self, x: Any) -> Any:
+        return x
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]]
+
+    def c_code(self, node: Apply, name: str, inputs: Any, outputs: Any, sub: Any) -> str:
+        return f"{outputs[0]} = {inputs[0]};"
+
+    def c_code_cache_version(self) -> tuple[int]:
+        return (1,)
+
+
+held = Elemwise(_Held())
 
 
 def is_random(variable: Any) -> bool:
@@ -94,11 +118,12 @@ def with_stand_ins(
     """Put ones in place of data that are not finite, which 0 * NaN would spread into gradients.
 
     If any were replaced, also return a mask that is false where a ``used`` cell has changed.
-    The caller must give those units -inf, through an input that has no gradient.
+    The caller must give those units -inf.
     """
     holes = [] if is_data(variable) else non_finite_data(variable)
     if not holes:
         return variable, None
     stand_ins = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.ones((), x.dtype), x) for x in holes}
     clean = graph_replace(variable, stand_ins)
-    return clean, (pt.abs(clean - variable) <= 1e-5 * (1 + pt.abs(clean))) | pt.eq(used, 0)
+    same = pt.abs(held(clean) - held(variable)) <= 1e-5 * (1 + pt.abs(held(clean)))
+    return clean, same | pt.eq(used, 0)

@@ -5,26 +5,19 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Discrete
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.abstract import _logprob
-from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_simest._compat import draw
-from pymc_simest.distributions import checks, graphs
+from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, SimulatedRV, anchor
+from pymc_simest.distributions.protocol import Finding, SimulatedRV, anchor, nearly_singular
+from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
 from pymc_simest.distributions.units import Units
 from pymc_simest.kernels.probit import choice_kernel
-from pymc_simest.simulators.settings import GHK
-
-# Below this least eigenvalue of a differenced correlation matrix, GHK is nearly a step
-# function, and the curvature of the simulated likelihood is mostly noise.
-_NEARLY_SINGULAR = 1e-3
+from pymc_simest.simulators.settings import GHK, Simulator
+from pymc_simest.simulators.textbook import normal_simulator
 
 _CODES = checks.CODES.format("J - 1")
 _require_drawable = CheckAndRaise(
@@ -49,26 +42,15 @@ class MultinomialProbitRV(SimulatedRV):
     extended_signature = "[rng],[size],(j),(j,j),(j)->[rng],()"
     _print_name = ("MultinomialProbit", "\\operatorname{MultinomialProbit}")
 
-    @classmethod
-    def rv_op(
-        cls, mu: Any, cov: Any, available: Any, *, simulator: GHK, size: Any = None, rng: Any = None
-    ) -> TensorVariable:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        if rv_size_is_none(size):
-            size = implicit_size_from_params(mu, cov, available, ndims_params=cls.ndims_params)
-        # Fresh inputs keep the inner graph apart from the model's, and from its constants.
-        outer = (rng, size, mu, cov, available)
-        rng, size, mu, cov, available = inner = [x.type() for x in outer]
-        batch = [size[k] for k in range(size.type.shape[0])]
+    @staticmethod
+    def simulate(rng: Any, batch: Sequence[Any], *parameters: Any, **settings: Any) -> Any:
+        mu, cov, available = parameters
         chol = pt.linalg.cholesky(checks.difference(cov)[..., 1:, 1:])
         next_rng, noise = draw(pt.random.normal, size=(*batch, mu.shape[-1] - 1), rng=rng)
         errors = (chol * noise[..., None, :]).sum(axis=-1)
         utility = mu + pt.concatenate([pt.zeros((*batch, 1)), errors], axis=-1)
-        offered = pt.neq(available, 0)
-        usable = pt.all((pt.abs(utility) < np.inf) | ~offered) & pt.all(pt.any(offered, axis=-1))
-        choice = _require_drawable(pt.argmax(pt.switch(offered, utility, -np.inf), axis=-1), usable)
-        op = cls(inputs=inner, outputs=[next_rng, choice], simulator=simulator)
-        return op(*outer)
+        choice, usable = choices.best(utility, available, pt.ones(()))
+        return next_rng, _require_drawable(choice, usable)
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, *parameters)
@@ -95,31 +77,14 @@ class MultinomialProbitRV(SimulatedRV):
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
         cov = value_of(parameters[1])
-        size, findings = cov.shape[-1], []
-        offered = value_of(parameters[2]).reshape(-1, size).any(axis=0)
-        counts = np.bincount(observed.ravel().astype(int), minlength=size)
-        for j in np.flatnonzero(offered & (counts == 0)):
-            message = (
-                f"Alternative {j} of {name!r} was never chosen, so a constant or variance of its "
-                "own has no finite estimate. Drop the alternative, or merge it with another."
-            )
-            findings.append(Finding("never chosen", message))
-        if size > 2 and not graphs.is_data(parameters[1]):
-            least = min(_least_eigenvalue(cov, base) for base in range(size))
-            if least < _NEARLY_SINGULAR:
-                message = (
-                    f"The covariance of {name!r} is at the boundary: the utility differences are "
-                    f"nearly singular (least eigenvalue of their correlations {least:.1e}). "
-                    "Choose a structure with fewer parameters, or sample under a prior."
-                )
-                findings.append(Finding("singular covariance", message, parameters[1]))
-        return findings
-
-
-def _least_eigenvalue(cov: np.ndarray, base: int) -> float:
-    matrix = np.delete(np.delete(checks.difference(cov, base), base, -1), base, -2)
-    sd = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
-    return float(np.linalg.eigvalsh(matrix / sd[..., None] / sd[..., None, :]).min())
+        views = [
+            np.delete(np.delete(checks.difference(cov, j), j, -1), j, -2)
+            for j in range(cov.shape[-1])
+        ]
+        return [
+            *choices.never_chosen(name, observed, value_of(parameters[2])),
+            *nearly_singular(name, "utility differences", parameters[1], views),
+        ]
 
 
 def _parameters(mu: Any, cov: Any, available: Any) -> tuple[TensorVariable, ...]:
@@ -158,6 +123,11 @@ def _parameters(mu: Any, cov: Any, available: Any) -> tuple[TensorVariable, ...]
     return mu, cov, pt.specify_shape(available, (*[None] * (available.ndim - 1), size))
 
 
+def _check_choices(name: str, choice: np.ndarray, available: np.ndarray) -> None:
+    checks.check_available(available)
+    checks.check_choices(name, choice, available)
+
+
 def _check_observed(name: str, observed: Any, mu: Any, cov: Any, available: Any) -> None:
     choice = checks.observed_numbers(name, observed, _CODES)
     if choice is None:
@@ -174,15 +144,14 @@ def _check_observed(name: str, observed: Any, mu: Any, cov: Any, available: Any)
             f"observed for {name!r} has shape {choice.shape} but mu has shape {mean.shape}. "
             f"Give one code for each row of mu, shaped {units}, and not a one-hot matrix."
         )
-    checks.check_available(offered)
-    checks.check_choices(name, choice, offered)
+    _check_choices(name, choice, offered)
     remedy = "Fill in the value, drop the row, or rule the alternative out there with available=."
-    checks.check_mu(name, mu, ~np.isfinite(mean) & (offered != 0), checks.choice_cell, remedy)
+    checks.check_finite(name, mu, ~np.isfinite(mean) & (offered != 0), checks.choice_cell, remedy)
     if graphs.is_data(cov):
         checks.check_cov(np.asarray(graphs.typical_value(cov)))
 
 
-class MultinomialProbit(Discrete):
+class MultinomialProbit(base.SimulatedDiscrete):
     r"""Multinomial probit: each unit picks the available alternative of largest utility.
 
     .. math::
@@ -201,8 +170,8 @@ class MultinomialProbit(Discrete):
         :func:`ProbitCovariance` gives an identified one.
     available : tensor_like of bool, shape (N, J), optional
         Each unit's choice set. ``mu``, and the data behind it, may be NaN outside it.
-    simulator : GHK, optional
-        The draws. The default suits the number of alternatives.
+    simulator : GHK, Stern, TruncatedImportance, LogitKernel or Frequency, optional
+        The default is ``GHK()``, whose draws suit the number of alternatives.
     observed : array_like, shape (N,)
         The choices, coded 0 to J - 1.
     """
@@ -217,32 +186,15 @@ class MultinomialProbit(Discrete):
         cov: Any,
         *,
         available: Any = None,
-        simulator: GHK | None = None,
+        simulator: Simulator | None = None,
         observed: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         mu, cov, available = _parameters(mu, cov, available)
         if observed is not None:
             _check_observed(name, observed, mu, cov, available)
-            if not isinstance(observed, Variable):
-                observed = checks.as_numbers("observed", observed, _CODES).astype(np.int64)
-            sized = any(kwargs.get(key) is not None for key in ("shape", "size", "dims"))
-            if not sized and mu.ndim == observed.ndim + 1 and 1 not in mu.type.shape:
-                # Following mu, not the choices, lets pm.set_data predict for a new N.
-                kwargs["shape"] = tuple(mu.shape[k] for k in range(observed.ndim))
-        rv = super().__new__(
-            cls,
-            name,
-            mu,
-            cov,
-            available=available,
-            simulator=simulator,
-            observed=observed,
-            **kwargs,
-        )
-        if observed is not None:
-            rv.owner.op.observed_as = name
-        return rv
+        arguments = {"mu": mu, "cov": cov, "available": available, "simulator": simulator}
+        return cls._add(name, arguments, observed, (mu, 1), None, kwargs)
 
     @classmethod
     def dist(
@@ -251,16 +203,13 @@ class MultinomialProbit(Discrete):
         cov: Any,
         *,
         available: Any = None,
-        simulator: GHK | None = None,
+        simulator: Simulator | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution outside a model."""
-        if not isinstance(simulator, GHK | None):
-            raise TypeError(
-                f"simulator must be settings such as GHK(draws=512); got {simulator!r}."
-            )
+        simulator = normal_simulator(simulator, single_choice=True)
         parameters = _parameters(mu, cov, available)
-        return super().dist(parameters, simulator=simulator or GHK(), **kwargs)
+        return super().dist(parameters, simulator=simulator, **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, cov: Any, available: Any) -> TensorVariable:
         return pt.full(size, pt.argmax(pt.switch(available, mu, -np.inf), axis=-1))
@@ -271,25 +220,20 @@ def _choice_logp(
     op: Any, values: Any, rng: Any, size: Any, mu: Any, cov: Any, available: Any, **kwargs: Any
 ) -> TensorVariable:
     choice = graphs.before_cast(values[0])
-    name = op.observed_as
-    if name and graphs.is_data(choice) and graphs.is_data(available):
-        # pm.set_data may have changed them since the model was built.
-        offered = np.asarray(graphs.typical_value(available))
-        checks.check_available(offered)
-        checks.check_choices(name, np.asarray(graphs.typical_value(choice), float), offered)
-
+    base.recheck(op, _check_choices, choice, available)
     units = Units((choice, 0), (mu, 1), (cov, 2), (available, 1))
     mu, intact = graphs.with_stand_ins(mu, available)
     if intact is not None:
         choice = pt.switch(pt.all(intact, axis=-1), choice, -1)
     mu, cov = units.rows(mu, 1), units.rows(cov, 2, share=True)
-    logp = ChoiceLogProb()(
-        units.rows(choice, 0),
-        units.rows(available, 1, share=True),
-        mu,
-        cov,
-        anchor(mu),
-        anchor(cov),
-        *op.simulator.kernel_arguments(available.type.shape[-1] - 1),
-    )[0]
+    choice, n_alternatives = units.rows(choice, 0), available.type.shape[-1]
+    available = units.rows(available, 1, share=True)
+    if isinstance(op.simulator, GHK):  # its kernel does the differencing, which is faster
+        arguments = op.simulator.kernel_arguments(n_alternatives - 1)
+        logp = ChoiceLogProb()(choice, available, mu, cov, anchor(mu), anchor(cov), *arguments)[0]
+    else:
+        event = choice_rectangle(
+            choice[:, None], mu[:, None], cov, available[:, None], n_alternatives
+        )
+        logp = rectangle_logp(*event, op.simulator, n_alternatives - 1)
     return units.restore(logp)

@@ -7,23 +7,21 @@ from typing import Any, Literal
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Discrete
-from pymc.distributions.shape_utils import convert_shape, implicit_size_from_params, rv_size_is_none
+from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
-from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.utils import normalize_size_param
 from scipy import special
 
 from pymc_simest._compat import draw
-from pymc_simest.distributions import checks, graphs
+from pymc_simest.distributions import base, checks, graphs
 from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV
-from pymc_simest.distributions.units import Units
-from pymc_simest.kernels.poisson.panel import GRADIENT, MOMENTS, VALUE, count_kernel
-from pymc_simest.simulators.settings import LaplaceImportance, Plain
+from pymc_simest.distributions.units import Units, stretchable
+from pymc_simest.kernels.poisson.panel import count_kernel
+from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
+from pymc_simest.simulators.settings import LaplaceImportance, Plain, latent_simulator
 
 _EFFECTS = ("normal", "gamma")
 _SCALES = ("sigma_u", "rho", "sigma_e", "sigma_first")
@@ -54,48 +52,31 @@ class HeterogeneousPoissonRV(WeightedRV):
     name = "heterogeneous_poisson"
     extended_signature = "[rng],[size],(t),(),(),(),(),(s)->[rng],(t)"
     _print_name = ("HeterogeneousPoisson", "\\operatorname{HeterogeneousPoisson}")
-    effect: str
-    has_errors: bool
-    """False if the AR(1) errors were fixed at zero, which leaves one dimension to integrate."""
 
-    @classmethod
-    def rv_op(
-        cls, *parameters: Any, effect: str, simulator: Any, size: Any = None, rng: Any = None
-    ) -> TensorVariable:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        if rv_size_is_none(size):
-            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-        outer = (rng, size, *parameters)
-        rng, size, mu, sigma_u, rho, sigma_e, sigma_first, present = inner = [
-            x.type() for x in outer
-        ]
-        batch = [size[k] for k in range(size.type.shape[0])]
+    @staticmethod
+    def simulate(rng: Any, batch: Sequence[Any], *parameters: Any, **settings: Any) -> Any:
+        """The settings are ``effect``, and ``has_errors``: false if e was fixed at zero."""
+        mu, sigma_u, rho, sigma_e, sigma_first, present = parameters
         seen = pt.neq(present, 0)
         usable = pt.all(pt.abs(rho) < 1) & pt.all((pt.abs(mu) < np.inf) | ~seen)
         usable &= pt.all(sigma_u >= 0) & pt.all(sigma_e >= 0) & pt.all(sigma_first >= 0)
         sigma_u = _require_drawable(sigma_u, usable)
-        if effect == "gamma":
+        if settings["effect"] == "gamma":
             variance = pt.maximum(sigma_u.astype("float64") ** 2, 1e-200)
             rng, level = draw(pt.random.gamma, 1 / variance, scale=variance, size=batch, rng=rng)
         else:
             rng, u = draw(pt.random.normal, 0.0, sigma_u, size=batch, rng=rng)
             level = pt.exp(u)
-        if has_errors := not all(_is_zero(sd) for sd in parameters[3:5]):
+        if settings["has_errors"]:
             rng, noise = draw(pt.random.normal, size=(mu.shape[-1], *batch), rng=rng)
             mu = mu + _autoregression(noise, rho, sigma_e, sigma_first)
         rate = pt.switch(seen, level[..., None] * pt.exp(mu), 0.0)
-        rng, count = draw(pt.random.poisson, rate, size=(*batch, mu.shape[-1]), rng=rng)
-        op = cls(inputs=inner, outputs=[rng, count], simulator=simulator)
-        op.effect, op.has_errors = effect, has_errors
-        return op(*outer)
-
-    def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
-        return super().rebuild_rv(*args, effect=self.effect, **kwargs)
+        return draw(pt.random.poisson, rate, size=(*batch, mu.shape[-1]), rng=rng)
 
     def kernel_arguments(self, simulator: Any, n_periods: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the kernel's ``points`` and ``rule``."""
-        points, rule = simulator.kernel_arguments(1 + n_periods * self.has_errors)
-        return points, np.append(rule, self.effect == "gamma")
+        points, rule = simulator.kernel_arguments(1 + n_periods * self.settings["has_errors"])
+        return points, np.append(rule, self.settings["effect"] == "gamma")
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, parameters)
@@ -109,7 +90,7 @@ class HeterogeneousPoissonRV(WeightedRV):
     ) -> list[Finding]:
         findings = super().diagnose(name, observed, parameters, value_of)
         _, *scales, present = parameters
-        if self.effect == "gamma" or any(x.ndim for x in scales):
+        if self.settings["effect"] == "gamma" or any(x.ndim for x in scales):
             return findings
         # Normal errors show only through their covariances, and stationary ones only by lag.
         _, rho, sigma_e, sigma_first = (float(value_of(x)) for x in scales)
@@ -126,13 +107,16 @@ class HeterogeneousPoissonRV(WeightedRV):
             findings.append(Finding("not identified", message, pt.stack(scales), most))
         return findings
 
+    def labelled_like(self, name: str, parameters: Sequence[TensorVariable]) -> Any:
+        return "observed"
+
     def moment_simulator(self) -> LaplaceImportance:
         return LaplaceImportance(1024, random_seed=self.simulator.random_seed)
 
     def latents(
         self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
     ) -> Latents:
-        _check_simulator(simulator)
+        simulator = latent_simulator(simulator)
         (mu, *scales, present), (*batch, n_periods) = values, observed.shape
         count, seen, mu = (
             np.array(np.broadcast_to(x, observed.shape), dtype, order="C").reshape(-1, n_periods)
@@ -143,7 +127,7 @@ class HeterogeneousPoissonRV(WeightedRV):
         logp, _, _, effective, moments = count_kernel()(
             count, seen, mu, table, points, rule, MOMENTS
         )
-        if self.effect == "gamma":  # given e, exp(u) is gamma with this shape
+        if self.settings["effect"] == "gamma":  # given e, exp(u) is gamma with this shape
             with np.errstate(divide="ignore"):
                 shape = np.minimum(table[:, 0] ** -2, 1e300) + np.where(seen, count, 0).sum(axis=1)
             moments[:, 0, -2] += special.digamma(shape) - np.log(shape)
@@ -180,14 +164,6 @@ def _autoregression(noise: Any, rho: Any, sigma_e: Any, sigma_first: Any) -> Ten
     return pt.moveaxis(errors, 0, -1)
 
 
-def _check_simulator(simulator: Any) -> None:
-    if not isinstance(simulator, LaplaceImportance | Plain):
-        raise TypeError(
-            "simulator must be settings such as LaplaceImportance(draws=512) or Plain(); "
-            f"got {simulator!r}."
-        )
-
-
 def _parameters(
     mu: Any, sigma_u: Any, rho: Any, sigma_e: Any, sigma_first: Any, present: Any
 ) -> list[TensorVariable]:
@@ -202,11 +178,7 @@ def _parameters(
         # The kernel gives -inf for |rho| >= 1; here the gradient must only stay finite.
         room = 1 - scales[1] ** 2
         scales[3] = scales[2] / pt.sqrt(pt.switch(room > 0, room, 1))
-    present = True if present is None else present
-    present = pt.atleast_1d(checks.as_tensor("present", present, "Give booleans, shaped (N, T)."))
-    if graphs.is_data(present):
-        checks.check_present(np.asarray(graphs.typical_value(present)))
-    return [mu, *scales, present]
+    return [mu, *scales, base.as_present(present)]
 
 
 def _check_shapes(what: str, shape: tuple[Any, ...], parameters: Sequence[TensorVariable]) -> None:
@@ -217,8 +189,7 @@ def _check_shapes(what: str, shape: tuple[Any, ...], parameters: Sequence[Tensor
     units = "Give a scalar, or one value for each unit; it cannot change over time."
     for argument, x in zip(("mu", *_SCALES, "present"), parameters, strict=True):
         target, remedy = (shape[:-1], units) if argument in _SCALES else (shape, cells)
-        if x.ndim and not checks.broadcasts_to(own := graphs.current_shape(x), target):
-            raise ValueError(f"{argument} has shape {own} but {what} has shape {shape}. {remedy}")
+        base.check_shape(argument, x, target, f"{what} has shape {shape}", remedy)
 
 
 def _check_observed(name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
@@ -232,35 +203,16 @@ def _check_observed(name: str, observed: Any, parameters: Sequence[TensorVariabl
             f"{_COUNTS} Use y[:, None] for units seen once, and y[None, :] for one long series."
         )
     _check_shapes(f"observed for {name!r}", count.shape, parameters)
-    seen, mean = graphs.typical_value(present), graphs.typical_value(mu)
+    seen, mean = base.present_now(name, present, count.shape), graphs.typical_value(mu)
     if seen is None:
         return
     checks.check_counts(name, count, seen)
-    if not seen.any():
-        raise ValueError(f"present is false in every cell of {name!r}. Mark observed cells True.")
     if mean is not None:
         remedy = "Fill in the value, or mark the cell absent with present=, as for zero exposure."
-        bad = np.broadcast_to(~np.isfinite(mean) & (seen != 0), count.shape)
-        checks.check_mu(name, mu, bad, checks.panel_cell, remedy)
+        checks.check_finite(name, mu, ~np.isfinite(mean) & seen, checks.panel_cell, remedy)
 
 
-def _stored(count: np.ndarray, present: TensorVariable) -> np.ndarray:
-    """Return checked counts as integers, which PyMC will not try to impute."""
-    if isinstance(present, Constant):
-        return np.where(present.data, count, 0).astype(np.int64)
-    # pm.set_data may mark a cell present, and must then meet an error and not a 0.
-    whole = (np.abs(count) < 2.0**53) & (count == np.floor(count))
-    return np.where(whole, count, -1).astype(np.int64)
-
-
-def _stretchable(x: TensorVariable, shape: Sequence[int | None]) -> TensorVariable:
-    """Declare the axes of length 1 that must stretch to ``shape``, as PyTensor requires."""
-    pairs = zip(range(x.ndim)[::-1], graphs.current_shape(x)[::-1], shape[::-1], strict=False)
-    axes = [k for k, own, full in pairs if own == 1 != full and not x.type.broadcastable[k]]
-    return pt.specify_broadcastable(x, *axes) if axes else x
-
-
-class HeterogeneousPoisson(Discrete):
+class HeterogeneousPoisson(base.SimulatedDiscrete):
     r"""Poisson counts for units over time, with unobserved heterogeneity integrated out.
 
     .. math::
@@ -316,31 +268,10 @@ class HeterogeneousPoisson(Discrete):
         )
         if observed is not None:
             _check_observed(name, observed, parameters)
-            if not isinstance(observed, Variable):
-                observed = _stored(checks.as_numbers("observed", observed, _COUNTS), present)
-            shape = graphs.current_shape(pt.as_tensor(observed))
-            mu, present = _stretchable(mu, shape), _stretchable(present, shape)
-            sized = any(kwargs.get(key) is not None for key in ("shape", "size", "dims"))
-            if not sized and mu.ndim == len(shape):
-                # Following mu, not the counts, lets pm.set_data predict for a new panel.
-                kwargs["shape"] = tuple(
-                    (observed if stretched else mu).shape[k]
-                    for k, stretched in enumerate(mu.type.broadcastable)
-                )
-        rv = super().__new__(
-            cls,
-            name,
-            mu,
-            **dict(zip(_SCALES, scales, strict=True)),
-            effect=effect,
-            present=present,
-            simulator=simulator,
-            observed=observed,
-            **kwargs,
-        )
-        if observed is not None:
-            rv.owner.op.observed_as = name
-        return rv
+            mu, present = (stretchable(x, base.observed_shape(observed)) for x in (mu, present))
+        arguments = {"mu": mu, "effect": effect, "present": present, "simulator": simulator}
+        arguments |= dict(zip(_SCALES, scales, strict=True))
+        return cls._add(name, arguments, observed, (mu, 0), present, kwargs)
 
     @classmethod
     def dist(
@@ -359,8 +290,7 @@ class HeterogeneousPoisson(Discrete):
         """Create the distribution outside a model."""
         if effect not in _EFFECTS:
             raise ValueError(f"effect must be one of {list(_EFFECTS)}; got {effect!r}.")
-        simulator = LaplaceImportance() if simulator is None else simulator
-        _check_simulator(simulator)
+        simulator = latent_simulator(simulator)
         mu, *scales, present = _parameters(mu, sigma_u, rho, sigma_e, sigma_first, present)
         if mu.type.broadcastable[-1]:
             shape = convert_shape(kwargs.get("shape"))
@@ -370,7 +300,10 @@ class HeterogeneousPoisson(Discrete):
         ndim = max(mu.ndim, present.ndim, *(x.ndim + 1 for x in scales if mu.ndim == 1))
         known = [None if n == 1 else n for n in graphs.current_shape(mu)]
         _check_shapes("mu", (*[None] * (ndim - mu.ndim), *known), parameters)
-        return super().dist(parameters, effect=effect, simulator=simulator, **kwargs)
+        has_errors = not (_is_zero(scales[2]) and _is_zero(scales[3]))
+        return super().dist(
+            parameters, effect=effect, has_errors=has_errors, simulator=simulator, **kwargs
+        )
 
     def support_point(rv: Any, size: Any, mu: Any, *others: Any) -> TensorVariable:
         count = pt.switch(others[-1], pt.floor(pt.exp(pt.minimum(mu, 30))), 0).astype("int64")
@@ -384,10 +317,7 @@ def _count_logp(
     count, (*scales, present) = graphs.before_cast(values[0]), others
     if count.ndim == 0:
         raise ValueError(f"The value is a scalar. {_COUNTS}")
-    if op.observed_as and graphs.is_data(count) and graphs.is_data(present):
-        # pm.set_data may have changed them since the model was built.
-        stored, seen = (np.asarray(graphs.typical_value(x), float) for x in (count, present))
-        checks.check_counts(op.observed_as, stored, seen)
+    base.recheck(op, checks.check_counts, count, present)
 
     table = pt.stack(pt.broadcast_arrays(*(x.astype("float64") for x in scales)), axis=-1)
     units = Units((count, 1), (mu, 1), (table, 1), (present, 1))

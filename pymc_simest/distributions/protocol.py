@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
 from pytensor.gradient import DisconnectedGrad
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_simest.distributions import graphs
 
 
 class Anchor(DisconnectedGrad):
@@ -20,6 +25,9 @@ class Anchor(DisconnectedGrad):
 
 anchor = Anchor()
 
+# Below this least eigenvalue of a correlation matrix, GHK is nearly a step function, and the
+# curvature of the simulated likelihood is mostly noise.
+_NEARLY_SINGULAR = 1e-3
 _REPEATS = 8  # sets of draws behind an estimate of the simulation error
 # Uneven weights alone are no fault: in one dimension a lattice needs only a few to be exact.
 _TOLERATED_ERROR = 0.1
@@ -77,10 +85,31 @@ class Weights:
         )
 
 
+def nearly_singular(
+    name: str, what: str, source: TensorVariable, matrices: Sequence[np.ndarray]
+) -> list[Finding]:
+    """Report an estimated covariance if any of ``matrices``, made from it, is nearly singular."""
+    if graphs.is_data(source):
+        return []
+    sds = [np.sqrt(np.diagonal(x, axis1=-2, axis2=-1)) for x in matrices]
+    least = min(
+        np.linalg.eigvalsh(x / sd[..., None] / sd[..., None, :]).min()
+        for x, sd in zip(matrices, sds, strict=True)
+    )
+    message = (
+        f"The covariance of {name!r} is at the boundary: the {what} are nearly singular (least "
+        f"eigenvalue of their correlations {least:.1e}). Choose a structure with fewer "
+        "parameters, or sample under a prior."
+    )
+    return [Finding("singular covariance", message, source)] if least < _NEARLY_SINGULAR else []
+
+
 class SimulatedRV(SymbolicRandomVariable):
     """A random variable whose likelihood is simulated under ``simulator``."""
 
     simulator: Any
+    settings: dict[str, Any]
+    """The keyword arguments of ``simulate``."""
     observed_as: str | None = None
     """The name of an observed variable, whose values are checked and not merely given -inf."""
 
@@ -97,8 +126,29 @@ class SimulatedRV(SymbolicRandomVariable):
     def __hash__(self) -> int:
         return super().__hash__()
 
+    @staticmethod
+    def simulate(rng: Any, batch: Sequence[Any], *parameters: Any, **settings: Any) -> Any:
+        """Return the next generator, and outcomes for a batch of units."""
+        raise NotImplementedError
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Any, simulator: Any, size: Any = None, rng: Any = None, **settings: Any
+    ) -> TensorVariable:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+        # Fresh inputs keep the inner graph apart from the model's, and from its constants.
+        outer = (rng, size, *parameters)
+        rng, size, *fresh = inner = [x.type() for x in outer]
+        batch = [size[k] for k in range(size.type.shape[0])]
+        outputs = list(cls.simulate(rng, batch, *fresh, **settings))
+        op = cls(inputs=inner, outputs=outputs, simulator=simulator)
+        op.settings = settings
+        return op(*outer)
+
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
-        return self.rv_op(*args, simulator=self.simulator, **kwargs)
+        return self.rv_op(*args, simulator=self.simulator, **self.settings, **kwargs)
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         """Raise an error that names the argument and row, if today's data cannot be fitted."""
@@ -138,7 +188,16 @@ class WeightedRV(SimulatedRV):
         others = [self.latents(observed, values, simulator.reseeded(k)) for k in range(1, _REPEATS)]
         with np.errstate(invalid="ignore"):
             error = np.std([x.logp for x in (own, *others)], axis=0, ddof=1)
-        return Weights(own.effective_draws, error, own.draws)
+        # Uneven quadrature weights can take the ratio below 1; 0 marks an impossible unit.
+        effective = np.where(np.isfinite(own.logp), np.maximum(own.effective_draws, 1), 0)
+        return Weights(effective, error, own.draws)
+
+    def labelled_like(self, name: str, parameters: Sequence[TensorVariable]) -> Any:
+        """Say what labels a latent variable's axis after the unit.
+
+        That is a parameter's last dimension, or ``"observed"`` for the data's, or None.
+        """
+        return None
 
     def moment_simulator(self) -> Any:
         """Return settings that suit conditional moments, which need more than a likelihood."""

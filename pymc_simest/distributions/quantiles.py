@@ -9,11 +9,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar.basic import UnaryScalarOp, as_scalar
 from pytensor.scalar.math import BetaIncInv, GammaIncCInv, GammaIncInv
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import Elemwise
 
+from pymc_simest.distributions.graphs import held
 from pymc_simest.distributions.kernel_op import KernelOp
 from pymc_simest.kernels.sheet import uniform_kernel
 
@@ -34,30 +33,6 @@ class UnitUniforms(KernelOp):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return [DisconnectedType()() for _ in inputs]
-
-
-class _Held(UnaryScalarOp):
-    """Stops a gradient. PyMC strips PyTensor's ``disconnected_grad`` before it differentiates."""
-
-    nfunc_spec = ("positive", 1, 1)
-
-    def make_node(self, x: Any) -> Apply:
-        return Apply(self, [x := as_scalar(x)], [x.type()])
-
-    def impl(self, x: Any) -> Any:
-        return x
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[False]]
-
-    def c_code(self, node: Apply, name: str, inputs: Any, outputs: Any, sub: Any) -> str:
-        return f"{outputs[0]} = {inputs[0]};"
-
-    def c_code_cache_version(self) -> tuple[int]:
-        return (1,)
-
-
-held = Elemwise(_Held())
 
 
 def _normal(uniform: TensorVariable) -> TensorVariable:
@@ -97,7 +72,8 @@ def _with_shape_gradients(quantile: TensorVariable) -> TensorVariable:
             patched = op(*fixed, p)
             for k, a in enumerate(fixed):
                 up, down = (op(*fixed[:k], a * (1 + h), *fixed[k + 1 :], p) for h in (1e-5, -1e-5))
-                patched += (shapes[k] - a) * held((up - down) / (2e-5 * a))
+                slope = held((up - down) / (2e-5 * a))  # NaN in a branch that is not taken
+                patched += (shapes[k] - a) * pt.switch(pt.abs(slope) < np.inf, slope, 0)
             replacements[variable] = patched
     return graph_replace(quantile.copy(), replacements) if replacements else quantile
 
@@ -110,6 +86,9 @@ def from_uniforms(name: str, rv: TensorVariable, uniform: TensorVariable) -> tup
     op = rv.owner.op
     if isinstance(op, pm.StudentT):
         return _student(uniform, *op.dist_params(rv.owner))
+    if isinstance(op, pm.HalfStudentT):
+        nu, sigma = op.dist_params(rv.owner)
+        return _student(1 - (1 - uniform) / 2, nu, 0.0, sigma)
     if isinstance(op, pm.MvNormal):
         mu, cov = op.dist_params(rv.owner)
         return mu + (pt.linalg.cholesky(cov) * _normal(uniform)[..., None, :]).sum(axis=-1), None

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.type import TensorType
 
@@ -61,7 +63,7 @@ def _for_each_unit(
             f"latent[{name!r}] has shape {shape}, but there are {n_now} units. Its first axis is "
             "the unit: give no shape for one value a unit, or shape=(1, k) for k values."
         )
-    return change_dist_size(rv, (n_units, *row[: max(n_batch - 1, 0)])), row  # type: ignore[return-value]
+    return _resized(rv, (n_units, *row[: max(n_batch - 1, 0)])), row  # type: ignore[return-value]
 
 
 def _closed_over(
@@ -160,9 +162,32 @@ def _data_shaped(sample: TensorVariable, lengths: Any, model_rvs: Collection[Any
             f"dist returns {sample.ndim} axes but the data have {ndim}. "
             "A latent variable already has the unit as its first axis."
         )
-    if not graphs.is_random(sample):
-        return sample
-    return change_dist_size(sample, [lengths[k] for k in range(ndim - sample.owner.op.ndim_supp)])
+
+    @cache
+    def stretched(x: Any) -> Any:
+        op = x.owner.op if x.owner else None
+        if not any(graphs.is_random(v) and v not in model_rvs for v in ancestors([x], model_rvs)):
+            return x
+        if graphs.is_random(x):
+            return _resized(x, [lengths[k] for k in range(ndim - x.owner.op.ndim_supp)])
+        if isinstance(x.owner.op, DimShuffle) and x.owner.op.is_left_expand_dims:
+            return stretched(x.owner.inputs[0])
+        # In mu + noise, each cell has noise of its own, as the density assumes.
+        return x.owner.op(*map(stretched, x.owner.inputs)) if isinstance(op, Elemwise) else x
+
+    return stretched(sample)
+
+
+def _resized(rv: TensorVariable, size: Sequence[Any]) -> TensorVariable:
+    """Resize a distribution, and keep its constants: PyMC knows an infinite bound only as one."""
+    node = change_dist_size(rv, size).owner
+
+    def folded(x: Any) -> Any:
+        expands = x.owner and isinstance(x.owner.op, DimShuffle)
+        constant = expands and all(v.owner or isinstance(v, Constant) for v in ancestors([x]))
+        return pt.constant(graphs.typical_value(x)) if constant else x
+
+    return node.op.make_node(*map(folded, node.inputs)).outputs[rv.index]
 
 
 def _conditions(flag: Variable) -> list[Variable]:

@@ -1,10 +1,13 @@
 """Any batch of units as the single leading axis that the kernels read."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+
+from pymc_simest.distributions import graphs
 
 
 class Units:
@@ -32,3 +35,10 @@ class Units:
         ndim = len(self.shape)
         logp = logp if ndim == 1 else logp.reshape(self.shape, ndim=ndim)
         return logp.astype(pytensor.config.floatX)
+
+
+def stretchable(x: TensorVariable, shape: Sequence[int | None]) -> TensorVariable:
+    """Declare the axes of length 1 that must stretch to ``shape``, as PyTensor requires."""
+    pairs = zip(range(x.ndim)[::-1], graphs.current_shape(x)[::-1], shape[::-1], strict=False)
+    axes = [k for k, own, full in pairs if own == 1 != full and not x.type.broadcastable[k]]
+    return pt.specify_broadcastable(x, *axes) if axes else x

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_simest.kernels import special
 from pymc_simest.kernels.jit import allocating, reduction, routine, select
-from pymc_simest.kernels.rectangle import Rectangle, factorise, pull_back
+from pymc_simest.kernels.rectangle import Rectangle, factorise, pull_back, rescale_sums
 from pymc_simest.kernels.special import CDF_RANGE, clamp
 from pymc_simest.kernels.uniforms import ANTITHETIC, fill_uniforms
 
@@ -185,15 +185,10 @@ def _forward_in_logs(box: Rectangle, lanes: Lanes, d: int, n: int) -> float:
             if k == d - 1:
                 continue
             u = lanes.uniform[k, r]
-            sign, outer, inward = (-1.0, -high, 1.0 - u) if low + high > 0.0 else (1.0, low, u)
-            share = inward  # Phi(sign z) / P
-            if outer > -math.inf:
-                share += math.exp(special.log_normal_cdf(outer)[0] - log_p)
-            z = special.log_normal_quantile(log_p + math.log(share))
-            slope = 1.0 / (special.log_normal_cdf(z)[1] * share)  # P / phi(z)
+            z, slope = special.truncated_normal(low, high, log_p, u)
             lanes.z_low[k, r], lanes.z_high[k, r] = (1.0 - u) * at_low * slope, u * at_high * slope
-            lanes.z[k, r] = sign * z + tilt
-            log_weight[r] -= tilt * (0.5 * tilt + sign * z)
+            lanes.z[k, r] = z + tilt
+            log_weight[r] -= tilt * (0.5 * tilt + z)
     top = -math.inf
     for r in range(n):
         top = max(top, log_weight[r])
@@ -227,15 +222,6 @@ def _reverse(box: Rectangle, lanes: Lanes, d: int, n: int) -> None:
 
 
 @routine
-def _rescale_sums(box: Rectangle, d: int, by: float) -> None:
-    for k in range(d):
-        box.d_low[k] = box.d_low[k] * by if by else 0.0
-        box.d_high[k] = box.d_high[k] * by if by else 0.0
-        for j in range(k):
-            box.d_factor[k, j] = box.d_factor[k, j] * by if by else 0.0
-
-
-@routine
 def log_probability(
     box: Rectangle,
     lanes: Lanes,
@@ -259,7 +245,7 @@ def log_probability(
     n_points, sides = (points.shape[1], 1 + rule[ANTITHETIC]) if d > 1 else (1, 1)
     for attempt in range(2):
         in_logs = attempt == 1
-        _rescale_sums(box, d, 0.0)
+        rescale_sums(box, d, 0.0)
         total, log_scale, trusted = 0.0, -math.inf if in_logs else 0.0, True
         for first in range(0, n_points, BLOCK):
             n = min(BLOCK, n_points - first)
@@ -271,7 +257,7 @@ def log_probability(
                     top = _forward_in_logs(box, lanes, d, n)
                     highest = max(top, log_scale)
                     total *= math.exp(log_scale - highest)
-                    _rescale_sums(box, d, math.exp(log_scale - highest))
+                    rescale_sums(box, d, math.exp(log_scale - highest))
                     for r in range(n):
                         lanes.weight[r] *= math.exp(top - highest)
                     log_scale = highest
@@ -282,7 +268,7 @@ def log_probability(
                     _reverse(box, lanes, d, n)
         if trusted and total > _UNDERFLOW * n_points:
             if gradient:
-                _rescale_sums(box, d, 1.0 / total)
+                rescale_sums(box, d, 1.0 / total)
                 pull_back(box, d)
             return math.log(total / (n_points * sides)) + log_scale
     return -math.inf  # limits so far out that their squares overflow

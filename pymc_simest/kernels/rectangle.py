@@ -26,6 +26,8 @@ The caller fills ``lower``, ``upper`` and ``cov`` and reads ``d_lower``, ``d_upp
 # Plain GHK's weights degenerate in rare events, so those below this rough log-probability
 # are tilted.
 _TILT_BELOW = -10.0
+TILT_ALWAYS = 2
+"""As the rule's ``ADAPTIVE``: tilt common events too, in five or more dimensions."""
 # Rounded to a grid, the tilt is locally constant, and so drops out of the exact gradient.
 _TILT_GRID = 0.125
 # Moves ties in the order off symmetric points such as mu = 0, where searches start.
@@ -57,6 +59,26 @@ def cholesky(matrix: np.ndarray, d: int) -> bool:
             else:
                 return False
     return True
+
+
+@routine
+def solve_lower(chol: np.ndarray, x: np.ndarray, d: int) -> None:
+    """Overwrite x with L^-1 x."""
+    for k in range(d):
+        total = x[k]
+        for j in range(k):
+            total -= chol[k, j] * x[j]
+        x[k] = total / chol[k, k]
+
+
+@routine
+def solve(chol: np.ndarray, x: np.ndarray, d: int) -> None:
+    """Overwrite x with (L L')^-1 x."""
+    solve_lower(chol, x, d)
+    for k in range(d - 1, -1, -1):
+        for i in range(k + 1, d):
+            x[k] -= chol[i, k] * x[i]
+        x[k] /= chol[k, k]
 
 
 @routine
@@ -119,11 +141,11 @@ def factorise(box: Rectangle, d: int) -> bool:
 
 
 @routine
-def _minimax_tilt(box: Rectangle, d: int) -> None:
-    """Set ``tilt`` to the means of Botev's (2017) proposal, if Newton's method finds them.
+def minimax_tilt(box: Rectangle, d: int, tolerance: float) -> bool:
+    """Set ``tilt`` to the means of Botev's (2017) proposal; say whether they were found.
 
     With A = factor and m(s) the truncated means once the limits move down by s, the saddle
-    point solves s = (AA' - I) m(s), and the tilt is (A' - I) m.
+    point solves s = (AA' - I) m(s), and the tilt is (A' - I) m. ``vectors[1]`` keeps m.
     """
     factor, gram, system = box.factor, box.matrices[0], box.matrices[1]
     shift, mean, root = box.vectors[0], box.vectors[1], box.vectors[2]
@@ -153,38 +175,47 @@ def _minimax_tilt(box: Rectangle, d: int) -> None:
                 residual[k] += gram[k, j] * mean[j]
                 system[k, j] = root[k] * gram[k, j] * root[j]
             system[k, k] += 1.0
-            largest += abs(residual[k]) / (1.0 + 1e-6 * abs(shift[k]))
-        if largest < 1e-3:
+            largest += abs(residual[k]) / (1.0 + 1e-6 * abs(shift[k]) * 1e-3 / tolerance)
+        if largest < tolerance:
             for k in range(d):
                 total = 0.0
                 for i in range(k + 1, d):
                     total += factor[i, k] * mean[i]
-                box.tilt[k] = _TILT_GRID * np.rint(total / _TILT_GRID)
-            return
+                box.tilt[k] = total
+            return True
         if not cholesky(system, d):
-            return
+            return False
         for k in range(d):
-            total = root[k] * residual[k]
-            for j in range(k):
-                total -= system[k, j] * step[j]
-            step[k] = total / system[k, k]
-        for k in range(d - 1, -1, -1):
-            for i in range(k + 1, d):
-                step[k] -= system[i, k] * step[i]
-            step[k] /= system[k, k]
+            step[k] = root[k] * residual[k]
+        solve(system, step, d)
         for k in range(d):
             shift[k] += residual[k]
             for j in range(d):
                 shift[k] -= gram[k, j] * root[j] * step[j]
+    return False
 
 
 @routine
-def plan(box: Rectangle, d: int, adaptive: bool) -> None:
+def plan(box: Rectangle, d: int, adaptive: int) -> None:
     """Set ``order`` and ``tilt``. Any choice keeps GHK unbiased; a good one lowers its variance."""
     for k in range(d):
         box.order[k], box.tilt[k] = k, 0.0
-    if adaptive and d > 1 and choose_order(box, d) < _TILT_BELOW and factorise(box, d):
-        _minimax_tilt(box, d)
+    if not adaptive or d == 1:
+        return
+    wanted = choose_order(box, d) < _TILT_BELOW or (adaptive == TILT_ALWAYS and d > 4)
+    if wanted and factorise(box, d) and minimax_tilt(box, d, 1e-3):
+        for k in range(d):
+            box.tilt[k] = _TILT_GRID * np.rint(box.tilt[k] / _TILT_GRID)
+
+
+@routine
+def rescale_sums(box: Rectangle, d: int, by: float) -> None:
+    """Multiply ``d_low``, ``d_high`` and ``d_factor``; 0 clears them whatever they held."""
+    for k in range(d):
+        box.d_low[k] = box.d_low[k] * by if by else 0.0
+        box.d_high[k] = box.d_high[k] * by if by else 0.0
+        for j in range(k + 1):
+            box.d_factor[k, j] = box.d_factor[k, j] * by if by else 0.0
 
 
 @routine
@@ -205,13 +236,23 @@ def pull_back(box: Rectangle, d: int) -> None:
             d_chol[k, j] *= inverse
             chol[k, j] = box.factor[k, j] * box.scale[k]
         d_chol[k, k], chol[k, k] = -total * inverse, box.scale[k]
-    # `cholesky` in reverse. An off-diagonal derivative is shared between its two mirror entries.
+    pull_back_cholesky(box.d_cov, chol, d_chol, order, d)
+
+
+@routine
+def pull_back_cholesky(
+    out: np.ndarray, chol: np.ndarray, d_chol: np.ndarray, order: np.ndarray, d: int
+) -> None:
+    """Reverse ``cholesky`` into ``out``, in the rows that ``order`` names; spend ``d_chol``.
+
+    An off-diagonal derivative is shared between its two mirror entries.
+    """
     for k in range(d - 1, -1, -1):
         for i in range(d - 1, k - 1, -1):
             d_rest = d_chol[i, k] / chol[k, k]
             if i > k:
                 d_chol[k, k] -= d_rest * chol[i, k]
-            box.d_cov[order[i], order[k]] = box.d_cov[order[k], order[i]] = 0.5 * d_rest
+            out[order[i], order[k]] = out[order[k], order[i]] = 0.5 * d_rest
             if i == k:
                 d_rest *= 0.5
             for j in range(k):

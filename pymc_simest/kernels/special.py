@@ -129,3 +129,13 @@ def log_normal_interval(lower: float, upper: float) -> tuple[float, float, float
     if mirrored:
         return log_p, at_upper, at_lower
     return log_p, at_lower, at_upper
+
+
+@routine
+def truncated_normal(lower: float, upper: float, log_p: float, u: float) -> tuple[float, float]:
+    """Return a truncated normal's quantile z at u, and P / phi(z), given log P."""
+    sign, outer, share = (-1.0, -upper, 1.0 - u) if lower + upper > 0.0 else (1.0, lower, u)
+    if outer > -math.inf:  # share is Phi(sign z) / P
+        share += math.exp(log_normal_cdf(outer)[0] - log_p)
+    z = log_normal_quantile(log_p + math.log(share))
+    return sign * z, 1.0 / (log_normal_cdf(z)[1] * share)

@@ -71,14 +71,22 @@ def source_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
+def _keyed(function: Callable[..., Any]) -> Callable[..., Any]:
+    function.__qualname__ = f"{function.__name__}_{source_digest()}"
+    return function
+
+
+def cached(function: Callable[..., Any]) -> Any:
+    """Compile or load a function that Python calls."""
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(_keyed(function))
+
+
 def export(symbol: str, kernel: Callable[..., Any], launcher: Callable[..., Any]) -> Any:
     """Compile or load ``kernel`` under ``symbol``, and return the compiled ``launcher``."""
-    for function in (kernel, launcher):
-        function.__qualname__ = f"{function.__name__}_{source_digest()}"
     signature = types.intp(types.CPointer(types.int64))
-    _kernels.append(numba.cfunc(signature, cache=True, error_model="numpy")(kernel))
+    _kernels.append(numba.cfunc(signature, cache=True, error_model="numpy")(_keyed(kernel)))
     binding.add_symbol(symbol, _kernels[-1].address)
-    return numba.njit(cache=True, nogil=True)(launcher)
+    return cached(launcher)
 
 
 def _declare(builder: Any, symbol: str, n_arguments: int) -> Any:

@@ -25,7 +25,7 @@ def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
     if not found:
         raise ValueError(
             "The model has no observed variable with latent draws, such as a "
-            "HeterogeneousPoisson or a SimulatedLikelihood."
+            "HeterogeneousPoisson, a MixedLogit or a SimulatedLikelihood."
         )
     if var_name is None and len(found) == 1:
         [var_name] = found
@@ -35,16 +35,17 @@ def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
 
 
 def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray) -> xr.DataArray:
-    """Give an array the data's coordinates, on the leading axes where the lengths agree."""
+    """Give an array the units' coordinates, and any others that the distribution knows."""
     shape = np.asarray(graphs.typical_value(model.rvs_to_values[rv])).shape
-    shared = list(axes_of(model, rv.name, shape).items())
-    axes: dict[str, Any] = {}
-    for k, length in enumerate(values.shape):
-        if k == len(axes) < len(shared) and length == shape[k]:
-            axes[shared[k][0]] = list(shared[k][1])
-        else:
-            shared, axes[f"{name}_dim_{k}"] = [], range(length)
-    return xr.DataArray(values, coords=axes, dims=list(axes))
+    op = rv.owner.op
+    data: list[Any] = list(axes_of(model, rv.name, shape).items())
+    like = op.labelled_like(name, op.dist_params(rv.owner))
+    axes = data if isinstance(like, str) else data[: len(shape) - op.ndim_supp]
+    if isinstance(like, TensorVariable) and like.name in model.named_vars_to_dims:
+        axes.append(axes_of(model, like.name, graphs.current_shape(like)).popitem())
+    axes += [(f"{name}_dim_{k}", range(n)) for k, n in enumerate(values.shape)][len(axes) :]
+    coords = {dim: list(labels) for dim, labels in axes[: values.ndim]}
+    return xr.DataArray(values, coords=coords, dims=list(coords))
 
 
 def _warn(weights: Weights, name: str) -> None:
@@ -71,8 +72,8 @@ def conditional_moments(
     var_name : str, optional
         The observed variable, if the model has several with latent draws.
     simulator : optional
-        The draws. The default is ``LaplaceImportance(1024)`` for a ``HeterogeneousPoisson``,
-        and otherwise the variable's own.
+        The draws. The default is ``LaplaceImportance(1024)`` for a ``HeterogeneousPoisson``
+        or a ``MixedLogit``, and otherwise the variable's own.
     max_samples : int
         The most posterior draws to use, evenly spaced.
     model : pymc.Model, optional
@@ -82,7 +83,8 @@ def conditional_moments(
     -------
     xarray.Dataset
         ``<name>_mean`` and ``<name>_sd`` for each latent variable. Those of a
-        ``HeterogeneousPoisson`` are ``u``, ``exp_u`` and ``e``.
+        ``HeterogeneousPoisson`` are ``u``, ``exp_u`` and ``e``; a ``MixedLogit`` has
+        ``coefficient``.
     """
     model = pm.modelcontext(model)
     rv = _variable(model, var_name)

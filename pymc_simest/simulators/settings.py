@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -125,10 +125,10 @@ class GHK(Simulator):
 
 @dataclass(frozen=True)
 class LaplaceImportance(Simulator):
-    """Importance sampling from Laplace's approximation to each unit, corrected for skewness.
+    """Importance sampling from Laplace's approximation to each unit.
 
-    The proposal follows the parameters smoothly, and gradients include its motion.
-    The arguments are those of :class:`Simulator`.
+    It is corrected for skewness in a count panel, and widened in a mixed logit. It follows the
+    parameters smoothly, and gradients include its motion. The arguments are :class:`Simulator`'s.
     """
 
     def _lattice_draws(self, dimension: int) -> int:
@@ -148,3 +148,13 @@ class Plain(Simulator):
 
     def _lattice_draws(self, dimension: int) -> int:
         return 256 if dimension == 1 else 1024
+
+
+def latent_simulator(simulator: Any) -> LaplaceImportance | Plain:
+    """Return settings for a kernel with latent draws, fitted ones for None; refuse any others."""
+    if not isinstance(simulator, LaplaceImportance | Plain | None):
+        raise TypeError(
+            "simulator must be settings such as LaplaceImportance(draws=512) or Plain(); "
+            f"got {simulator!r}."
+        )
+    return LaplaceImportance() if simulator is None else simulator

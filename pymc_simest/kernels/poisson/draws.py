@@ -141,26 +141,6 @@ def forward(
 
 
 @reduction
-def weigh(lanes: Lanes, size: int, top: float) -> tuple[float, float]:
-    """Multiply ``weight`` by exp(log_weight - top); return the sums for its mean and square."""
-    weight, ratio = lanes.weight, lanes.first
-    _exponentiate(ratio, lanes.log_weight, size, top)
-    total, squares = 0.0, 0.0
-    for r in range(size):
-        weight[r] *= ratio[r]
-        total += weight[r]
-        squares += weight[r] * ratio[r]
-    return total, squares
-
-
-@routine
-def _exponentiate(out: np.ndarray, x: np.ndarray, size: int, top: float) -> None:
-    for r in range(size):
-        gap = x[r] - top
-        out[r] = select(gap < -700.0, 0.0, special.exp(special.clamp(gap, -700.0, 700.0)))
-
-
-@reduction
 def _pull_back_step(
     lanes: Lanes, d: Steps, row: int, d_r: np.ndarray, sd: float, size: int
 ) -> None:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_simest.kernels import threads
+from pymc_simest.kernels import threads, weights
 from pymc_simest.kernels.jit import allocating, routine
 from pymc_simest.kernels.poisson import draws, mode, proposal
 from pymc_simest.kernels.poisson.mode import Peak, Scales, Series
 from pymc_simest.kernels.threads import view
 from pymc_simest.kernels.uniforms import ADAPTIVE, ANTITHETIC, fill_uniforms
+from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
 
-VALUE, GRADIENT, MOMENTS = range(3)
 GAMMA = ADAPTIVE + 1
 """The entry of ``rule``, after the simulator's own, that says whether the effect is gamma."""
 
@@ -44,13 +44,6 @@ def _valid(scales: Scales) -> bool:
 
 
 @routine
-def _scale(sums: np.ndarray, factor: float) -> None:
-    for row in range(sums.shape[0]):
-        for column in range(sums.shape[1]):
-            sums[row, column] = sums[row, column] * factor if factor else 0.0
-
-
-@routine
 def _simulate(
     space: _Space,
     n: int,
@@ -71,7 +64,7 @@ def _simulate(
     effect = scales.sigma_u > 0.0 and (not gamma or (errors and fitted))
     sd_u = 0.0 if gamma else scales.sigma_u / math.sqrt(peak.precision)
     n_points = points.shape[1]
-    _scale(space.sums, 0.0)
+    weights.scale(space.sums, 0.0)
     if not (errors or effect) or (n == 0 and task != MOMENTS):
         return 0.0, 0.0, float(sides * n_points)
     top, total, squares, d_spread = -math.inf, 0.0, 0.0, 0.0
@@ -87,9 +80,9 @@ def _simulate(
             if highest > top:
                 shrink, top = math.exp(top - highest), highest
                 total, squares, d_spread = total * shrink, squares * shrink**2, d_spread * shrink
-                if total > 0.0 or side + first:
-                    _scale(space.sums, shrink)
-            block_total, block_squares = draws.weigh(lanes, size, top)
+                if side + first:
+                    weights.scale(space.sums, shrink)
+            block_total, block_squares = weights.weigh(lanes.weight, lanes.log_weight, size, top)
             total, squares = total + block_total, squares + block_squares
             if task == GRADIENT:
                 d_spread += draws.reverse(
@@ -97,7 +90,7 @@ def _simulate(
                 )
             elif task == MOMENTS:
                 draws.add_moments(space.sums, lanes, steps, n, size, sd_u)
-    _scale(space.sums, 1.0 / total)
+    weights.scale(space.sums, 1.0 / total)
     return top + math.log(total / (sides * n_points)), d_spread / total, total * total / squares
 
 

@@ -1,0 +1,193 @@
+"""A multivariate normal inside a rectangle: its probability, and exact draws from it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_simest.kernels.mvn import rectangle_kernel, saddle_kernel
+from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
+from pymc_simest.kernels.rectangle import TILT_ALWAYS
+from pymc_simest.kernels.uniforms import ADAPTIVE
+from pymc_simest.simulators.settings import GHK, Simulator
+from pymc_simest.simulators.textbook import Frequency, normal_simulator
+from pymc_simest.simulators.toolbox import accept_until, require_count
+
+# Each of the kernel's CDFs is this accurate, and so no product of them is more so.
+_ROUNDING = 2e-14
+_CELLS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Probability:
+    """A simulated probability. Each field is a float, or an array over a batch."""
+
+    value: Any
+    log_value: Any
+    """Accurate also where ``value`` underflows."""
+    error: Any
+    """The standard error of ``value``."""
+    relative_error: Any
+    """The error over the value: to first order, the standard error of ``log_value``."""
+
+
+def _where(bad: np.ndarray) -> list[int]:
+    return np.argwhere(bad)[0].tolist()
+
+
+def check_symmetric(cov: np.ndarray) -> None:
+    """Require finite and symmetric matrices."""
+    if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2] or not cov.size:
+        raise ValueError(f"cov has shape {cov.shape}, but must be a square matrix, or a stack.")
+    if (bad := ~np.isfinite(cov)).any():
+        raise ValueError(f"cov is {cov[bad][0]} at {_where(bad)}. Every entry must be finite.")
+    variance = np.diagonal(cov, axis1=-2, axis2=-1)
+    size = np.abs(variance[..., None] + variance[..., None, :])
+    if (bad := np.abs(cov - cov.swapaxes(-1, -2)) > SYMMETRY_TOLERANCE * size).any():
+        raise ValueError(
+            f"cov is not symmetric at {_where(bad)}. "
+            "Pass the covariance matrix itself, not its Cholesky factor."
+        )
+
+
+def check_covariance(cov: np.ndarray) -> None:
+    """Require finite, symmetric and positive definite matrices."""
+    check_symmetric(cov)
+    variance = np.diagonal(cov, axis1=-2, axis2=-1)
+    sd = np.sqrt(np.where(variance > 0, variance, 1))
+    least = np.linalg.eigvalsh(cov / sd[..., None] / sd[..., None, :])[..., 0]
+    if (bad := least <= 1e-14).any():
+        raise ValueError(
+            f"cov{f' at {_where(bad)}' if bad.ndim else ''} is not positive definite: the least "
+            f"eigenvalue of its correlations is {least[bad][0]:.3g}. Correct it, or drop a "
+            "variable that the others determine."
+        )
+
+
+def _centred(lower: Any, upper: Any, mu: Any, cov: Any) -> tuple[np.ndarray, ...]:
+    """Check a batch of rectangles; return their limits less the mean, and the covariance."""
+    cov = np.asarray(cov, float)
+    check_covariance(cov)
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    arrays = {k: np.asarray(x, float) for k, x in (("lower", lower), ("upper", upper), ("mu", mu))}
+    shape = cov.shape[:-1]
+    for argument, x in arrays.items():
+        try:
+            shape = np.broadcast_shapes(shape, x.shape)
+        except ValueError:
+            shape = (0,)
+        if shape[-1] != cov.shape[-1]:
+            raise ValueError(
+                f"{argument} has shape {x.shape}, which does not match cov's {cov.shape} or the "
+                "other arguments. The last axis is the variable."
+            )
+        if (bad := ~np.isfinite(x) if argument == "mu" else np.isnan(x)).any():
+            raise ValueError(
+                f"{argument} is {x[bad][0]} at {_where(bad)}. Give numbers, with -np.inf or "
+                "np.inf for no limit."
+            )
+    lower, upper, mu = (np.broadcast_to(x, shape) for x in arrays.values())
+    if (bad := lower > upper).any():
+        raise ValueError(
+            f"lower is {lower[bad][0]} and upper {upper[bad][0]} at {_where(bad)}. "
+            "The order is lower, upper, mu, cov."
+        )
+    return lower - mu, upper - mu, cov
+
+
+def mvn_probability(
+    lower: Any,
+    upper: Any,
+    mu: Any,
+    cov: Any,
+    *,
+    simulator: Simulator | None = None,
+    replicates: int = 64,
+) -> Probability:
+    """Return P(lower < X < upper) for X ~ N(mu, cov), with its standard error.
+
+    Parameters
+    ----------
+    lower, upper : array_like, shape (..., d), or None
+        The limits, which may be infinite. None is no limit.
+    mu : array_like, shape (..., d)
+    cov : array_like, shape (..., d, d)
+        Leading axes broadcast, and give a batch of results.
+    simulator : GHK, Stern, TruncatedImportance or Frequency, optional
+        The default is ``GHK(1024)``, with minimax tilting.
+    replicates : int
+        Independent sets of the simulator's draws. Their spread gives the standard error.
+    """
+    simulator = normal_simulator(simulator)
+    require_count("replicates", replicates, 2)
+    lower, upper, cov = _centred(lower, upper, mu, cov)
+    *batch, d = lower.shape
+    simulator = replace(simulator, draws=simulator.draws or 1024)
+    lower, upper = lower.reshape(-1, d), upper.reshape(-1, d)
+    stack = np.broadcast_to(cov, (*batch, d, d)).reshape(-1, d, d) if cov.ndim > 2 else None
+    kernel, logs = rectangle_kernel(isinstance(simulator, GHK)), np.empty((len(lower), replicates))
+    points, rule = simulator.kernel_arguments(d)
+    rule[ADAPTIVE] *= TILT_ALWAYS
+    step = 1 + _CELLS_AT_ONCE // (replicates * d * d)
+    for chunk, first in enumerate(range(0, len(lower), step)):
+        rows = slice(first, first + step)
+        covs = (
+            np.array(cov[None], order="C") if stack is None else stack[rows].repeat(replicates, 0)
+        )
+        event = (lower[rows].repeat(replicates, 0), upper[rows].repeat(replicates, 0), covs)
+        rule[0] = simulator.reseeded(chunk).random_seed
+        logs[rows] = kernel(*event, *event, points, rule, False)[0].reshape(-1, replicates)
+
+    with np.errstate(all="ignore"):
+        log_value = np.minimum(special.logsumexp(logs, axis=1) - np.log(replicates), 0.0)
+        spread = np.exp(logs - log_value[:, None]).std(axis=1, ddof=1) / np.sqrt(replicates)
+        relative = np.hypot(spread, _ROUNDING * (d - log_value))
+        error = np.where(log_value > -np.inf, relative * np.exp(log_value), 0.0)
+        if isinstance(simulator, Frequency):  # no hit, or no miss, does not mean no error
+            error = np.maximum(error, 1 / (replicates * simulator.draws_for(d)))
+        relative = np.where(
+            log_value > -np.inf, np.fmax(relative, error / np.exp(log_value)), np.nan
+        )
+    fields = (np.exp(log_value), log_value, error, relative)
+    return Probability(*(x.reshape(batch) if batch else float(x[0]) for x in fields))
+
+
+def truncated_mvn_draws(
+    lower: Any, upper: Any, mu: Any, cov: Any, size: int = 1, *, random_seed: Any = None
+) -> np.ndarray:
+    """Return (size, d) exact, independent draws of N(mu, cov) inside one rectangle.
+
+    GHK's own draws are weighted. Here they are tilted by Botev's minimax method, which bounds
+    the weights, and then accepted or rejected; that works however rare the event.
+    """
+    require_count("size", size, 1)
+    low, high, cov = _centred(lower, upper, mu, cov)
+    if low.ndim > 1:
+        raise ValueError(f"The arguments describe {low.shape[:-1]} rectangles. Give one at a time.")
+    if (bad := low == high).any():
+        raise ValueError(f"lower equals upper at {_where(bad)}. Condition on that variable first.")
+    found, order, scale, factor, tilt, mean = saddle_kernel()(low, high, (cov + cov.T) / 2)
+    if not found:
+        raise ValueError(
+            "No bound on the weights was found, so no exact draw can be made. cov may be nearly "
+            "singular, or the rectangle very thin or hundreds of standard deviations out."
+        )
+    low, high, strict = low[order] / scale, high[order] / scale, np.tril(factor, -1)
+
+    def log_weight(z: np.ndarray) -> np.ndarray:
+        shift = z @ strict.T + tilt
+        proposal = stats.truncnorm.logpdf(z - tilt, low - shift, high - shift)
+        return (stats.norm.logpdf(z) - proposal).sum(axis=-1)
+
+    bound = log_weight(tilt + mean)
+
+    def propose(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        z = np.zeros((n, len(low)))
+        for k in range(len(low)):
+            shift = z @ strict[k] + tilt[k]
+            z[:, k] = tilt[k] + stats.truncnorm.ppf(rng.random(n), low[k] - shift, high[k] - shift)
+        return z, log_weight(z) - bound
+
+    z = accept_until(propose, size, np.random.default_rng(random_seed), _CELLS_AT_ONCE // len(low))
+    return mu + ((z + z @ strict.T) * scale)[:, np.argsort(order)]

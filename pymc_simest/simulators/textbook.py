@@ -1,0 +1,91 @@
+"""Settings for Stern's (1999) simulators of normal probabilities other than GHK."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from pymc_simest.kernels import textbook
+from pymc_simest.simulators.settings import GHK, Simulator
+
+
+@dataclass(frozen=True)
+class Textbook(Simulator):
+    """A simulator that takes the dimensions as they come. The default is 1,024 draws."""
+
+    method: ClassVar[int]
+
+    def _lattice_draws(self, dimension: int) -> int:
+        return 1024
+
+    def kernel_arguments(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+        points, rule = super().kernel_arguments(dimension)
+        bandwidth = np.float64(getattr(self, "bandwidth", 0.0)).view(np.int64)
+        return points, np.append(rule, [self.method, bandwidth])
+
+
+@dataclass(frozen=True)
+class Frequency(Textbook):
+    """The share of normal draws that land in the event (eq. 1.10).
+
+    It is unbiased, but it can be zero, and is a step function of the parameters: NUTS and
+    ``fit_msl`` refuse it. The arguments are those of :class:`Simulator`, but the default
+    sequence is pseudo-random.
+    """
+
+    method = textbook.FREQUENCY
+    _: KW_ONLY
+    sequence: Literal["lattice", "sobol", "halton", "random"] = "random"
+
+
+@dataclass(frozen=True)
+class TruncatedImportance(Textbook):
+    """Importance sampling from independent truncated normals (section 2.1).
+
+    It is unbiased and smooth, but under strong correlations its weights have no bound, or even
+    no variance. The arguments are those of :class:`Simulator`.
+    """
+
+    method = textbook.TRUNCATED
+
+
+@dataclass(frozen=True)
+class Stern(Textbook):
+    """Stern's decomposition (eq. 2.10): an independent part of the errors is integrated exactly.
+
+    That part's variance is just under the least eigenvalue of the correlation matrix. It is
+    unbiased and smooth. The arguments are those of :class:`Simulator`.
+    """
+
+    method = textbook.STERN
+
+
+@dataclass(frozen=True)
+class LogitKernel(Textbook):
+    """McFadden's logit kernel (eq. 2.13), for the multinomial probit.
+
+    It is smooth, and biased: it is the probability of a model whose utilities also hold
+    extreme-value errors of scale ``bandwidth``. The other arguments are :class:`Simulator`'s.
+    """
+
+    method = textbook.LOGIT
+    _: KW_ONLY
+    bandwidth: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.bandwidth, Real) or not 0 < self.bandwidth < np.inf:
+            raise ValueError(f"bandwidth must be a positive number; got {self.bandwidth!r}.")
+
+
+def normal_simulator(simulator: Any, single_choice: bool = False) -> Simulator:
+    """Return settings for a normal probability, with GHK for None; refuse any others."""
+    if not isinstance(simulator, GHK | Textbook | None):
+        raise TypeError(f"simulator must be settings such as GHK(draws=512); got {simulator!r}.")
+    if isinstance(simulator, LogitKernel) and not single_choice:
+        raise ValueError(
+            "LogitKernel smooths a single choice among alternatives, and so serves only "
+            "MultinomialProbit. Use GHK or Stern here."
+        )
+    return GHK() if simulator is None else simulator
