@@ -35,6 +35,10 @@ def _put(theta: np.ndarray, where: Any, values: np.ndarray | float) -> np.ndarra
     return theta
 
 
+def _value(objective: Objective, theta: np.ndarray) -> float:
+    return float(objective.terms(theta, theta).sum())
+
+
 def _bounds(flat: FlatModel) -> list[tuple[int, float]]:
     """List the finite bounds of the parameters of weighted simulators, as entry and value."""
     behind = np.any([flat.behind(rv) for rv in weighted_variables(flat.model)], axis=0)
@@ -60,11 +64,11 @@ def _idle(objective: Objective, theta: np.ndarray, pinned: np.ndarray) -> np.nda
 
 
 def _try_bound(
-    objective: Objective, end: Maximum, k: int, bound: float, search: Search
+    objective: Objective, end: Maximum, top: float, k: int, bound: float, search: Search
 ) -> Maximum | None:
     """Search again with entry ``k`` on its bound; return the result if it is as good."""
     theta, pinned = _put(end.theta, k, bound), _put(end.pinned, k, True)
-    top, there = (objective(x, x)[0] for x in (end.theta, theta))
+    there = _value(objective, theta)
     clear = end.converged and end.curvature and np.linalg.norm(end.curvature.root[k]) < _WIDE
     if not np.isfinite(there) or (clear and top - there > _LOSS[True]):
         return None
@@ -72,11 +76,11 @@ def _try_bound(
     # Far out, a bounded parameter is on a plateau that a search would not leave.
     fresh = idle | (~pinned & objective.flat.transformed & (np.abs(theta - start) > 6))
     theta = _put(theta, fresh, start[fresh])
-    if not np.isfinite(objective(theta, theta)[0]):
+    if not np.isfinite(_value(objective, theta)):
         return None
     found = search(objective.holding(pinned | idle, theta), theta)
     theta = np.where(pinned | idle, theta, found.theta)
-    if not found.converged or top - objective(theta, theta)[0] > _LOSS[end.converged]:
+    if not found.converged or top - _value(objective, theta) > _LOSS[end.converged]:
         return None
     n_iterations = end.n_iterations + found.n_iterations
     return replace(found, theta=theta, pinned=pinned, idle=idle, n_iterations=n_iterations)
@@ -84,7 +88,9 @@ def _try_bound(
 
 def pin_to_bounds(objective: Objective, end: Maximum, search: Search) -> Maximum:
     """Hold on its bound each parameter that loses next to nothing there."""
-    for k, bound in _bounds(objective.flat):
-        if end.steps[k] > 0:
-            end = _try_bound(objective, end, k, bound, search) or end
+    bounds = _bounds(objective.flat)
+    top = _value(objective, end.theta) if bounds else np.nan
+    for k, bound in bounds:
+        if end.steps[k] > 0 and (found := _try_bound(objective, end, top, k, bound, search)):
+            end, top = found, _value(objective, found.theta)
     return end

@@ -16,6 +16,7 @@ from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV, nearly_singular
 from pymc_simest.distributions.units import Units, stretchable
 from pymc_simest.kernels.logit.panel import GRADIENT_IN_X, logit_kernel
+from pymc_simest.kernels.uniforms import ADAPTIVE
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
 from pymc_simest.simulators.normal import check_covariance
 from pymc_simest.simulators.settings import LaplaceImportance, Plain, latent_simulator
@@ -58,9 +59,10 @@ def _loading(sd: TensorVariable, corr: TensorVariable) -> TensorVariable:
 
 def _kernel_arguments(simulator: Any, lognormal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = len(lognormal)
-    if isinstance(simulator, LaplaceImportance) and size > 1:
-        # The fitted normal has no correction for skewness here, so the default is doubled.
-        simulator = replace(simulator, draws=simulator.draws or 2 * simulator.draws_for(size))
+    if isinstance(simulator, LaplaceImportance) and simulator.draws:
+        # Each of the two proposals uses the points. The default draws are for one, and so double.
+        step = 1 + simulator.antithetic
+        simulator = replace(simulator, draws=step * -(-simulator.draws // (2 * step)))
     points, rule = simulator.kernel_arguments(size)
     return points, np.append(rule, lognormal)
 
@@ -133,7 +135,8 @@ class MixedLogitRV(WeightedRV):
             MOMENTS,
         )
         first, second = ({"coefficient": moments[:, m].reshape(*batch, k)} for m in (0, 1))
-        draws = points.shape[1] * (1 + simulator.antithetic)
+        draws = points.shape[1] * (1 + simulator.antithetic) * (1 + rule[ADAPTIVE])
+        effective = np.minimum(effective, draws)
         return Latents(first, second, logp.reshape(batch), effective.reshape(batch), draws)
 
     def labelled_like(self, name: str, parameters: Sequence[TensorVariable]) -> Any:

@@ -30,7 +30,7 @@ anchor = Anchor()
 _NEARLY_SINGULAR = 1e-3
 _REPEATS = 8  # sets of draws behind an estimate of the simulation error
 # Uneven weights alone are no fault: in one dimension a lattice needs only a few to be exact.
-_TOLERATED_ERROR = 0.1
+_EVEN, _TOLERATED_ERROR = 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Weights:
     @property
     def degenerate(self) -> np.ndarray:
         """Mark the units whose weights are so uneven that their log-probability is noisy."""
-        return (self.effective_draws < self.draws / 4) & ~(self.error <= _TOLERATED_ERROR)
+        return (self.effective_draws < self.draws * _EVEN) & ~(self.error <= _TOLERATED_ERROR)
 
     def complaint(self, name: str) -> str | None:
         """Describe degenerate weights, if there are any."""
@@ -210,6 +210,9 @@ class WeightedRV(SimulatedRV):
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
-        weights = self.weights(observed, [value_of(x) for x in parameters], self.simulator)
-        message = weights.complaint(name)
+        values = [value_of(x) for x in parameters]
+        own = self.latents(observed, values, self.simulator)
+        if (own.effective_draws >= own.draws * _EVEN).all():  # spares the repeats
+            return []
+        message = self.weights(observed, values, self.simulator).complaint(name)
         return [Finding("degenerate weights", message)] if message else []

@@ -127,8 +127,9 @@ class GHK(Simulator):
 class LaplaceImportance(Simulator):
     """Importance sampling from Laplace's approximation to each unit.
 
-    It is corrected for skewness in a count panel, and widened in a mixed logit. It follows the
-    parameters smoothly, and gradients include its motion. The arguments are :class:`Simulator`'s.
+    It is corrected for skewness in a count panel, and mixed with a wider normal in a mixed
+    logit. It follows the parameters smoothly, and gradients include its motion.
+    The arguments are :class:`Simulator`'s.
     """
 
     def _lattice_draws(self, dimension: int) -> int:

@@ -7,13 +7,19 @@ import numpy as np
 
 from pymc_simest.kernels import special
 from pymc_simest.kernels.jit import allocating, reduction, routine, select
-from pymc_simest.kernels.logit.mode import MOST_EXPONENT, Mode, Person, Sums
+from pymc_simest.kernels.logit.mode import MOST_EXPONENT, WIDE, Mode, Person, Sums
 
 BLOCK = 128
 _FOLD = 32  # tasks over which a product of denominators cannot overflow
 
-Lanes = namedtuple("Lanes", "uniform move b d_a d_z share weight log_weight product top total")
-"""One thread's scratch space, with a column for each draw. ``move`` is z less the mode."""
+Lanes = namedtuple(
+    "Lanes", "uniform move b d_a d_z share weight log_weight product top total other"
+)
+"""One thread's scratch space, with a column for each draw.
+
+``move`` is z less the mode; ``other`` is the share of the mixture's density that comes from the
+proposal which did not make the draw.
+"""
 
 
 @allocating
@@ -21,10 +27,10 @@ def new_lanes(n_rivals: int, k: int) -> Lanes:
     """Allocate scratch space for ``k`` coefficients."""
     m, v, share = (
         np.zeros((5, k, BLOCK + 8)),
-        np.zeros((5, BLOCK + 8)),
+        np.zeros((6, BLOCK + 8)),
         np.zeros((n_rivals, BLOCK + 8)),
     )
-    return Lanes(m[0], m[1], m[2], m[3], m[4], share, v[0], v[1], v[2], v[3], v[4])
+    return Lanes(m[0], m[1], m[2], m[3], m[4], share, v[0], v[1], v[2], v[3], v[4], v[5])
 
 
 @routine
@@ -60,24 +66,37 @@ def _dot(x: np.ndarray, y: np.ndarray, size: int) -> float:
 
 
 @routine
-def _coefficients(lanes: Lanes, p: Person, at: Mode, size: int, width: float) -> None:
-    """Draw z, ``width`` times as wide as the fitted normal; start the weights; fill ``b``."""
-    n_dims, log_weight, g = p.size[3], lanes.log_weight, lanes.top
-    constant = 0.0
+def _ratio(own: int, fitted: bool) -> float:
+    """Return the other proposal's share of the data's curvature, over this one's."""
+    return (1.0 / WIDE if own else WIDE) if fitted else 1.0
+
+
+@routine
+def _coefficients(lanes: Lanes, p: Person, at: Mode, size: int, own: int, fitted: bool) -> None:
+    """Draw z from one proposal; start the weights against the mixture of both; fill ``b``."""
+    n_dims, log_weight, g, gap = p.size[3], lanes.log_weight, lanes.top, lanes.other
+    root, log_own, log_other, rest = at.roots[own], 0.0, 0.0, 0.5 * (1.0 - _ratio(own, fitted))
     for i in range(n_dims):
-        constant += math.log(width / at.root[i, i])
+        log_own += math.log(root[i, i])
+        log_other += math.log(at.roots[1 - own, i, i])
     for r in range(size):
-        log_weight[r], lanes.product[r] = constant, 1.0
+        log_weight[r], gap[r], lanes.product[r] = -log_own, log_other - log_own, 1.0
     for i in range(n_dims - 1, -1, -1):
-        uniform, move, centre, inverse = lanes.uniform[i], lanes.move[i], at.z[i], 1 / at.root[i, i]
+        uniform, move, centre, inverse = lanes.uniform[i], lanes.move[i], at.z[i], 1 / root[i, i]
         for r in range(size):
             g[r] = special.tail_log(uniform[r])
         for r in range(size):
             g[r] = special.normal_quantile(uniform[r], g[r])
-        _combine(move, 0.0, lanes.move[i + 1 :], at.root[i + 1 :, i], n_dims - i - 1, size)
-        for r in range(size):
-            move[r] = (width * g[r] - move[r]) * inverse
+        _combine(move, 0.0, lanes.move[i + 1 :], root[i + 1 :, i], n_dims - i - 1, size)
+        for r in range(size):  # both precisions are blends of I and one matrix
+            move[r] = (g[r] - move[r]) * inverse
             log_weight[r] += 0.5 * (g[r] * g[r] - (centre + move[r]) ** 2)
+            gap[r] += rest * (g[r] * g[r] - move[r] * move[r])
+    for r in range(size):
+        gap[r] = special.exp(special.clamp(gap[r], -300.0, 700.0))
+    for r in range(size):
+        log_weight[r] -= special.log(0.5 + 0.5 * gap[r])
+        gap[r] /= 1.0 + gap[r]
     for k in range(p.size[2]):
         b, centre = lanes.b[k], p.mean[k]
         for i in range(n_dims):
@@ -89,9 +108,11 @@ def _coefficients(lanes: Lanes, p: Person, at: Mode, size: int, width: float) ->
 
 
 @routine
-def forward(lanes: Lanes, p: Person, at: Mode, size: int, width: float, gradient: bool) -> float:
+def forward(
+    lanes: Lanes, p: Person, at: Mode, size: int, own: int, fitted: bool, gradient: bool
+) -> float:
     """Fill ``log_weight`` from ``uniform``, and return its maximum."""
-    _coefficients(lanes, p, at, size, width)
+    _coefficients(lanes, p, at, size, own, fitted)
     log_weight, product, top, total = lanes.log_weight, lanes.product, lanes.top, lanes.total
     for t in range(p.size[0]):
         for r in range(size):
@@ -130,10 +151,10 @@ def forward(lanes: Lanes, p: Person, at: Mode, size: int, width: float, gradient
 
 
 @routine
-def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, in_x: bool) -> None:
+def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, own: int, in_x: bool) -> None:
     """Add the weighted derivatives of the log-weights to ``d``, with the proposal held still."""
     n_rivals, n_terms, n_dims, weight, x = p.size[1], p.size[2], p.size[3], lanes.weight, lanes.top
-    ones = lanes.product
+    ones, rest = lanes.product, 1.0 - _ratio(own, True)
     for m in range(n_rivals):
         d.offset[m] -= _dot(weight, lanes.share[m], size)
     for k in range(n_terms):
@@ -154,8 +175,13 @@ def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, in_x: bool) -
         for r in range(size):
             d_z[r] -= weight[r] * (centre + move[r])
         d.z[j] += _dot(d_z, ones, size)
+        for r in range(size):
+            d_z[r] += rest * weight[r] * lanes.other[r] * move[r]
         for i in range(n_dims):
-            d.cross[i, j] += _dot(lanes.move[i], d_z, size)
+            d.cross[own, i, j] += _dot(lanes.move[i], d_z, size)
+    elsewhere = _dot(weight, lanes.other, size)
+    d.mass[own] += _dot(weight, ones, size) - elsewhere
+    d.mass[1 - own] += elsewhere
 
 
 @routine

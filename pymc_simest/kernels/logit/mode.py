@@ -11,13 +11,18 @@ Person = namedtuple("Person", "size ends x offset mean loading lognormal")
 """``size`` holds the numbers of tasks, rivals, coefficients and random dimensions. The rivals of
 task t are rows ``ends[t]`` to ``ends[t + 1]`` of ``x`` and ``offset``; ``loading`` is L."""
 
-Mode = namedtuple("Mode", "z b slope score share root newton information vectors matrix")
+Mode = namedtuple("Mode", "z b slope score share roots newton information vectors matrix")
 """At ``z``: the coefficients, h', the score in b, the rivals' probabilities, and the information
-in b. ``root`` and ``newton`` are Cholesky factors of the expected and the true curvature in z."""
+in b. ``roots`` holds Cholesky factors of the two proposals' precisions, the first of which is the
+expected curvature in z; ``newton`` is that of the true curvature."""
 
-Sums = namedtuple("Sums", "offset mean z loading cross x")
-"""Derivatives of the log-likelihood. ``cross`` is the mean of (z - mode) times the slope in z."""
+Sums = namedtuple("Sums", "offset mean z loading cross mass x")
+"""Derivatives of the log-likelihood. For each proposal, ``cross`` is the mean of (z - mode) times
+the slope in z over its own draws, and ``mass`` its mean share of the mixture's density."""
 
+# Choices often bound a coefficient on one side only, which leaves a tail as wide as the prior's.
+# So half of the draws come from a normal that counts the data's curvature by this share alone.
+WIDE = 0.25
 _MOST_ITERATIONS = 100
 MOST_EXPONENT = 300.0
 
@@ -25,8 +30,8 @@ MOST_EXPONENT = 300.0
 @allocating
 def new_mode(n_rivals: int, k: int) -> Mode:
     """Allocate space for ``k`` coefficients."""
-    v, m = np.zeros((8, k)), np.zeros((4, k, k))
-    return Mode(v[0], v[1], v[2], v[3], np.zeros(n_rivals), m[0], m[1], m[2], v[4:], m[3])
+    v, m = np.zeros((8, k)), np.zeros((5, k, k))
+    return Mode(v[0], v[1], v[2], v[3], np.zeros(n_rivals), m[3:], m[0], m[1], v[4:], m[2])
 
 
 @routine
@@ -74,7 +79,7 @@ def _task_mean(p: Person, at: Mode, t: int, out: np.ndarray) -> float:
 
 @routine
 def _curve(p: Person, at: Mode) -> tuple[bool, bool]:
-    """Fill ``score``, ``information``, ``root`` and ``newton``; say which factors exist."""
+    """Fill ``score``, ``information``, ``roots`` and ``newton``; say which factors exist."""
     n_terms, n_dims, centre, g, product = (
         p.size[2],
         p.size[3],
@@ -107,8 +112,9 @@ def _curve(p: Person, at: Mode) -> tuple[bool, bool]:
                 lever = at.slope[k] * p.loading[k, i]
                 expected += lever * product[k, j]
                 bent += p.lognormal[k] * lever * at.score[k] * p.loading[k, j]
-            at.root[i, j], at.newton[i, j] = expected, expected - bent
-    return rectangle.cholesky(at.root, n_dims), rectangle.cholesky(at.newton, n_dims)
+            at.roots[0, i, j], at.newton[i, j] = expected, expected - bent
+            at.roots[1, i, j] = WIDE * expected + (1.0 - WIDE if i == j else 0.0)
+    return rectangle.cholesky(at.roots[0], n_dims), rectangle.cholesky(at.newton, n_dims)
 
 
 @routine
@@ -117,18 +123,18 @@ def use_prior(at: Mode, n_dims: int) -> None:
     for i in range(n_dims):
         at.z[i] = 0.0
         for j in range(i + 1):
-            at.root[i, j] = 1.0 if i == j else 0.0
+            at.roots[0, i, j] = at.roots[1, i, j] = 1.0 if i == j else 0.0
 
 
 @routine
 def find(p: Person, at: Mode) -> bool:
-    """Set ``z`` and ``root`` by Newton's method; on failure, fall back on the prior."""
+    """Set ``z`` and ``roots`` by Newton's method; on failure, fall back on the prior."""
     n_dims, step, trial = p.size[3], at.vectors[1], at.vectors[2]
     use_prior(at, n_dims)
     value, done = _value(p, at, at.z), False
     for _ in range(_MOST_ITERATIONS):
         usable, concave = _curve(p, at)
-        if not usable or (done and not concave):
+        if not usable or (done and not (concave and rectangle.cholesky(at.roots[1], n_dims))):
             break
         if done:
             return True
@@ -137,7 +143,7 @@ def find(p: Person, at: Mode) -> bool:
             for k in range(p.size[2]):
                 step[i] += p.loading[k, i] * at.slope[k] * at.score[k]
             trial[i] = step[i]
-        rectangle.solve(at.newton if concave else at.root, step, n_dims)
+        rectangle.solve(at.newton if concave else at.roots[0], step, n_dims)
         gain, length = 0.0, 1.0
         for i in range(n_dims):
             gain += step[i] * trial[i]
@@ -173,23 +179,30 @@ def _through_utilities(p: Person, at: Mode, d: Sums, d_v: np.ndarray, d_a: np.nd
 
 @routine
 def pull_back(p: Person, at: Mode, d: Sums, d_v: np.ndarray, order: np.ndarray) -> None:
-    """Add what the motion of ``root`` and of the mode contributes. ``order`` counts from 0."""
+    """Add what the motion of ``roots`` and of the mode contributes. ``order`` counts from 0."""
     n_terms, n_dims = p.size[2], p.size[3]
     centre, d_a, lever, pulled = at.vectors[0], at.vectors[1], at.vectors[2], at.vectors[3]
-    # A draw is z = mode + root^-T g, and its weight is divided by the determinant of root.
+    # A draw is z = mode + root^-T g, and a proposal's density holds the determinant of its root.
+    for c in range(2):
+        root, d_root = at.roots[c], d.cross[c]
+        for i in range(n_dims):
+            rectangle.solve_lower(root, d_root[i], n_dims)
+            for j in range(i + 1):
+                d_root[i, j] = -d_root[i, j] - (d.mass[c] / root[i, i] if i == j else 0.0)
+        rectangle.pull_back_cholesky(
+            d.cross[0] if c else at.information, root, d_root, order, n_dims
+        )
+    d_curvature, spread = at.information, d.cross[1]
     for i in range(n_dims):
-        rectangle.solve_lower(at.root, d.cross[i], n_dims)
-        for j in range(i + 1):
-            d.cross[i, j] = -d.cross[i, j] - (1.0 / at.root[i, i] if i == j else 0.0)
-    d_curvature = at.information
-    rectangle.pull_back_cholesky(d_curvature, at.root, d.cross, order, n_dims)
-    for k in range(n_terms):  # the curvature is I + A' G A; `matrix` holds G A, `cross` A dH
+        for j in range(n_dims):
+            d_curvature[i, j] += WIDE * d.cross[0, i, j]
+    for k in range(n_terms):  # the curvature is I + A' G A; `matrix` holds G A, `spread` A dH
         d_a[k] = 0.0
         for i in range(n_dims):
-            d_lever, d.cross[k, i] = 0.0, 0.0
+            d_lever, spread[k, i] = 0.0, 0.0
             for j in range(n_dims):
                 d_lever += 2.0 * at.matrix[k, j] * d_curvature[j, i]
-                d.cross[k, i] += at.slope[k] * p.loading[k, j] * d_curvature[j, i]
+                spread[k, i] += at.slope[k] * p.loading[k, j] * d_curvature[j, i]
             d.loading[k, i] += d_lever * at.slope[k]
             d_a[k] += p.lognormal[k] * d_lever * at.slope[k] * p.loading[k, i]
     d_g = at.matrix
@@ -197,7 +210,7 @@ def pull_back(p: Person, at: Mode, d: Sums, d_v: np.ndarray, order: np.ndarray) 
         for j in range(n_terms):
             d_g[k, j] = 0.0
             for i in range(n_dims):
-                d_g[k, j] += d.cross[k, i] * at.slope[j] * p.loading[j, i]
+                d_g[k, j] += spread[k, i] * at.slope[j] * p.loading[j, i]
     for t in range(p.size[0]):
         chosen, mean_form = _task_mean(p, at, t, centre), 0.0
         for m in range(p.ends[t] - 1, p.ends[t + 1]):  # the first is the chosen alternative

@@ -18,10 +18,6 @@ from pymc_simest.kernels.weights import GRADIENT, MOMENTS
 GRADIENT_IN_X = MOMENTS + 1
 """The task that gives the derivatives in X as well."""
 
-# Choices bound a coefficient on one side more than the other, which leaves a tail as wide as the
-# prior's. In d dimensions the draws are 1 + this / sqrt(d) times as wide as the fitted normal.
-_WIDENING = 0.4
-
 
 @routine
 def _load_tasks(
@@ -88,16 +84,18 @@ def _simulate(
     """Return the log-probability and the effective draws; leave weighted means in ``sums``."""
     n_dims, gradient = p.size[3], task in (GRADIENT, GRADIENT_IN_X)
     n_points, sides = (points.shape[1], 1 + rule[ANTITHETIC]) if n_dims else (1, 1)
-    width = 1.0 + _WIDENING / math.sqrt(n_dims) if fitted else 1.0
+    n_sets = sides * (2 if rule[ADAPTIVE] else 1)
     top, total, squares = -math.inf, 0.0, 0.0
     weights.scale(sums, 0.0)
-    for side in range(sides):
+    for k_set in range(n_sets):
+        own, side = divmod(k_set, sides)
+        key = ~unit if own else unit  # each proposal has a randomisation of its own
         for first in range(0, n_points, draws.BLOCK):
             size = min(draws.BLOCK, n_points - first)
             fill_uniforms(
-                lanes.uniform, lanes.weight, n_dims, first, size, points, rule, unit, side == 1
+                lanes.uniform, lanes.weight, n_dims, first, size, points, rule, key, side == 1
             )
-            highest = draws.forward(lanes, p, at, size, width, gradient)
+            highest = draws.forward(lanes, p, at, size, own, fitted, gradient)
             if highest > top:
                 shrink, top = math.exp(top - highest), highest
                 total, squares = total * shrink, squares * shrink**2
@@ -105,26 +103,24 @@ def _simulate(
             more, more_squares = weights.weigh(lanes.weight, lanes.log_weight, size, top)
             total, squares = total + more, squares + more_squares
             if gradient:
-                draws.reverse(lanes, p, at, d, size, task == GRADIENT_IN_X)
+                draws.reverse(lanes, p, at, d, size, own, task == GRADIENT_IN_X)
             elif task == MOMENTS:
-                if side + first == 0:  # any draw will do to keep the squares from cancelling
+                if k_set + first == 0:  # any draw will do to keep the squares from cancelling
                     for k in range(p.size[2]):
                         at.b[k] = lanes.b[k, np.argmax(lanes.weight[:size])]
                 draws.add_moments(lanes, p, d, size, at.b)
     weights.scale(sums, 1.0 / total)
-    effective = (
-        total * total / squares if n_dims else float(points.shape[1] * (1 + rule[ANTITHETIC]))
-    )
-    return top + math.log(total / (sides * n_points)), effective
+    effective = total * total / squares if n_dims else math.inf
+    return top + math.log(total / (n_sets * n_points)), effective
 
 
 @allocating
 def _new_sums(n_rivals: int, k: int) -> tuple[Sums, np.ndarray]:
     """Allocate the sums as parts of one row, which can then be rescaled at once."""
-    m = np.zeros((1, n_rivals * (k + 1) + 2 * k * (k + 1)))
-    x, rest = m[0, : n_rivals * k].reshape(n_rivals, k), m[0, n_rivals * k :]
-    square = rest[n_rivals:].reshape(2 * k + 2, k)
-    return Sums(rest[:n_rivals], square[0], square[1], square[2 : k + 2], square[k + 2 :], x), m
+    m = np.zeros((1, 2 + n_rivals * (k + 1) + k * (3 * k + 2)))
+    x, rest = m[0, 2 : 2 + n_rivals * k].reshape(n_rivals, k), m[0, 2 + n_rivals * k :]
+    v, squares = rest[n_rivals:], rest[n_rivals + 2 * k :].reshape(3, k, k)
+    return Sums(rest[:n_rivals], v[:k], v[k : 2 * k], squares[0], squares[1:], m[0, :2], x), m
 
 
 def _kernel(frame: Any) -> int:
@@ -220,7 +216,8 @@ def logit_kernel() -> Any:
     With C = T J cells a person, the arguments are ``choice`` (N, T) floats; ``available``
     (N, C), all false in an absent task; ``mu`` (N, C); ``mean`` (1 or N, K); L (1 or N, K, K);
     ``X`` (N, C, K); ``points``; ``rule``, followed by K flags for log-normal coefficients;
-    ``task``. Results: each person's log-probability; its derivatives in mu, mean, L and X, as
+    ``task``. An adaptive rule uses the points twice, once for each proposal.
+    Results: each person's log-probability; its derivatives in mu, mean, L and X, as
     the task asks; the effective draws; for MOMENTS, the coefficients' means and variances
     (N, 2, K). An impossible choice or a value that is not finite gives -inf, and zeros elsewhere.
     """
