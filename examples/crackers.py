@@ -42,18 +42,17 @@ def probit_model(periods: int) -> pm.Model:
     return model
 
 
-def logit_model(periods: int | None = None) -> pm.Model:
-    """Tastes for brands are correlated normals, and dislike of price is log-normal."""
-    X, y = load(periods)
-    random = ["-price", *BRANDS[1:]]
+def logit_model() -> pm.Model:
+    """Tastes for the brands and the response to price are correlated normals."""
+    X, y = load()
+    random = ["price", *BRANDS[1:]]
     with pm.Model(coords={"random": random, "fixed": TERMS[1:3]}) as model:
         ps.MixedLogit(
             "choice",
-            X[..., [0, 3, 4, 5]] * [-1, 1, 1, 1],
+            X[..., [0, 3, 4, 5]],
             mean=pm.Normal("mean", 0, 5, dims="random"),
             sd=pm.HalfNormal("sd", 2, dims="random"),
             corr=ps.ProbitCorrelation("corr", 4),
-            lognormal=[True, False, False, False],
             mu=X[..., 1:3] @ pm.Normal("beta", 0, 3, dims="fixed"),
             present=~np.isnan(y),
             observed=y,

@@ -241,8 +241,8 @@ def spoiled(value, shape=(4, 3), fill=0.0):
         ({"observed": np.zeros(4)}, "what a unit is"),
         ({"observed": np.zeros((5, 3))}, "has shape"),
         ({"observed": np.zeros((4, 3, 3))}, "has shape"),
-        ({"available": spoiled([0, 1, 1], (4, 3, 3), 1)}, "unit 2, period 1, which is ruled out"),
-        ({"available": spoiled(2, (4, 3, 3), 1)}, "available is 2 in unit 2, period 1"),
+        ({"available": spoiled([1, 0, 1], (4, 3, 3), 1)}, "unit 2, period 1, which is ruled out"),
+        ({"available": spoiled(2, (4, 3, 3), 1)}, "available is 2.0 in unit 2, period 1"),
         ({"available": np.ones(4)}, "there are 3 alternatives"),
         ({"present": np.ones((4, 2))}, "present has shape"),
         (
@@ -324,8 +324,6 @@ def test_nuts_on_all_three_models_at_once_centres_on_the_fit():
     assert_allclose(table["sd"], fit["std_error"], rtol=0.2)
 
 
-def test_the_example_runs(capsys, monkeypatch):
-    build = crackers.logit_model
-    monkeypatch.setattr(crackers, "logit_model", lambda: build(8))
+def test_the_example_runs(capsys):
     crackers.main(["--periods", "4"])
     assert "own coefficients" in capsys.readouterr().out

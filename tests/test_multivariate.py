@@ -78,9 +78,11 @@ def test_impossible_outcomes_spoil_their_own_unit():
 @pytest.mark.parametrize(
     ("structure", "loglik", "beta", "correlations"),
     [
-        ("full", -794.738, [-1.1218, -0.0782, 0.1586, 0.0373], [0.585, 0.524, 0.579, 0.687, 0.559, 0.631]),
+        ("full", -794.738, [-1.1218, -0.0782, 0.1586, 0.0373],
+         [0.585, 0.524, 0.579, 0.687, 0.559, 0.631]),
         ("exchangeable", -797.667, [-1.1194, -0.0777, 0.1610, 0.0385], 0.5986),
-        ("ar1", -803.743, [-1.1306, -0.0810, 0.1585, 0.0436], 0.6746 ** np.array([1, 2, 3, 1, 2, 1])),
+        ("ar1", -803.743, [-1.1306, -0.0810, 0.1585, 0.0436],
+         0.6746 ** np.array([1, 2, 3, 1, 2, 1])),
     ],
 )  # fmt: skip
 def test_six_cities_matches_the_reference(structure, loglik, beta, correlations):

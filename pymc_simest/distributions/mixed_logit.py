@@ -1,5 +1,6 @@
 """The logit with random coefficients that stay with a person over their choices."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -59,10 +60,12 @@ def _loading(sd: TensorVariable, corr: TensorVariable) -> TensorVariable:
 
 def _kernel_arguments(simulator: Any, lognormal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = len(lognormal)
-    if isinstance(simulator, LaplaceImportance) and simulator.draws:
-        # Each of the two proposals uses the points. The default draws are for one, and so double.
+    if isinstance(simulator, LaplaceImportance):
+        # The points serve two proposals. Log-normal coefficients curve the target, and need more.
+        default = simulator.draws_for(size) * (8 if lognormal.any() and size > 1 else 2)
         step = 1 + simulator.antithetic
-        simulator = replace(simulator, draws=step * -(-simulator.draws // (2 * step)))
+        half = step * math.ceil((simulator.draws or default) / (2 * step))
+        simulator = replace(simulator, draws=half)
     points, rule = simulator.kernel_arguments(size)
     return points, np.append(rule, lognormal)
 

@@ -201,8 +201,8 @@ def _sequence_logp(
 ) -> Any:
     choice, (mu, cov, available, present) = graphs.before_cast(values[0]), parameters
     base.recheck(op, checks.check_panel_choices, choice, available, present)
-    n_periods, n_alternatives = graphs.current_shape(mu)[-2], available.type.shape[-1]
-    assert n_periods is not None
+    n_periods = mu.type.shape[-2] or (0, *graphs.current_shape(choice))[-1] or 0
+    n_alternatives = available.type.shape[-1]
     choice, offered, (mu,) = choices.made_safe(choice, available, present, [mu])
     units = Units((choice, 1), (mu, 2), (cov, 2), (offered, 2))
     event = choice_rectangle(

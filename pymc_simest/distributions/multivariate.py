@@ -212,10 +212,6 @@ def _outcome_logp(
     most = graphs.current_shape(cutpoints)[-1] or np.inf
     base.recheck(op, partial(_check_outcomes, most=most), outcome, present)
     n_outcomes = graphs.current_shape(cov)[-1] or graphs.current_shape(outcome)[-1]
-    if n_outcomes is None:
-        raise ValueError(
-            "The number of outcomes is unknown. State it with pt.specify_shape on cov."
-        )
 
     mu, intact = graphs.with_stand_ins(mu, present)
     seen, usable = pt.neq(present, 0), _in_order(cutpoints)[..., None]

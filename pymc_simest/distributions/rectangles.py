@@ -46,14 +46,14 @@ class FrequencyLogProb(TextbookLogProb):
 
 
 def rectangle_logp(
-    lower: TensorVariable, upper: TensorVariable, cov: TensorVariable, simulator: Any, size: int
+    lower: TensorVariable, upper: TensorVariable, cov: TensorVariable, simulator: Any, size: Any
 ) -> TensorVariable:
     """Return log P(lower < X < upper) for X ~ N(0, cov), with draws for ``size`` dimensions."""
     units = Units((lower, 1), (upper, 1), (cov, 2))
     event = units.rows(lower, 1), units.rows(upper, 1), units.rows(cov, 2, share=True)
     op: type[LogProbOp] = FrequencyLogProb if isinstance(simulator, Frequency) else TextbookLogProb
     op = RectangleLogProb if isinstance(simulator, GHK) else op
-    logp = op()(*event, *map(anchor, event), *simulator.kernel_arguments(size))[0]
+    logp = op()(*event, *map(anchor, event), *simulator.kernel_arguments(size or _USUAL_SIZE))[0]
     return units.restore(logp)
 
 
@@ -124,5 +124,5 @@ def mvn_logprob(
         shape = (*max(own, shape, key=len)[: -len(pairs) or None], *merged) if pairs else shape
     lower, upper, mu = (stretchable(x, shape) for x in tensors)
     mu = mu + pt.zeros(cov.type.shape[-1] or cov.shape[-1])
-    size = shape[-1] or _USUAL_SIZE
+    size = shape[-1]
     return rectangle_logp(lower - mu, upper - mu, stretchable(cov, (*shape, None)), simulator, size)
