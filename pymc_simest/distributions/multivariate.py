@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV, nearly_singular
-from pymc_simest.distributions.rectangles import rectangle_logp
+from pymc_simest.distributions.rectangles import as_covariance, rectangle_logp
 from pymc_simest.distributions.units import stretchable
 from pymc_simest.simulators.normal import check_covariance
 from pymc_simest.simulators.settings import Simulator
@@ -66,12 +66,7 @@ def _in_order(cutpoints: TensorVariable) -> TensorVariable:
 def _parameters(mu: Any, cov: Any, cutpoints: Any, present: Any) -> list[TensorVariable]:
     """Convert the arguments, and check them against the number of outcomes."""
     mu = pt.atleast_1d(checks.as_tensor("mu", mu, "Give the latent means, shaped (N, T)."))
-    cov = checks.as_tensor("cov", cov, "Give a (T, T) matrix, such as ProbitCorrelation's.")
-    shape = graphs.current_shape(cov)
-    if cov.ndim < 2 or len(set(shape[-2:]) - {None}) > 1:
-        raise ValueError(f"cov has shape {shape}, but must be (T, T) for T outcomes, or (N, T, T).")
-    if graphs.is_data(cov):
-        check_covariance(np.asarray(graphs.typical_value(cov)))
+    cov, shape = as_covariance(cov, "Give a (T, T) matrix, such as ProbitCorrelation's.")
     cutpoints = checks.as_tensor(
         "cutpoints", [0.0] if cutpoints is None else cutpoints, "Give numbers."
     )

@@ -45,6 +45,17 @@ class FrequencyLogProb(TextbookLogProb):
         )
 
 
+def as_covariance(cov: Any, remedy: str) -> tuple[TensorVariable, tuple[int | None, ...]]:
+    """Convert a square matrix, check it if it is data, and return it with its shape."""
+    cov = checks.as_tensor("cov", cov, remedy)
+    shape = graphs.current_shape(cov)
+    if cov.ndim < 2 or len(set(shape[-2:]) - {None}) > 1:
+        raise ValueError(f"cov has shape {shape}, which is not square. {remedy}")
+    if graphs.is_data(cov):
+        check_covariance(np.asarray(graphs.typical_value(cov)))
+    return cov, shape
+
+
 def rectangle_logp(
     lower: TensorVariable, upper: TensorVariable, cov: TensorVariable, simulator: Any, size: Any
 ) -> TensorVariable:
@@ -98,12 +109,7 @@ def mvn_logprob(
         The default is ``GHK()``.
     """
     simulator = normal_simulator(simulator)
-    cov = checks.as_tensor("cov", cov, "Give a covariance matrix.")
-    cov_shape = graphs.current_shape(cov)
-    if cov.ndim < 2 or len(set(cov_shape[-2:]) - {None}) > 1:
-        raise ValueError(f"cov has shape {cov_shape}, but must be a square matrix, or a stack.")
-    if graphs.is_data(cov):
-        check_covariance(np.asarray(graphs.typical_value(cov)))
+    cov, cov_shape = as_covariance(cov, "Give a covariance matrix, or a stack of them.")
     given = {
         "lower": -np.inf if lower is None else lower,
         "upper": np.inf if upper is None else upper,

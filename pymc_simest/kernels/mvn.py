@@ -88,7 +88,7 @@ def _over_units(simulate: Any, allocate: Any, planned: bool) -> Any:
                 if planned:
                     limits = anchor_lower[unit], anchor_upper[unit]
                     _set_event(box, limits[0], limits[1], anchor_cov[which], index, sign, d)
-                    rectangle.plan(box, d, rule[ADAPTIVE])
+                    rectangle.plan(box, d, rule[ADAPTIVE] != 0)
                 _set_event(box, lower[unit], upper[unit], cov[which], index, sign, d)
                 logp[unit] = simulate(box, scratch, d, points, rule, unit, gradient)
                 for a in range(d if gradient and logp[unit] > -math.inf else 0):

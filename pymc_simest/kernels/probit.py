@@ -102,7 +102,7 @@ def _kernel(frame: Any) -> int:
                 logp[unit] = -math.inf
                 continue
             _set_event(box, anchor_mu[unit], anchor_cov[which], chosen, rivals, d)
-            rectangle.plan(box, d, rule[ADAPTIVE])
+            rectangle.plan(box, d, rule[ADAPTIVE] != 0)
             _set_event(box, mu[unit], cov[which], chosen, rivals, d)
             logp[unit] = ghk.log_probability(box, lanes, d, points, rule, unit, gradient)
             if gradient and logp[unit] > -math.inf:

@@ -26,8 +26,6 @@ The caller fills ``lower``, ``upper`` and ``cov`` and reads ``d_lower``, ``d_upp
 # Plain GHK's weights degenerate in rare events, so those below this rough log-probability
 # are tilted.
 _TILT_BELOW = -10.0
-TILT_ALWAYS = 2
-"""As the rule's ``ADAPTIVE``: tilt common events too, in five or more dimensions."""
 # Rounded to a grid, the tilt is locally constant, and so drops out of the exact gradient.
 _TILT_GRID = 0.125
 # Moves ties in the order off symmetric points such as mu = 0, where searches start.
@@ -196,14 +194,12 @@ def minimax_tilt(box: Rectangle, d: int, tolerance: float) -> bool:
 
 
 @routine
-def plan(box: Rectangle, d: int, adaptive: int) -> None:
+def plan(box: Rectangle, d: int, adaptive: bool) -> None:
     """Set ``order`` and ``tilt``. Any choice keeps GHK unbiased; a good one lowers its variance."""
     for k in range(d):
         box.order[k], box.tilt[k] = k, 0.0
-    if not adaptive or d == 1:
-        return
-    wanted = choose_order(box, d) < _TILT_BELOW or (adaptive == TILT_ALWAYS and d > 4)
-    if wanted and factorise(box, d) and minimax_tilt(box, d, 1e-3):
+    rare = adaptive and d > 1 and choose_order(box, d) < _TILT_BELOW
+    if rare and factorise(box, d) and minimax_tilt(box, d, 1e-3):
         for k in range(d):
             box.tilt[k] = _TILT_GRID * np.rint(box.tilt[k] / _TILT_GRID)
 

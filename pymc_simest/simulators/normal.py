@@ -8,8 +8,7 @@ from scipy import special, stats
 
 from pymc_simest.kernels.mvn import rectangle_kernel, saddle_kernel
 from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
-from pymc_simest.kernels.rectangle import TILT_ALWAYS
-from pymc_simest.kernels.uniforms import ADAPTIVE
+from pymc_simest.kernels.uniforms import SEED
 from pymc_simest.simulators.settings import GHK, Simulator
 from pymc_simest.simulators.textbook import Frequency, normal_simulator
 from pymc_simest.simulators.toolbox import accept_until, require_count
@@ -115,7 +114,7 @@ def mvn_probability(
     cov : array_like, shape (..., d, d)
         Leading axes broadcast, and give a batch of results.
     simulator : GHK, Stern, TruncatedImportance or Frequency, optional
-        The default is ``GHK(1024)``, with minimax tilting.
+        The default is ``GHK(1024)``, which tilts rare events.
     replicates : int
         Independent sets of the simulator's draws. Their spread gives the standard error.
     """
@@ -128,7 +127,6 @@ def mvn_probability(
     stack = np.broadcast_to(cov, (*batch, d, d)).reshape(-1, d, d) if cov.ndim > 2 else None
     kernel, logs = rectangle_kernel(isinstance(simulator, GHK)), np.empty((len(lower), replicates))
     points, rule = simulator.kernel_arguments(d)
-    rule[ADAPTIVE] *= TILT_ALWAYS
     step = 1 + _CELLS_AT_ONCE // (replicates * d * d)
     for chunk, first in enumerate(range(0, len(lower), step)):
         rows = slice(first, first + step)
@@ -136,7 +134,7 @@ def mvn_probability(
             np.array(cov[None], order="C") if stack is None else stack[rows].repeat(replicates, 0)
         )
         event = (lower[rows].repeat(replicates, 0), upper[rows].repeat(replicates, 0), covs)
-        rule[0] = simulator.reseeded(chunk).random_seed
+        rule[SEED] = simulator.reseeded(chunk).random_seed
         logs[rows] = kernel(*event, *event, points, rule, False)[0].reshape(-1, replicates)
 
     with np.errstate(all="ignore"):
