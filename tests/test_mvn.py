@@ -106,6 +106,13 @@ def test_a_probability_below_the_range_of_floats_keeps_its_logarithm():
     assert_allclose(result.log_value, special.log_ndtr([-40, -50]).sum())
 
 
+@pytest.mark.parametrize("width", [2.0**-17, 2.0**-30, 2.0**-43])
+def test_the_error_of_a_thin_rectangle_includes_its_cancellation(width):
+    result = ps.mvn_probability([0.25, -1], [0.25 + width, 1], 0, np.eye(2))
+    truth = width * stats.norm.pdf(0.25 + width / 2) * special.erf(0.5**0.5)
+    assert abs(result.value - truth) < result.error < 0.05 * truth
+
+
 def test_batches_and_trivial_rectangles():
     upper = np.array([[0, np.inf], [np.inf, np.inf], [-1, -1], [0, 0]])
     covs = np.array([[[1, rho], [rho, 1]] for rho in (-0.5, 0.9)])

@@ -1,6 +1,7 @@
 """Expectations and draws at the NumPy level."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -77,7 +78,7 @@ def test_truncated_normal_draws_are_those_that_rejection_gives():
     lower, upper = np.array([0, 0.5, -np.inf]), np.array([np.inf, 2, 0])
     free = np.random.default_rng(0).multivariate_normal(mu, cov, 400_000)
     kept = free[((free > lower) & (free < upper)).all(axis=1)]
-    x = ps.truncated_mvn_draws(lower, upper, mu, cov, 20_000, random_seed=1)
+    x = ps.truncated_mvn_draws(lower, upper, pd.Series(mu), cov, 20_000, random_seed=1)
     for direction in (*np.eye(3), [1, -1, 1], [1, 1, -1]):
         assert stats.ks_2samp(x @ direction, kept @ direction).pvalue > 1e-3
 

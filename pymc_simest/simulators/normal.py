@@ -122,6 +122,9 @@ def mvn_probability(
     require_count("replicates", replicates, 2)
     lower, upper, cov = _centred(lower, upper, mu, cov)
     *batch, d = lower.shape
+    with np.errstate(all="ignore"):  # a thin interval is the difference of two close CDFs
+        sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+        cancelled = np.nansum(np.where(upper > lower, sd / (upper - lower), 0), axis=-1).ravel()
     simulator = replace(simulator, draws=simulator.draws or 1024)
     lower, upper = lower.reshape(-1, d), upper.reshape(-1, d)
     stack = np.broadcast_to(cov, (*batch, d, d)).reshape(-1, d, d) if cov.ndim > 2 else None
@@ -140,7 +143,7 @@ def mvn_probability(
     with np.errstate(all="ignore"):
         log_value = np.minimum(special.logsumexp(logs, axis=1) - np.log(replicates), 0.0)
         spread = np.exp(logs - log_value[:, None]).std(axis=1, ddof=1) / np.sqrt(replicates)
-        relative = np.hypot(spread, _ROUNDING * (d - log_value))
+        relative = np.hypot(spread, _ROUNDING * (d - log_value + cancelled / 8))
         error = np.where(log_value > -np.inf, relative * np.exp(log_value), 0.0)
         if isinstance(simulator, Frequency):  # no hit, or no miss, does not mean no error
             error = np.maximum(error, 1 / (replicates * simulator.draws_for(d)))
@@ -188,4 +191,4 @@ def truncated_mvn_draws(
         return z, log_weight(z) - bound
 
     z = accept_until(propose, size, np.random.default_rng(random_seed), _CELLS_AT_ONCE // len(low))
-    return mu + ((z + z @ strict.T) * scale)[:, np.argsort(order)]
+    return np.asarray(mu, float) + ((z + z @ strict.T) * scale)[:, np.argsort(order)]
