@@ -298,6 +298,16 @@ def test_prediction_loo_and_copies_with_new_data(kind):
 
 
 @pytest.mark.compiled
+def test_the_default_backend_agrees():
+    mean = pt.dvector(shape=(2,))
+    total = pm.logp(logit(mean=mean), [2, 0, 1]) + ps.mvn_logprob(0, None, mean, CORR)
+    outputs = [total, pytensor.grad(total, mean)]
+    found, expected = (pytensor.function([mean], outputs, m)(MEAN) for m in (None, "FAST_COMPILE"))
+    assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-10, equal_nan=False)
+
+
+@pytest.mark.study
+@pytest.mark.compiled
 def test_nuts_on_all_three_models_at_once_centres_on_the_fit():
     rng = np.random.default_rng(5)
     x, present = rng.normal(size=(40, 3, 3, 2)), rng.random((40, 3)) < 0.9

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -55,8 +54,7 @@ def values_at(
     free = [x for x in model.free_RVs if x in upstream]
     inputs = [x.type(x.name) for x in free]
     known = dict(zip(free, inputs, strict=True)) | {x: values[x] for x in model.observed_RVs}
-    if parameters:
-        parameters = graph_replace(parameters, known, strict=False)
+    parameters = graphs.substituted(parameters, known)
     evaluate = compile_to_numpy(inputs, parameters, rewrite=False)
     points = _points(result, [x.name for x in free], most)
     for x, value in zip(free, points[0], strict=True):

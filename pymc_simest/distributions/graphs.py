@@ -1,5 +1,6 @@
 """Looking at the data inside a PyTensor graph, without compiling anything."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.replace import clone_replace, graph_replace
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.scalar.basic import Cast, UnaryScalarOp, as_scalar
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
@@ -62,6 +63,17 @@ def before_cast(variable: TensorVariable) -> TensorVariable:
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, Cast):
         return variable.owner.inputs[0]
     return variable
+
+
+def substituted(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
+    """Replace variables in graphs. PyTensor 2's own way fails if one lies behind another."""
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=replacements):
+        if any(x in new for x in node.inputs):
+            clone = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+            for old, output in zip(node.outputs, clone.outputs, strict=True):
+                new.setdefault(old, output)
+    return [new.get(x, x) for x in outputs]
 
 
 def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
@@ -124,6 +136,6 @@ def with_stand_ins(
     if not holes:
         return variable, None
     stand_ins = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.ones((), x.dtype), x) for x in holes}
-    clean = graph_replace(variable, stand_ins)
+    [clean] = substituted([variable], stand_ins)
     same = pt.abs(held(clean) - held(variable)) <= 1e-5 * (1 + pt.abs(held(clean)))
     return clean, same | pt.eq(used, 0)

@@ -120,7 +120,7 @@ def trace(
     outputs = [*given.values(), *priors]
     used = _closed_over(outputs, [lengths, value, *holders.values()], model_rvs)
     parameters = [x.type(x.name) for x in used]
-    outputs = graph_replace(outputs, dict(zip(used, parameters, strict=True)))
+    outputs = graphs.substituted(outputs, dict(zip(used, parameters, strict=True)))
     given, priors = dict(zip(given, outputs, strict=False)), tuple(outputs[len(given) :])
 
     ends = np.cumsum([math.prod(row) for row in rows])
