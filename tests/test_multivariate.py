@@ -202,3 +202,14 @@ def test_prediction_and_loo_with_new_data():
         pm.set_data({"seen": [[1, 0, 1], [1, 0.5, 1]]})
     with pytest.raises(ValueError, match="unit 1, period 1"):
         model.logp()
+
+
+def test_an_ordinal_category_that_never_occurs_is_named():
+    y = np.random.default_rng(0).choice([0, 1, 3], size=(60, 2))
+    with pm.Model():
+        ordered = {"transform": pm.distributions.transforms.ordered, "initval": [-1, 0, 1]}
+        cuts = pm.Normal("cuts", shape=3, **ordered)
+        ps.MultivariateProbit("y", np.zeros((60, 2)), np.eye(2), cutpoints=cuts, observed=y)
+        with pytest.warns(ps.FitWarning) as caught:
+            ps.fit_msl()
+    assert any("Category 2 of 'y' never" in str(x.message) for x in caught)

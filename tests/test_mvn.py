@@ -100,6 +100,24 @@ def test_probabilities_near_1e_minus_100_are_right_to_one_percent(d):
     assert abs(result.log_value - truth) < min(0.01, 4 * result.relative_error + 1e-10)
 
 
+@pytest.mark.parametrize("limit", [3.5, 5, 9])
+def test_a_probability_near_one_has_the_right_complement(limit):
+    x, step = np.linspace(-15, 15, 60001, retstep=True)
+    inside = special.log_ndtr((limit - 0.99**0.5 * x) / 0.1)
+    truth = step * stats.norm.pdf(x) @ -np.expm1(6 * inside)
+    result = ps.mvn_probability(None, limit, 0, 0.99 + 0.01 * np.eye(6))
+    assert abs(result.value - 1 + truth) < 4 * result.error
+    assert_allclose(-np.expm1(result.log_value), truth, rtol=0.01)
+
+
+def test_independent_importance_draws_warn_of_strong_correlations():
+    simulator = ps.TruncatedImportance(64)
+    with pytest.warns(ps.FitWarning, match="no variance"):
+        ps.mvn_probability(0, None, 0, 0.9 + 0.1 * np.eye(4), simulator=simulator)
+    with pytest.warns(ps.FitWarning, match="no variance"):
+        ps.fit_msl(choice_model(*choice_data(n=40, size=6), simulator=simulator))
+
+
 def test_a_probability_below_the_range_of_floats_keeps_its_logarithm():
     result = ps.mvn_probability([40, 50], None, 0, np.eye(2))
     assert result.value == 0 and result.relative_error < 1e-9

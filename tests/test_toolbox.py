@@ -34,6 +34,32 @@ def test_importance_sampling_reaches_a_tail_that_plain_draws_miss():
     assert abs(result.value - stats.norm.sf(6)) < 4 * result.error < 0.2 * result.value
 
 
+@pytest.mark.parametrize(
+    ("h", "options", "message"),
+    [
+        (lambda x: x < 6, {}, "or its spread"),
+        (lambda x: 100 + (x > 3.5), {}, "or its spread"),
+        (np.square, {"proposal": stats.norm(0, 0.55)}, "cannot be trusted"),
+    ],
+)
+def test_an_error_that_means_nothing_is_flagged(h, options, message):
+    with pytest.warns(ps.FitWarning, match=message):
+        ps.expectation(h, stats.norm(), random_seed=0, **options)
+
+
+def test_the_scales_of_values_and_controls_do_not_matter():
+    def run(size, control_size):
+        scales = np.array([1, control_size])
+        controls = {
+            "control": lambda u: u[:, None] ** [1, 2] * scales,
+            "control_mean": scales / [2, 3],
+        }
+        result = ps.expectation(lambda u: size * np.exp(u), UNIFORM, random_seed=0, **controls)
+        return result.error / size
+
+    assert_allclose([run(1e-200, 1), run(1, 1e-20)], run(1, 1), rtol=1e-6)
+
+
 def test_several_variables_and_outputs():
     cov = np.array([[1, 0.6], [0.6, 2]])
     result = ps.expectation(
@@ -101,6 +127,10 @@ def test_truncated_normal_draws_in_a_rare_event_have_its_mean():
         (lambda: ps.expectation(np.exp, UNIFORM, proposal=[UNIFORM] * 2), "number of variables"),
         (lambda: ps.expectation(np.exp, stats.norm([0, 1])), "scalar parameters"),
         (lambda: ps.inverse_cdf_draws(UNIFORM, lower=2), "no probability"),
+        (lambda: ps.inverse_cdf_draws(stats.binom(100, 0.1), 99, lower=42), "cannot invert"),
+        (lambda: ps.inverse_cdf_draws(stats.poisson(3), 99, lower=25), "cannot invert"),
+        (lambda: ps.inverse_cdf_draws(UNIFORM, lower=[0, 0.5]), "single numbers"),
+        (lambda: ps.inverse_cdf_draws(stats.norm(0, -1)), "out of range"),
         (lambda: ps.accept_reject_draws(lambda x: 3 * x, UNIFORM, 2, 99), "times its bound"),
         (lambda: ps.accept_reject_draws(np.log, UNIFORM, 2), "not its log"),
         (lambda: ps.accept_reject_draws(lambda x: 0 * x, UNIFORM, 2), "Only 0 of"),

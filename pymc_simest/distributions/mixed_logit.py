@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV, nearly_singular
+from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV
 from pymc_simest.distributions.units import Units, stretchable
 from pymc_simest.kernels.logit.panel import GRADIENT_IN_X, logit_kernel
 from pymc_simest.kernels.uniforms import ADAPTIVE
@@ -103,7 +103,9 @@ class MixedLogitRV(WeightedRV):
         offered = choices.offers(*(value_of(x) for x in parameters[-2:]))
         return [
             *choices.never_chosen(name, observed, offered),
-            *nearly_singular(name, "coefficients", parameters[3], [value_of(parameters[3])]),
+            *self.covariance_trouble(
+                name, "coefficients", parameters[3], [value_of(parameters[3])]
+            ),
             *super().diagnose(name, observed, parameters, value_of),
         ]
 

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, SimulatedRV, anchor, nearly_singular
+from pymc_simest.distributions.protocol import Finding, SimulatedRV, anchor
 from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
 from pymc_simest.distributions.units import Units
 from pymc_simest.kernels.probit import choice_kernel
@@ -83,7 +83,7 @@ class MultinomialProbitRV(SimulatedRV):
         ]
         return [
             *choices.never_chosen(name, observed, value_of(parameters[2])),
-            *nearly_singular(name, "utility differences", parameters[1], views),
+            *self.covariance_trouble(name, "utility differences", parameters[1], views),
         ]
 
 

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
-from pymc_simest.distributions.protocol import Finding, SimulatedRV, nearly_singular
+from pymc_simest.distributions.protocol import Finding, SimulatedRV
 from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
 from pymc_simest.distributions.units import Units, stretchable
 from pymc_simest.simulators.normal import check_covariance, check_symmetric
@@ -66,7 +66,7 @@ class MultiperiodProbitRV(SimulatedRV):
         differences = _differenced(cov, available.shape[-1])
         return [
             *choices.never_chosen(name, observed, choices.offers(available, present)),
-            *nearly_singular(name, "utility differences", parameters[1], [differences]),
+            *self.covariance_trouble(name, "utility differences", parameters[1], [differences]),
         ]
 
 

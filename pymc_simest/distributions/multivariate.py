@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, graphs
-from pymc_simest.distributions.protocol import Finding, SimulatedRV, nearly_singular
+from pymc_simest.distributions.protocol import Finding, SimulatedRV
 from pymc_simest.distributions.rectangles import as_covariance, rectangle_logp
 from pymc_simest.distributions.units import stretchable
 from pymc_simest.simulators.normal import check_covariance
@@ -54,7 +54,25 @@ class MultivariateProbitRV(SimulatedRV):
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
-        return nearly_singular(name, "errors", parameters[1], [value_of(parameters[1])])
+        _, cov, cutpoints, present = parameters
+        findings = self.covariance_trouble(name, "errors", cov, [value_of(cov)])
+        if graphs.is_data(cutpoints):
+            return findings
+        cuts, seen = value_of(cutpoints), value_of(present) != 0
+        codes = np.arange(cuts.shape[-1] + 1)
+        taken = (np.where(seen, observed, -1)[..., None] == codes).reshape(
+            -1, *observed.shape[-1:], len(codes)
+        )
+        shared = cuts.shape[-2] == 1
+        taken = taken.any(axis=(0, 1))[None] if shared else taken.any(axis=0)
+        exists = codes <= (cuts != np.inf).sum(axis=-1).reshape(-1, len(taken)).max(axis=0)[:, None]
+        for outcome, code in np.argwhere(exists & ~taken):
+            message = (
+                f"Category {code} of {name!r}{'' if shared else f', outcome {outcome},'} never "
+                "occurs, so a cutpoint beside it has no estimate. Recode without that category."
+            )
+            findings.append(Finding("never chosen", message))
+        return findings
 
 
 def _in_order(cutpoints: TensorVariable) -> TensorVariable:

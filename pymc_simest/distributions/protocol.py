@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_simest.distributions import graphs
+from pymc_simest.simulators.textbook import correlation_eigenvalues
 
 
 class Anchor(DisconnectedGrad):
@@ -80,28 +81,9 @@ class Weights:
             f"The importance weights of {name!r} are degenerate in {bad.sum()} of {bad.size} "
             f"units: unit {worst} has {self.effective_draws.flat[worst]:.1f} effective draws of "
             f"{self.draws}, and a simulation error of {self.error.flat[worst]:.2f} in its "
-            "log-probability. Estimates may be biased. Raise the simulator's draws, or use one "
-            "that is fitted to each unit; weight_diagnostics lists the units."
+            "log-probability. Estimates may be biased. Raise the simulator's draws, or try the "
+            "other of LaplaceImportance and Plain; weight_diagnostics lists the units."
         )
-
-
-def nearly_singular(
-    name: str, what: str, source: TensorVariable, matrices: Sequence[np.ndarray]
-) -> list[Finding]:
-    """Report an estimated covariance if any of ``matrices``, made from it, is nearly singular."""
-    if graphs.is_data(source):
-        return []
-    sds = [np.sqrt(np.diagonal(x, axis1=-2, axis2=-1)) for x in matrices]
-    least = min(
-        np.linalg.eigvalsh(x / sd[..., None] / sd[..., None, :]).min()
-        for x, sd in zip(matrices, sds, strict=True)
-    )
-    message = (
-        f"The covariance of {name!r} is at the boundary: the {what} are nearly singular (least "
-        f"eigenvalue of their correlations {least:.1e}). Choose a structure with fewer "
-        "parameters, or sample under a prior."
-    )
-    return [Finding("singular covariance", message, source)] if least < _NEARLY_SINGULAR else []
 
 
 class SimulatedRV(SymbolicRandomVariable):
@@ -169,6 +151,22 @@ class SimulatedRV(SymbolicRandomVariable):
     ) -> list[Finding]:
         """Describe trouble at an estimate; ``value_of`` evaluates a parameter there."""
         return []
+
+    def covariance_trouble(
+        self, name: str, what: str, source: TensorVariable, matrices: Sequence[np.ndarray]
+    ) -> list[Finding]:
+        """Report ``matrices``, made from ``source``, that are near singular or hard to simulate."""
+        complaint = self.simulator.complaint(matrices)
+        findings = [Finding("degenerate weights", complaint)] if complaint else []
+        least = min(correlation_eigenvalues(x).min() for x in matrices)
+        if least < _NEARLY_SINGULAR and not graphs.is_data(source):
+            message = (
+                f"The covariance of {name!r} is at the boundary: the {what} are nearly singular "
+                f"(least eigenvalue of their correlations {least:.1e}). Choose a structure with "
+                "fewer parameters, or sample under a prior."
+            )
+            findings.append(Finding("singular covariance", message, source))
+        return findings
 
 
 class WeightedRV(SimulatedRV):

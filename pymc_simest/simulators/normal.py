@@ -1,21 +1,28 @@
 """A multivariate normal inside a rectangle: its probability, and exact draws from it."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
+from pymc_simest.errors import FitWarning
 from pymc_simest.kernels.mvn import rectangle_kernel, saddle_kernel
 from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.uniforms import SEED
 from pymc_simest.simulators.settings import GHK, Simulator
-from pymc_simest.simulators.textbook import Frequency, normal_simulator
+from pymc_simest.simulators.textbook import Frequency, correlation_eigenvalues, normal_simulator
 from pymc_simest.simulators.toolbox import accept_until, require_count
 
 # Each of the kernel's CDFs is this accurate, and so no product of them is more so.
 _ROUNDING = 2e-14
 _CELLS_AT_ONCE = 2**22
+_FEWEST_MISSES = 200  # draws expected outside the rectangle, for their spread to be an error
+_NO_BOUND = (
+    "No tight bound on the weights was found, so no exact draw can be made. cov may be nearly "
+    "singular, or the rectangle very thin or hundreds of standard deviations out."
+)
 
 
 @dataclass(frozen=True)
@@ -53,9 +60,7 @@ def check_symmetric(cov: np.ndarray) -> None:
 def check_covariance(cov: np.ndarray) -> None:
     """Require finite, symmetric and positive definite matrices."""
     check_symmetric(cov)
-    variance = np.diagonal(cov, axis1=-2, axis2=-1)
-    sd = np.sqrt(np.where(variance > 0, variance, 1))
-    least = np.linalg.eigvalsh(cov / sd[..., None] / sd[..., None, :])[..., 0]
+    least = correlation_eigenvalues(cov)[..., 0]
     if (bad := least <= 1e-14).any():
         raise ValueError(
             f"cov{f' at {_where(bad)}' if bad.ndim else ''} is not positive definite: the least "
@@ -95,6 +100,38 @@ def _centred(lower: Any, upper: Any, mu: Any, cov: Any) -> tuple[np.ndarray, ...
     return lower - mu, upper - mu, cov
 
 
+def _replicated(
+    lower: np.ndarray, upper: np.ndarray, covs: np.ndarray, simulator: Simulator, replicates: int
+) -> np.ndarray:
+    """Return (rectangles, replicates) independent log-probabilities; one ``cov`` may serve all."""
+    (n, d), kernel = lower.shape, rectangle_kernel(isinstance(simulator, GHK))
+    logs, (points, rule) = np.empty((n, replicates)), simulator.kernel_arguments(d)
+    step = 1 + _CELLS_AT_ONCE // (replicates * d * d)
+    for chunk, first in enumerate(range(0, n, step)):
+        rows = slice(first, first + step)
+        cov = np.array(covs, order="C") if len(covs) == 1 else covs[rows].repeat(replicates, 0)
+        event = (lower[rows].repeat(replicates, 0), upper[rows].repeat(replicates, 0), cov)
+        rule[SEED] = simulator.reseeded(chunk).random_seed
+        logs[rows] = kernel(*event, *event, points, rule, False)[0].reshape(-1, replicates)
+    return logs
+
+
+def _by_complement(
+    lower: np.ndarray, upper: np.ndarray, cov: np.ndarray, simulator: Simulator, replicates: int
+) -> np.ndarray:
+    """Simulate a near-certain event from the ways to miss it, which direct draws seldom meet.
+
+    They are disjoint: variable k is the first to leave its limits, below or above.
+    """
+    d = len(lower)
+    earlier, own = np.tile(np.tri(d, k=-1, dtype=bool), (2, 1)), np.eye(d, dtype=bool)
+    low, high = np.where(earlier, lower, -np.inf), np.where(earlier, upper, np.inf)
+    high[:d][own], low[d:][own] = lower, upper
+    possible = np.isfinite(np.concatenate([lower, upper]))
+    misses = _replicated(low[possible], high[possible], cov[None], simulator, replicates)
+    return np.log1p(-np.exp(misses).sum(axis=0))
+
+
 def mvn_probability(
     lower: Any,
     upper: Any,
@@ -122,26 +159,27 @@ def mvn_probability(
     require_count("replicates", replicates, 2)
     lower, upper, cov = _centred(lower, upper, mu, cov)
     *batch, d = lower.shape
+    if message := simulator.complaint([cov]):
+        warnings.warn(message, FitWarning, stacklevel=2)
     with np.errstate(all="ignore"):  # a thin interval is the difference of two close CDFs
         sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
         cancelled = np.nansum(np.where(upper > lower, sd / (upper - lower), 0), axis=-1).ravel()
     simulator = replace(simulator, draws=simulator.draws or 1024)
     lower, upper = lower.reshape(-1, d), upper.reshape(-1, d)
-    stack = np.broadcast_to(cov, (*batch, d, d)).reshape(-1, d, d) if cov.ndim > 2 else None
-    kernel, logs = rectangle_kernel(isinstance(simulator, GHK)), np.empty((len(lower), replicates))
-    points, rule = simulator.kernel_arguments(d)
-    step = 1 + _CELLS_AT_ONCE // (replicates * d * d)
-    for chunk, first in enumerate(range(0, len(lower), step)):
-        rows = slice(first, first + step)
-        covs = (
-            np.array(cov[None], order="C") if stack is None else stack[rows].repeat(replicates, 0)
-        )
-        event = (lower[rows].repeat(replicates, 0), upper[rows].repeat(replicates, 0), covs)
-        rule[SEED] = simulator.reseeded(chunk).random_seed
-        logs[rows] = kernel(*event, *event, points, rule, False)[0].reshape(-1, replicates)
+    covs = cov[None] if cov.ndim == 2 else np.broadcast_to(cov, (*batch, d, d)).reshape(-1, d, d)
+    logs = _replicated(lower, upper, covs, simulator, replicates)
+    if isinstance(simulator, GHK) and d > 1:
+        sd = np.broadcast_to(sd, (*batch, d)).reshape(-1, d)
+        outside = (special.ndtr(lower / sd) + special.ndtr(-upper / sd)).sum(axis=1)
+        rare = min(_FEWEST_MISSES / (replicates * simulator.draws_for(d)), 0.01)
+        for row in np.flatnonzero((outside < rare) & (outside > 0)):
+            event = lower[row], upper[row], covs[row % len(covs)]
+            logs[row] = _by_complement(*event, simulator, replicates)
 
     with np.errstate(all="ignore"):
-        log_value = np.minimum(special.logsumexp(logs, axis=1) - np.log(replicates), 0.0)
+        log_value = special.logsumexp(logs, axis=1) - np.log(replicates)
+        near_one = np.minimum(np.log1p(np.expm1(logs).mean(axis=1)), 0.0)
+        log_value = np.where(log_value > -0.1, near_one, log_value)
         spread = np.exp(logs - log_value[:, None]).std(axis=1, ddof=1) / np.sqrt(replicates)
         relative = np.hypot(spread, _ROUNDING * (d - log_value + cancelled / 8))
         error = np.where(log_value > -np.inf, relative * np.exp(log_value), 0.0)
@@ -170,10 +208,7 @@ def truncated_mvn_draws(
         raise ValueError(f"lower equals upper at {_where(bad)}. Condition on that variable first.")
     found, order, scale, factor, tilt, mean = saddle_kernel()(low, high, (cov + cov.T) / 2)
     if not found:
-        raise ValueError(
-            "No bound on the weights was found, so no exact draw can be made. cov may be nearly "
-            "singular, or the rectangle very thin or hundreds of standard deviations out."
-        )
+        raise ValueError(_NO_BOUND)
     low, high, strict = low[order] / scale, high[order] / scale, np.tril(factor, -1)
 
     def log_weight(z: np.ndarray) -> np.ndarray:
@@ -190,5 +225,9 @@ def truncated_mvn_draws(
             z[:, k] = tilt[k] + stats.truncnorm.ppf(rng.random(n), low[k] - shift, high[k] - shift)
         return z, log_weight(z) - bound
 
-    z = accept_until(propose, size, np.random.default_rng(random_seed), _CELLS_AT_ONCE // len(low))
+    rng = np.random.default_rng(random_seed)
+    try:
+        z = accept_until(propose, size, rng, _CELLS_AT_ONCE // len(low))
+    except ValueError as error:  # its advice is for those who chose the proposal
+        raise ValueError(_NO_BOUND) from error
     return np.asarray(mu, float) + ((z + z @ strict.T) * scale)[:, np.argsort(order)]

@@ -1,5 +1,6 @@
 """Frozen settings that say how a likelihood is simulated."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
 from typing import Any, Literal, Self
@@ -72,6 +73,10 @@ class Simulator:
         """Return these settings with independent draws; ``step`` numbers the sets, from 0."""
         assert isinstance(self.random_seed, int)
         return replace(self, random_seed=(self.random_seed + step) % 2**63)
+
+    def complaint(self, covariances: Sequence[np.ndarray]) -> str | None:
+        """Say why this simulator cannot be trusted under these covariances, if it cannot."""
+        return None
 
     def _lattice_draws(self, dimension: int) -> int:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Settings for Stern's (1999) simulators of normal probabilities other than GHK."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, ClassVar, Literal
@@ -8,6 +9,13 @@ import numpy as np
 
 from pymc_simest.kernels import textbook
 from pymc_simest.simulators.settings import GHK, Simulator
+
+
+def correlation_eigenvalues(cov: np.ndarray) -> np.ndarray:
+    """Return the rising eigenvalues of a stack of covariances, once scaled to correlations."""
+    variance = np.diagonal(cov, axis1=-2, axis2=-1)
+    sd = np.sqrt(np.where(variance > 0, variance, 1))
+    return np.linalg.eigvalsh(cov / sd[..., None] / sd[..., None, :])
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,16 @@ class TruncatedImportance(Textbook):
     """
 
     method = textbook.TRUNCATED
+
+    def complaint(self, covariances: Sequence[np.ndarray]) -> str | None:
+        # The squared weight is integrable in every direction only if all eigenvalues are below 2.
+        largest = max(correlation_eigenvalues(x).max() for x in covariances)
+        message = (
+            "TruncatedImportance ignores the correlations, and these are so strong (largest "
+            f"eigenvalue {largest:.2f}, over 2) that its weights may have no variance. Results "
+            "may be too low, and their errors too small. Use GHK."
+        )
+        return message if largest > 2 + 1e-9 else None
 
 
 @dataclass(frozen=True)

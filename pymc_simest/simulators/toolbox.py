@@ -14,6 +14,7 @@ from pymc_simest.errors import FitWarning
 _LEAST_ACCEPTANCE = 1e-5
 _MOST_AT_ONCE = 2**20
 _LEAST_EFFECTIVE = 30
+_HEAVIEST_TAIL = 0.5  # a Pareto tail with a larger index has no variance
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,21 @@ def _margins(argument: str, dist: Any) -> list[Any]:
             f"as stats.norm(0, 2), a list of independent ones, or a multivariate normal; "
             f"got {dist!r}."
         )
+    if any(np.isnan(x.ppf(0.5)) for x in margins):
+        raise ValueError(f"{argument} has a parameter that is NaN or out of range. Correct it.")
     return margins
 
 
 def _draw(argument: str, dist: Any, size: int, antithetic: bool, random_seed: Any) -> np.ndarray:
     if _is_mvn(dist):
         z = special.ndtri(_uniforms(size, dist.dim, antithetic, random_seed))
-        return dist.mean + z @ np.linalg.cholesky(dist.cov).T
+        try:
+            return dist.mean + z @ np.linalg.cholesky(dist.cov).T
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"{argument} has a singular covariance. Drop the variables that the others "
+                "determine, and compute them in h."
+            ) from None
     margins = _margins(argument, dist)
     u = _uniforms(size, len(margins), antithetic, random_seed)
     x = np.column_stack([margin.ppf(column) for margin, column in zip(margins, u.T, strict=True)])
@@ -149,14 +158,26 @@ def expectation(
         centred = controls - controls.mean(axis=0)
         # Antithetic pairs can cancel a control, and leave only its rounding errors.
         used = np.abs(centred).max(axis=0) > 1e-12 * np.abs(known).max(axis=0)
-        slopes, _, rank, _ = np.linalg.lstsq(centred[:, used], terms)
-        terms = terms - controls[:, used] @ slopes
-    error = terms.std(axis=0, ddof=1 + rank) / np.sqrt(len(terms))
-    sizes = np.abs(values.reshape(draws, -1))
+        spread = np.abs(centred[:, used]).max(axis=0)
+        slopes, _, rank, _ = np.linalg.lstsq(centred[:, used] / spread, terms)
+        terms = terms - controls[:, used] / spread @ slopes
+    largest = np.maximum(np.abs(terms).max(axis=0), 1e-300)  # the squares may underflow
+    error = largest * (terms / largest).std(axis=0, ddof=1 + rank) / np.sqrt(len(terms))
+    # Departures from the median count too: a near-certain event is a rare one, upside down.
+    outputs = values.reshape(draws, -1)
+    sizes = np.abs(np.hstack([outputs, outputs - np.median(outputs, axis=0)]))
     if (few := _effective(sizes).min()) < min(_LEAST_EFFECTIVE, draws / 10):
         warnings.warn(
-            f"About {few:.0f} of the {draws} draws carry the estimate, so its standard error "
-            "cannot be trusted. Use more draws, or a proposal that goes where h matters.",
+            f"About {few:.0f} of the {draws} draws carry the estimate or its spread, so its "
+            "standard error cannot be trusted. Use more draws, or a proposal that goes where h "
+            "matters.",
+            FitWarning,
+            stacklevel=2,
+        )
+    elif proposal is not None and (tail := _tail_index(sizes[:, :n_outputs])) > _HEAVIEST_TAIL:
+        warnings.warn(
+            f"The weighted values have so heavy a tail (Pareto index {tail:.2f}) that their "
+            "variance is infinite, and the standard error cannot be trusted. Widen the proposal.",
             FitWarning,
             stacklevel=2,
         )
@@ -170,12 +191,20 @@ def _effective(sizes: np.ndarray) -> np.ndarray:
     return scaled.sum(axis=0) ** 2 / np.maximum((scaled**2).sum(axis=0), 1e-300)
 
 
+def _tail_index(sizes: np.ndarray) -> float:
+    """Return Hill's estimate of the heaviest Pareto index among the columns, less one error."""
+    count = int(np.sqrt(len(sizes)))
+    top = np.sort(sizes, axis=0)[-count - 1 :]
+    top = top[:, top[0] > 0]
+    return float(np.log(top[1:] / top[0]).mean(axis=0).max(initial=0) * (1 - count**-0.5))
+
+
 def inverse_cdf_draws(
     dist: Any,
     size: int = 1,
     *,
-    lower: float = -np.inf,
-    upper: float = np.inf,
+    lower: float | None = None,
+    upper: float | None = None,
     antithetic: bool = False,
     random_seed: Any = None,
 ) -> np.ndarray:
@@ -185,6 +214,9 @@ def inverse_cdf_draws(
     With ``antithetic``, the second half of the draws mirrors the first.
     """
     require_count("size", size, 1)
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    if np.ndim(lower) or np.ndim(upper):
+        raise ValueError(f"lower and upper must be single numbers; got {lower} and {upper}.")
     [dist], u = _margins("dist", [dist]), _uniforms(size, 1, antithetic, random_seed)[:, 0]
     # The upper tail is inverted through the survival function, which keeps its precision.
     forward, inverse = (dist.sf, dist.isf) if dist.cdf(lower) > 0.5 else (dist.cdf, dist.ppf)
@@ -194,7 +226,20 @@ def inverse_cdf_draws(
             f"dist has no probability between lower={lower} and upper={upper}, or too little for "
             "a float. For a normal's far tail, use truncated_mvn_draws."
         )
-    return np.clip(inverse(start + u * (end - start)), lower, upper)
+    wanted = start + u * (end - start)
+    x = np.clip(inverse(wanted), lower, upper)
+    # Many of SciPy's families invert their upper tail through 1 - q, and so lose it.
+    gap = np.where(np.isfinite(x), 4 * np.spacing(np.abs(x)), 0)
+    ends = forward(np.array([x - (1 if hasattr(dist, "pmf") else gap), x + gap]))
+    slack = 1e-6 * abs(end - start)
+    inside = (ends.min(axis=0) - slack <= wanted) & (wanted <= ends.max(axis=0) + slack)
+    if not (inside & np.isfinite(x)).all():
+        raise ValueError(
+            f"SciPy cannot invert this distribution accurately between lower={lower} and "
+            f"upper={upper}, where the probability is {abs(end - start):.1e}. "
+            "Use accept_reject_draws."
+        )
+    return x
 
 
 def accept_until(
