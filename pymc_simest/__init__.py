@@ -25,7 +25,11 @@ from pymc_simest.simulators.toolbox import (
     expectation,
     inverse_cdf_draws,
 )
+from pymc_simest.steps.counts import PoissonAugmentation
+from pymc_simest.steps.metropolis import MetropolisHastings
 from pymc_simest.steps.nuts import sample
+from pymc_simest.steps.probit import McCullochRossi
+from pymc_simest.steps.pseudo_marginal import PseudoMarginal
 
 __version__ = version("pymc_simest")
 
@@ -39,16 +43,20 @@ __all__ = [
     "HeterogeneousPoisson",
     "LaplaceImportance",
     "LogitKernel",
+    "McCullochRossi",
+    "MetropolisHastings",
     "MixedLogit",
     "MultinomialProbit",
     "MultiperiodCovariance",
     "MultiperiodProbit",
     "MultivariateProbit",
     "Plain",
+    "PoissonAugmentation",
     "Probability",
     "ProbitCorrelation",
     "ProbitCovariance",
     "Problem",
+    "PseudoMarginal",
     "SimulatedLikelihood",
     "Stern",
     "TruncatedImportance",

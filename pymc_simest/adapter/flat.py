@@ -17,6 +17,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.distributions.graphs import held
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import Anchor, SimulatedRV
 
@@ -70,7 +71,7 @@ class FlatModel:
             point = initial(0)
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self._shapes = [np.shape(point[value.name]) for value in self._values]
-        self.start = np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)
+        self.start = self.from_point(point)
         sizes = [int(np.prod(shape)) for shape in self._shapes]
         self._slices = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.owners = np.repeat([rv.name for rv in model.free_RVs], sizes)
@@ -84,6 +85,15 @@ class FlatModel:
             value.name: theta[part].reshape(shape).astype(value.dtype)
             for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
         }
+
+    def from_point(self, point: Mapping[str, Any]) -> np.ndarray:
+        """Return PyMC's dictionary of value variables as a vector."""
+        return np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)
+
+    def entries(self, values: Iterable[TensorVariable]) -> np.ndarray:
+        """Return the positions in ``theta`` of some value variables, in their order."""
+        parts = [self._slices[self._values.index(value)] for value in values]
+        return np.array([k for part in parts for k in range(part.start, part.stop)], np.int64)
 
     def labels(self, chosen: np.ndarray) -> tuple[str, ...]:
         """Name the entries of ``theta`` that a mask picks."""
@@ -104,10 +114,11 @@ class FlatModel:
 
     def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Rewrite expressions of the value variables in terms of ``theta``."""
-        pieces = {
-            value: value.type.filter_variable(self.theta[part].reshape(shape).astype(value.dtype))
-            for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
-        }
+        pieces = {}
+        for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True):
+            piece = self.theta[part].reshape(shape)
+            piece = piece if value.dtype.startswith("float") else held(piece)
+            pieces[value] = value.type.filter_variable(piece.astype(value.dtype))
         return graph_replace([graph.copy() for graph in graphs], pieces, strict=False)
 
     def compile(self, inputs: Sequence[TensorVariable], outputs: Any) -> Callable[..., Any]:
@@ -120,6 +131,16 @@ class FlatModel:
             if "mode" not in self._compile_kwargs:
                 return compile_to_numpy(inputs, outputs, **self._compile_kwargs)
             options = {"on_unused_input": "ignore", **self._compile_kwargs}
+            return pymc_compile(list(inputs), outputs, **options)
+
+    def compile_for_sampling(
+        self, inputs: Sequence[TensorVariable], outputs: Any
+    ) -> Callable[..., Any]:
+        """Compile as PyMC's samplers would, for a function that is called very often."""
+        if pytensor.config.mode == "FAST_COMPILE":
+            return self.compile(inputs, outputs)
+        options = {"on_unused_input": "ignore", "trust_input": True, **self._compile_kwargs}
+        with self.model:
             return pymc_compile(list(inputs), outputs, **options)
 
     def evaluator(
@@ -153,18 +174,18 @@ class Objective:
         [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
         marks = [v for v in ancestors([terms]) if v.owner and isinstance(v.owner.op, Anchor)]
         if marks:
-            held = graph_replace(marks, {theta: anchor}, strict=False)
-            terms = graph_replace(terms, dict(zip(marks, held, strict=True)))
+            still = graph_replace(marks, {theta: anchor}, strict=False)
+            terms = graph_replace(terms, dict(zip(marks, still, strict=True)))
         with pytensor.config.change_flags(cxx=""):
             total = rewrite_pregrad(terms.sum())
         gradient = pytensor.grad(total, theta, disconnected_inputs="ignore")
         self._terms = flat.compile([theta, anchor], terms)
         self._total = flat.compile([theta, anchor], [total, gradient])
 
-    def holding(self, held: np.ndarray, theta: np.ndarray) -> "Objective":
+    def holding(self, fixed: np.ndarray, theta: np.ndarray) -> "Objective":
         """Return this function with the marked entries fixed at their values in ``theta``."""
         other = copy(self)
-        other._held, other._held_at = held, theta
+        other._held, other._held_at = fixed, theta
         return other
 
     def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:

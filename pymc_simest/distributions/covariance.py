@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_simest.distributions import checks, priors
+from pymc_simest.distributions import checks, graphs, priors
 
 STRUCTURES = ("full", "iid", "diagonal", "exchangeable", "ar1", "factor")
 
@@ -50,13 +54,50 @@ def ar1_matrix(name: str, n: int) -> TensorVariable:
     return powers[np.abs(lag[:, None] - lag)]
 
 
-def _differences(name: str, structure: str, d: int, wishart: Any, n_factors: int) -> Any:
+def _full(entries: TensorVariable, d: int) -> TensorVariable:
+    chol = priors.unit_cholesky(entries, d)
+    return chol @ chol.T
+
+
+def _padded(matrix: TensorVariable, d: int) -> TensorVariable:
+    return pt.zeros((d + 1, d + 1))[1:, 1:].set(matrix)
+
+
+def _unwrapped(x: TensorVariable) -> TensorVariable:
+    """Look through Deterministics, and through axes that were added and dropped again."""
+    while x.owner and isinstance(op := x.owner.op, ViewOp | DimShuffle):
+        kept = [k for k in getattr(op, "new_order", ()) if k != "x"]
+        if kept != sorted(kept):
+            break
+        x = x.owner.inputs[0]
+    return x
+
+
+def wishart_behind(matrix: TensorVariable) -> TensorVariable | None:
+    """Return the free variable of the full structure, if ``matrix`` is just its differences."""
+    random = [v for v in ancestors([matrix]) if graphs.is_random(v)]
+    if len(random) != 1 or not isinstance(random[0].owner.op, priors.NormalisedWishartCholeskyRV):
+        return None
+    d = random[0].owner.inputs[-1].type.shape[-1]
+    return random[0] if equal_computations([matrix], [_full(random[0], d)]) else None
+
+
+def differences(cov: TensorVariable) -> TensorVariable:
+    """Return the covariance of the differences from utility 0, in a form that can be recognised."""
+    inner = _unwrapped(cov)
+    if inner.owner and len(inner.owner.inputs) > 1 and None not in inner.type.shape:
+        matrix, d = inner.owner.inputs[1], inner.type.shape[-1] - 1
+        if matrix.type.shape == (d, d) and equal_computations([inner], [_padded(matrix, d)]):
+            return matrix
+    return checks.difference(cov)[1:, 1:]
+
+
+def _structured(name: str, structure: str, d: int, wishart: Any, n_factors: int) -> Any:
     """Create the structure's variables; return the differences' covariance up to scale."""
     if structure == "iid" or d == 1:
         return pt.as_tensor(_iid(d))
     if structure == "full":
-        chol = priors.unit_cholesky(priors.NormalisedWishartCholesky(f"{name}_chol", *wishart), d)
-        return chol @ chol.T
+        return _full(priors.NormalisedWishartCholesky(f"{name}_chol", *wishart), d)
     if structure == "diagonal":
         share = pm.Dirichlet(f"{name}_share", np.full(d + 1, 4.0))
         return share[0] + share[1:] * np.eye(d)
@@ -127,8 +168,8 @@ def ProbitCovariance(
         )
     wishart = _wishart_settings(d, df, scale)
     with pm.modelcontext(model):
-        matrix = _differences(name, structure, d, wishart, n_factors)
+        matrix = _structured(name, structure, d, wishart, n_factors)
         if structure not in ("full", "iid", "exchangeable"):
             # Setting the entry, where dividing would leave rounding noise in its derivative.
             matrix = (matrix / matrix[0, 0])[0, 0].set(1.0)
-        return pm.Deterministic(name, pt.zeros((d + 1, d + 1))[1:, 1:].set(matrix), dims=dims)
+        return pm.Deterministic(name, _padded(matrix, d), dims=dims)

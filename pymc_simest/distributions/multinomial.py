@@ -11,10 +11,11 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
+from pymc_simest.distributions.covariance import differences
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, SimulatedRV, anchor
+from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals, anchor
 from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
-from pymc_simest.distributions.units import Units
+from pymc_simest.distributions.units import Units, shared_matrix
 from pymc_simest.kernels.probit import choice_kernel
 from pymc_simest.simulators.settings import GHK, Simulator
 from pymc_simest.simulators.textbook import normal_simulator
@@ -54,6 +55,24 @@ class MultinomialProbitRV(SimulatedRV):
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, *parameters)
+
+    def latent_data(
+        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
+    ) -> TruncatedNormals | str:
+        mu, cov, available = parameters
+        if (shared := shared_matrix(cov)) is None:
+            return "its cov differs by unit"
+        if not graphs.is_data(available):
+            return "its choice sets depend on parameters"
+        units = Units((observed, 0), (mu, 1), (available, 1))
+        offered = pt.neq(units.rows(available, 1), 0)
+        chosen = pt.eq(units.rows(observed, 0)[:, None], np.arange(available.type.shape[-1]))
+        mu = pt.switch(offered, units.rows(graphs.with_stand_ins(mu, available)[0], 1), 0)
+        # Any mean will do for what is not on offer; these add the least to the complete data.
+        average = mu.sum(axis=1, keepdims=True) / offered.sum(axis=1, keepdims=True)
+        level = pt.switch(offered[:, :1], mu[:, :1], average)
+        mean = pt.switch(offered, mu - level, 0)[:, 1:]
+        return TruncatedNormals(mean, differences(shared), offered * (2.0 * chosen - 1))
 
     def capacity(
         self, parameters: Sequence[TensorVariable], value_of: Callable[[TensorVariable], np.ndarray]

@@ -12,9 +12,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, graphs
-from pymc_simest.distributions.protocol import Finding, SimulatedRV
+from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals
 from pymc_simest.distributions.rectangles import as_covariance, rectangle_logp
-from pymc_simest.distributions.units import stretchable
+from pymc_simest.distributions.units import Units, shared_matrix, stretchable
 from pymc_simest.simulators.normal import check_covariance
 from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.textbook import normal_simulator
@@ -46,6 +46,21 @@ class MultivariateProbitRV(SimulatedRV):
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, *parameters)
+
+    def latent_data(
+        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
+    ) -> TruncatedNormals | str:
+        mu, cov, cutpoints, present = parameters
+        if graphs.current_shape(cutpoints)[-1] != 1:
+            return "its outcomes are ordinal"
+        if (shared := shared_matrix(cov)) is None:
+            return "its cov differs by unit"
+        if not graphs.is_data(present):
+            return "its present depends on parameters"
+        side = pt.switch(present, 2.0 * observed - 1, 0)
+        mean = pt.switch(side, graphs.with_stand_ins(mu, present)[0] - cutpoints[..., 0], 0)
+        units = Units((side, 1))
+        return TruncatedNormals(units.rows(mean, 1), shared, units.rows(side, 1))
 
     def diagnose(
         self,

@@ -17,7 +17,7 @@ from scipy import special
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, graphs
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV
+from pymc_simest.distributions.protocol import Finding, Latents, LogRates, WeightedRV
 from pymc_simest.distributions.units import Units, stretchable
 from pymc_simest.kernels.poisson.panel import count_kernel
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
@@ -81,6 +81,23 @@ class HeterogeneousPoissonRV(WeightedRV):
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, parameters)
 
+    def latent_data(
+        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
+    ) -> LogRates | str:
+        mu, *scales, present = parameters
+        if not graphs.is_data(present):
+            return "its present depends on parameters"
+        count = pt.switch(present, observed, -1)
+        mean = pt.switch(count >= 0, graphs.with_stand_ins(mu, present)[0], 0)
+        units = Units((count, 1))
+        return LogRates(
+            units.rows(mean, 1),
+            units.rows(_table(scales), 1, share=True).T,
+            units.rows(count, 1),
+            self.settings["effect"] == "gamma",
+            tuple(k for k, x in enumerate(scales) if not graphs.is_data(x)),
+        )
+
     def diagnose(
         self,
         name: str,
@@ -143,6 +160,10 @@ class HeterogeneousPoissonRV(WeightedRV):
 
 def _is_zero(variable: TensorVariable) -> bool:
     return isinstance(variable, Constant) and not np.any(variable.data)
+
+
+def _table(scales: Sequence[TensorVariable]) -> TensorVariable:
+    return pt.stack(pt.broadcast_arrays(*(x.astype("float64") for x in scales)), axis=-1)
 
 
 def _pairs_seen(seen: np.ndarray) -> set[tuple[int, int]]:
@@ -319,7 +340,7 @@ def _count_logp(
         raise ValueError(f"The value is a scalar. {_COUNTS}")
     base.recheck(op, checks.check_counts, count, present)
 
-    table = pt.stack(pt.broadcast_arrays(*(x.astype("float64") for x in scales)), axis=-1)
+    table = _table(scales)
     units = Units((count, 1), (mu, 1), (table, 1), (present, 1))
     n_periods = graphs.current_shape(mu)[-1] or graphs.current_shape(count)[-1] or _USUAL_PERIODS
     mu, intact = graphs.with_stand_ins(mu, present)

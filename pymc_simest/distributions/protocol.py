@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_simest.distributions import graphs
+from pymc_simest.simulators.settings import GHK, LaplaceImportance, Simulator
 from pymc_simest.simulators.textbook import correlation_eigenvalues
 
 
@@ -44,6 +45,39 @@ class Finding:
     """The input whose free parameters cannot be trusted, if any."""
     most: int | None = None
     """If set, these data identify so many of those parameters, and only more are trouble."""
+
+
+@dataclass(frozen=True)
+class LatentData:
+    """Normal variables that would make the likelihood simple, were they observed."""
+
+    mean: TensorVariable
+    """(N, d), and finite also in the cells that were not observed."""
+    scales: TensorVariable
+    outcome: TensorVariable
+    """A row for each unit, from data alone."""
+
+
+@dataclass(frozen=True)
+class TruncatedNormals(LatentData):
+    """A probit's latent variables; ``scales`` is their (d, d) covariance.
+
+    ``outcome`` is 1 for a variable above its bound, -1 below it, and 0 if it has none. With d
+    columns the bound is zero. With d + 1, the first is a base of utility zero, and the bound is
+    the best rival that has one itself.
+    """
+
+
+@dataclass(frozen=True)
+class LogRates(LatentData):
+    """A count panel's log rates. ``outcome`` holds the counts, and -1 in absent cells.
+
+    ``scales`` is (4, N or 1): sigma_u, rho, sigma_e and the first period's sd.
+    """
+
+    gamma: bool
+    free: tuple[int, ...]
+    """The rows of ``scales`` that depend on parameters."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +124,7 @@ class SimulatedRV(SymbolicRandomVariable):
     """A random variable whose likelihood is simulated under ``simulator``."""
 
     simulator: Any
+    default_simulator: Simulator = GHK()
     settings: dict[str, Any]
     """The keyword arguments of ``simulate``."""
     observed_as: str | None = None
@@ -136,6 +171,12 @@ class SimulatedRV(SymbolicRandomVariable):
         """Raise an error that names the argument and row, if today's data cannot be fitted."""
         raise NotImplementedError
 
+    def latent_data(
+        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
+    ) -> LatentData | str:
+        """Return the data that augment this variable, or the reason why there are none."""
+        return f"it is a {self._print_name[0]}"
+
     def capacity(
         self, parameters: Sequence[TensorVariable], value_of: Callable[[TensorVariable], np.ndarray]
     ) -> float:
@@ -171,6 +212,8 @@ class SimulatedRV(SymbolicRandomVariable):
 
 class WeightedRV(SimulatedRV):
     """A simulated variable whose likelihood is a mean of weights over latent draws."""
+
+    default_simulator: Simulator = LaplaceImportance()
 
     def latents(
         self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any

@@ -37,6 +37,7 @@ class SimulatedLikelihoodRV(WeightedRV):
     name = "simulated_likelihood"
     _print_name = ("SimulatedLikelihood", "\\operatorname{SimulatedLikelihood}")
     default_output = 0
+    default_simulator = Plain()
     conditional: Conditional
 
     def __eq__(self, other: Any) -> bool:

@@ -37,6 +37,11 @@ class Units:
         return logp.astype(pytensor.config.floatX)
 
 
+def shared_matrix(x: TensorVariable) -> TensorVariable | None:
+    """Return the one matrix that all units share, or None if each has its own."""
+    return x.dimshuffle(x.ndim - 2, x.ndim - 1) if all(x.type.broadcastable[:-2]) else None
+
+
 def stretchable(x: TensorVariable, shape: Sequence[int | None]) -> TensorVariable:
     """Declare the axes of length 1 that must stretch to ``shape``, as PyTensor requires."""
     pairs = zip(range(x.ndim)[::-1], graphs.current_shape(x)[::-1], shape[::-1], strict=False)

@@ -29,6 +29,12 @@ def _fraction(bits: int) -> float:
 
 
 @routine
+def open_uniform(key: int, index: int) -> float:
+    """Return uniform number ``index`` of the stream that ``key`` starts; it is never 0 or 1."""
+    return _fraction(mix(key, index)) + 2.0 ** -(POINT_BITS + 1)
+
+
+@routine
 def fill_uniforms(
     uniform: np.ndarray,
     weight: np.ndarray,
@@ -45,15 +51,20 @@ def fill_uniforms(
     The weighted mean of a function over all points is unbiased for its integral.
     ``mirror`` gives the antithetic partners, 1 - u. Coordinates beyond those of ``points`` use
     them again, under shifts of their own.
+
+    A seed of -w means that ``rule`` ends in w keys for each unit, the last unit's first. Its
+    coordinates take those in turn, so that a sampler can renew the draws piece by piece.
     """
     sequence = rule[SEQUENCE]
-    key = mix(mix(rule[SEED], 0), unit)
+    key, width = mix(mix(rule[SEED], 0), unit), -rule[SEED]
     # A lattice wants a periodic integrand. The sine map makes it smoothly so, but its weights
     # multiply over dimensions; with fewer points than this the tent map has the smaller error.
     smooth = dimension <= 4 and points.shape[1] >= 2 << (2 * dimension)
     for r in range(count):
         weight[r] = 1.0
     for k in range(dimension):
+        if width > 0:
+            key = rule[len(rule) - (unit + 1) * width + k % width]
         shift = mix(key, k) & _MASK
         u, base = uniform[k], points[k % len(points), first:]
         if sequence == LATTICE and smooth:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Simulator:
         Fixes the draws. A generator or None is turned into an integer once, here.
     """
 
+    unbiased: ClassVar[bool] = True
     draws: int | None = None
     _: KW_ONLY
     sequence: Literal["lattice", "sobol", "halton", "random"] = "lattice"

@@ -88,6 +88,7 @@ class LogitKernel(Textbook):
     """
 
     method = textbook.LOGIT
+    unbiased = False
     _: KW_ONLY
     bandwidth: float = 0.1
 

@@ -10,9 +10,10 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from threadpoolctl import threadpool_limits
 
-from pymc_simest.adapter.flat import FlatModel, Objective, check_data
+from pymc_simest.adapter.flat import Objective, check_data
+from pymc_simest.adapter.mode import find_mode
 from pymc_simest.adapter.results import typical_weights, weighted_variables
-from pymc_simest.adapter.search import Maximum, maximise
+from pymc_simest.adapter.search import Maximum
 from pymc_simest.errors import FitWarning
 
 _log = logging.getLogger("pymc")
@@ -20,8 +21,6 @@ _log = logging.getLogger("pymc")
 # Starts are drawn this many posterior standard deviations wide, so that R-hat can see chains
 # that fail to meet.
 _DISPERSION = 2.0
-# Beyond this many parameters a dense matrix costs more than it saves.
-_MOST_DENSE = 500
 _CHECKED_DRAWS = 5
 _NUTS_OPTIONS = ("max_treedepth", "early_max_treedepth", "Emax")
 
@@ -36,26 +35,6 @@ def _dispersed_start(objective: Objective, mode: Maximum, root: np.ndarray, rng:
             break
         noise *= 0.7
     return theta
-
-
-def _find_mode(model: pm.Model, start: Any, progressbar: bool) -> tuple[Objective, Maximum] | str:
-    """Return the mode on the sampler's scale, or the reason why it cannot guide the sampler."""
-    if model.discrete_value_vars:
-        return "the model has discrete free variables"
-    flat = FlatModel(model, start)
-    if len(flat.start) > _MOST_DENSE:
-        return f"the model has over {_MOST_DENSE} parameters"
-    objective = Objective(flat, model.logp(sum=False))
-    mode = maximise(
-        objective, flat.start, what="log-posterior", max_iterations=1000, progressbar=progressbar
-    )
-    if (
-        not mode.converged
-        or mode.curvature is None
-        or mode.curvature.root.shape[1] < len(mode.theta)
-    ):
-        return "the posterior has no isolated mode"
-    return objective, mode
 
 
 def sample(
@@ -105,7 +84,7 @@ def sample(
     nuts |= {key: kwargs.pop(key) for key in _NUTS_OPTIONS if key in kwargs}
     kwargs |= {"tune": tune, "chains": chains, "cores": cores, "progressbar": progressbar}
 
-    found = _find_mode(model, initvals, bool(progressbar))
+    found = find_mode(model, initvals, bool(progressbar))
     if isinstance(found, str):
         _log.warning("Using PyMC's own start and mass matrix, as %s.", found)
         if model.continuous_value_vars:
