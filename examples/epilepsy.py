@@ -4,6 +4,7 @@ Data: Thall and Vail's 59 patients over four fortnights, from the R package MASS
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import arviz as az
@@ -27,11 +28,11 @@ def load() -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack(columns).reshape(59, 4, 6), data["y"].to_numpy().reshape(59, 4)
 
 
-def build_model(autoregressive: bool = True, simulator=None) -> pm.Model:
+def build_model(autoregressive: bool = True, simulator=None, prior=None) -> pm.Model:
     """Each patient has a level of their own and, optionally, good and bad spells."""
     X, y = load()
     with pm.Model(coords={"term": TERMS, "patient": range(1, 60), "visit": range(1, 5)}) as model:
-        beta = pm.Normal("beta", 0, 5, dims="term")
+        beta = (prior or partial(pm.Normal, sigma=5))("beta", dims="term")
         errors = {"sigma_u": pm.HalfNormal("sigma_u", 1)}
         if autoregressive:
             errors |= {"rho": pm.Uniform("rho", -1, 1), "sigma_e": pm.HalfNormal("sigma_e", 1)}

@@ -66,3 +66,15 @@ def choice_model(X, y, structure="iid", **options):
         cov = ps.ProbitCovariance("cov", X.shape[1], structure=structure)
         ps.MultinomialProbit("y", X @ beta, cov, observed=y, **options)
     return model
+
+
+def run_step(step, draws, tune=0, seed=0):
+    """Drive a step as pm.sample would; return the points and statistics after tuning."""
+    step.set_rng(np.random.default_rng(seed))
+    point, kept = step.flat.to_point(step.flat.start), []
+    for k in range(tune + draws):
+        if k == tune:
+            step.stop_tuning()
+        point, [stats] = step.step(point)
+        kept.append((point, stats))
+    return tuple(zip(*kept[tune:], strict=True))

@@ -5,9 +5,11 @@ from copy import copy
 
 import pymc as pm
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.distributions.kernel_op import KernelOp
 from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.simulators.settings import Simulator
 
@@ -15,6 +17,12 @@ from pymc_simest.simulators.settings import Simulator
 def simulated_variables(model: pm.Model) -> list[TensorVariable]:
     """List the observed variables whose likelihood is simulated."""
     return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SimulatedRV)]
+
+
+def simulations(term: TensorVariable) -> list[Apply]:
+    """List the nodes of a graph that draw for a simulation."""
+    nodes = (v.owner for v in ancestors([term]) if v.owner and isinstance(v.owner.op, KernelOp))
+    return list(dict.fromkeys(nodes))
 
 
 def log_densities(model: pm.Model) -> dict[TensorVariable, TensorVariable]:

@@ -9,8 +9,8 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.factors import simulated_variables
-from pymc_simest.distributions.protocol import LatentData
+from pymc_simest.adapter.factors import simulations
+from pymc_simest.distributions.protocol import LatentData, SimulatedRV
 from pymc_simest.simulators.toolbox import require_count
 from pymc_simest.steps.base import StartError, Step
 from pymc_simest.steps.complete import CompleteData
@@ -82,8 +82,10 @@ class Augmentation(Step):
 
     def _take_latent_data(self, vars: Any) -> None:
         model, served, reasons = self.flat.model, {}, {}
-        for rv in simulated_variables(model):
-            op = rv.owner.op
+        for rv in filter(lambda x: simulations(self.terms[x]), model.observed_RVs):
+            if not isinstance(op := rv.owner.op, SimulatedRV):
+                reasons[rv] = "its distribution is wrapped in another, or has a total_size"
+                continue
             found = op.latent_data(model.rvs_to_values[rv], op.dist_params(rv.owner))
             if isinstance(found, self.kind):
                 served[rv] = found

@@ -73,10 +73,6 @@ class Step(BlockedStep):
         variable that enters those likelihoods.
         """
         model = self.flat.model
-        if scaled := [
-            rv.name for rv in likelihoods if type(rv.owner.op).__name__.startswith("Minibatch")
-        ]:
-            raise self._refusal(f"total_size rescales the likelihood of {scaled}. Omit it")
         needed = factors.behind((self.terms[rv] for rv in likelihoods), model.value_vars)
         usable = model.value_vars if discrete else model.continuous_value_vars
         if vars is not None:
@@ -101,10 +97,12 @@ class Step(BlockedStep):
             raise self._refusal("it has no free variable for this step to move")
         self.terms = {k: v for k, v in self.terms.items() if factors.behind([v], self.vars)}
 
-    def _add_stat(self, name: str, shape: tuple[int, ...] = ()) -> None:
-        self.stats_dtypes_shapes = {**self.stats_dtypes_shapes, name: (np.float64, list(shape))}
+    def _add_stat(self, name: str, shape: tuple[int, ...] = (), dtype: Any = np.float64) -> None:
+        self.stats_dtypes_shapes = {**self.stats_dtypes_shapes, name: (dtype, list(shape))}
         # PyMC's default trace reads dtypes alone; one with a shape gives it room for an array.
-        self.stats_dtypes = [{**self.stats_dtypes[0], name: np.dtype((np.float64, shape))}]
+        self.stats_dtypes = [
+            {**self.stats_dtypes[0], name: np.dtype((dtype, shape)) if shape else dtype}
+        ]
 
     def _rehearse(self) -> None:
         """Take one step, so that kernels are compiled before any worker process starts."""

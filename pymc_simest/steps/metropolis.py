@@ -31,6 +31,7 @@ class Chain:
     theta: Any = None
     terms: list[np.ndarray] = field(default_factory=list)
     draws: list[Any] = field(default_factory=list)
+    warned: bool = False
 
 
 def total(terms: Sequence[np.ndarray]) -> float:

@@ -10,6 +10,8 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.distributions import graphs
 
+_WALKS = 0.25  # this share of random-walk steps frees a chain where the t has too little mass
+
 
 class Approximation:
     """The normal at the mode, for a block given the other entries."""
@@ -37,7 +39,7 @@ class StudentT:
     def __init__(self, guide: Approximation, df: float, adaptive: bool) -> None:
         self.guide, self.df, self.adaptive, size = guide, df, adaptive, len(guide.block)
         self.shift, self.root, self.inverse = np.zeros(size), guide.root, np.linalg.inv(guide.root)
-        self.stride, self.n_tuned = 1.0, 0
+        self.stride, self.n_tuned, self._walked = 1.0, 0, False
         self._first, self._second, self._weight = np.zeros(size), np.eye(size), 10.0 * size
 
     def propose(self, theta: np.ndarray, rng: Any) -> tuple[np.ndarray, float]:
@@ -45,6 +47,9 @@ class StudentT:
         centre, df = self.guide.centre(theta) + self.shift, self.df
         old = self.inverse @ (theta[self.guide.block] - centre)
         noise, size = rng.standard_normal(len(old)), len(old)
+        self._walked = self.adaptive and rng.random() < _WALKS
+        if self._walked:
+            return centre + self.root @ (old + 2.38 / math.sqrt(size) * rng.random() * noise), 0.0
         if self.stride == 1:
             new = noise * math.sqrt(df / rng.chisquare(df))
         else:  # the t's own mixing variance, given the old value
@@ -56,7 +61,7 @@ class StudentT:
 
     def adapt(self, theta: np.ndarray, chance: float) -> None:
         """Learn from a tuning step that ended at ``theta``."""
-        if not self.adaptive:
+        if self._walked or not self.adaptive:
             return
         self.n_tuned += 1
         self.stride = min(self.stride * math.exp((chance - 0.3) * (self.n_tuned + 3) ** -0.6), 1.0)

@@ -8,23 +8,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter import factors
 from pymc_simest.distributions import graphs
-from pymc_simest.distributions.kernel_op import KernelOp
 from pymc_simest.kernels.uniforms import SEED
 from pymc_simest.steps.base import StartError
 from pymc_simest.steps.metropolis import MetropolisHastings
 
 _WANTED_ACCEPTANCE = 0.3
 _SETTLING, _MOST_TRIES = 8, 2000
-
-
-def _simulations(term: TensorVariable) -> list[Any]:
-    nodes = (v.owner for v in ancestors([term]) if v.owner and isinstance(v.owner.op, KernelOp))
-    return list(dict.fromkeys(nodes))
+_STUCK = 1000  # sweeps for which some draws have not changed
 
 
 class Draws:
@@ -36,6 +31,7 @@ class Draws:
         self.rule = np.concatenate([rule, rng.integers(2**63, size=n_units * width)])
         self.rule[SEED] = -width
         self.shape, self.renewed, self.n_tuned = (n_units, width), renewed, 0
+        self.age = np.zeros(self.shape, np.int64)
 
     def keys(self, rule: np.ndarray) -> np.ndarray:
         """Return a view of a rule's keys, with a row for each unit."""
@@ -47,6 +43,12 @@ class Draws:
         chosen = True if renewed == 1 else rng.random(self.shape) < renewed
         np.copyto(self.keys(rule), rng.integers(2**63, size=self.shape), where=chosen)
         return rule
+
+    def take(self, rule: np.ndarray, units: np.ndarray) -> None:
+        """Let the marked units have their keys from ``rule``."""
+        changed = units[:, None] & (self.keys(rule) != self.keys(self.rule))
+        np.copyto(self.keys(self.rule), self.keys(rule), where=changed)
+        self.age = np.where(changed, 0, self.age + 1)
 
     def adapt(self, accepted: float) -> None:
         """Renew fewer keys at a time if too few proposals pass."""
@@ -97,18 +99,22 @@ class PseudoMarginal(MetropolisHastings):
             )
         self.correlation = correlation
         self._add_stat("draws_accept")
+        self._add_stat("draws_age")
+        self._add_stat("warning", dtype=SamplerWarning)
         options: dict[str, Any] = {"model": model, "compile_kwargs": compile_kwargs, "rng": rng}
         super().__init__(vars, proposal=proposal, df=df, sweeps=sweeps, **options)
 
     def _likelihoods(self) -> list[TensorVariable]:
         observed = factors.simulated_variables(self.flat.model)
         if others := [
-            x.name for x, term in self.terms.items() if x not in observed and _simulations(term)
+            x.name
+            for x, term in self.terms.items()
+            if x not in observed and factors.simulations(term)
         ]:
             raise self._refusal(
                 f"the densities of {others} hold a simulation, but are not observed variables of "
-                "pymc_simest's distributions, and so need not be unbiased. MetropolisHastings "
-                "samples them on fixed draws"
+                "pymc_simest's distributions without total_size, and so need not be unbiased. "
+                "MetropolisHastings samples them on fixed draws"
             )
         if not observed:
             raise self._refusal("no observed variable is simulated. Use MetropolisHastings")
@@ -117,7 +123,7 @@ class PseudoMarginal(MetropolisHastings):
                 raise self._refusal(
                     f"{rv.name!r} uses {type(simulator).__name__}, which is biased. Use GHK"
                 )
-            if len(_simulations(self.terms[rv])) > 1:
+            if len(factors.simulations(self.terms[rv])) > 1:
                 raise self._refusal(f"a parameter of {rv.name!r} is itself simulated")
         self.observed = observed
         return observed
@@ -125,7 +131,7 @@ class PseudoMarginal(MetropolisHastings):
     def _unit_terms(self, likelihoods: Sequence[TensorVariable]) -> tuple[list[Any], list[Any]]:
         self._rules, inputs, units = [], [], []
         for rv, term in zip(likelihoods, self.flat.model.logp(likelihoods, sum=False), strict=True):
-            [node] = _simulations(term)
+            [node] = factors.simulations(term)
             *others, points, rule = node.inputs
             self._rules.append((np.array(rule.data), len(points.data)))
             inputs.append(pt.lvector(f"{rv.name}_draws"))
@@ -182,7 +188,7 @@ class PseudoMarginal(MetropolisHastings):
         offers = self._evaluate(theta, *rules)[1:]
         for k, (draws, rule, new) in enumerate(zip(chain.draws, rules, offers, strict=True), 1):
             taken = new - chain.terms[k] > -self.rng.standard_exponential(len(new))
-            np.copyto(draws.keys(draws.rule), draws.keys(rule), where=taken[:, None])
+            draws.take(rule, taken)
             chain.terms[k] = np.where(taken, new, chain.terms[k])
             shares.append(float(taken.mean()))
         return shares
@@ -193,3 +199,15 @@ class PseudoMarginal(MetropolisHastings):
             for draws, share in zip(self.chain.draws, shares, strict=True):
                 draws.adapt(share)
         return {"draws_accept": min(shares), **super()._sweep(theta)}
+
+    def _leave(self, theta: np.ndarray) -> dict[str, Any]:
+        ages, warning = [int(draws.age.max()) for draws in self.chain.draws], None
+        if max(ages) >= _STUCK and not (self.tune or self.chain.warned):
+            k, self.chain.warned = int(np.argmax(ages)), True
+            message = (
+                f"PseudoMarginal has kept some draws of {self.observed[k].name!r}, unit "
+                f"{self.chain.draws[k].age.max(axis=1).argmax()}, for {ages[k]} sweeps, so the "
+                "posterior may be wrong. Raise the simulator's draws, or use a better simulator."
+            )
+            warning = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
+        return super()._leave(theta) | {"draws_age": max(ages), "warning": warning}

@@ -12,7 +12,7 @@ from pymc_simest.kernels.logit import draws, mode
 from pymc_simest.kernels.logit.draws import Lanes
 from pymc_simest.kernels.logit.mode import Mode, Person, Sums
 from pymc_simest.kernels.threads import view
-from pymc_simest.kernels.uniforms import ADAPTIVE, ANTITHETIC, fill_uniforms
+from pymc_simest.kernels.uniforms import ADAPTIVE, ANTITHETIC, SEED, fill_uniforms
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS
 
 GRADIENT_IN_X = MOMENTS + 1
@@ -193,7 +193,8 @@ def _launcher(*inputs: Any) -> tuple[np.ndarray, ...]:
         raise ValueError("observed, X, mu and available differ in shape: update all of them.")
     if choice.shape[1] == 0 or n_cells == 0 or n_cells % choice.shape[1]:
         raise ValueError("observed and X differ in their number of tasks: update both.")
-    if mean.shape[1] != k or chol.shape[1:] != (k, k) or len(rule) != ADAPTIVE + 1 + k:
+    n_flags = len(rule) - ADAPTIVE - 1 + min(rule[SEED], 0) * n_units  # less any units' keys
+    if mean.shape[1] != k or chol.shape[1:] != (k, k) or n_flags != k:
         raise ValueError("X, mean and the covariance differ in their number of coefficients.")
     if len(mean) not in (1, n_units) or len(chol) not in (1, n_units):
         raise ValueError("mean and the covariance must be shared, or have a row for each person.")

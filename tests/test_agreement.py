@@ -1,0 +1,47 @@
+"""The samplers on real data: they agree, and only the exact ones can do with very few draws."""
+
+import arviz as az
+import pymc as pm
+import pytest
+import samplers
+import travel_mode
+
+import pymc_simest as ps
+
+
+@pytest.mark.filterwarnings("ignore:The importance weights")
+def test_the_example_compares_the_samplers():
+    table = samplers.main(["epilepsy", "--tight", "--draws", "60", "--samplers", "3"])
+    assert len(table) == 3 and table["mean gap"].max() < 5
+
+
+@pytest.mark.study
+@pytest.mark.compiled
+@pytest.mark.parametrize("tight", [False, True])
+@pytest.mark.parametrize("data", samplers.MODELS)
+def test_nuts_gibbs_and_pseudo_marginal_agree(data, tight):
+    nuts, gibbs, pseudo = samplers.run(data, tight, 5000, 3, cores=2).values()
+    pairs = (nuts, gibbs), (nuts, pseudo), (gibbs, pseudo)
+    print(gaps := [samplers.gap(a, b, moment) for a, b in pairs for moment in ("mean", "sd")])
+    print(least := [x["ess_bulk"].min() for x in (nuts, gibbs, pseudo)])
+    assert max(gaps) < 4 and min(least) > 400
+
+
+@pytest.mark.study
+@pytest.mark.compiled
+def test_one_draw_misleads_nuts_but_not_the_pseudo_marginal_sampler():
+    options = {"chains": 2, "cores": 2, "random_seed": 1, "progressbar": False}
+    with travel_mode.build_model(ps.GHK(1, sequence="random", adaptive=False)):
+        runs = [
+            pm.sample(8000, step=ps.McCullochRossi(), **options),
+            pm.sample(8000, step=ps.PseudoMarginal(sweeps=20), **options),
+            ps.sample(2000, **options),
+        ]
+    exact, pseudo, nuts = (
+        az.summary(x, var_names=["beta", "cov_chol"], round_to="none") for x in runs
+    )
+    shift = [(abs(x["mean"] - exact["mean"]) / exact["sd"]).max() for x in (pseudo, nuts)]
+    print(
+        shift, gaps := [samplers.gap(x, exact, m) for x in (pseudo, nuts) for m in ("mean", "sd")]
+    )
+    assert max(gaps[:2]) < 4 and gaps[2] > 10 and shift[1] > 0.5
