@@ -42,6 +42,9 @@ class Step(BlockedStep):
     _state_class = StepState
     stats_dtypes_shapes: dict[str, Any] = {"accept": (np.float64, [])}  # noqa: RUF012
     sweeps: int
+    stats_dtypes: list[dict[str, Any]]
+    chain: Any
+    rng: Any
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)

@@ -68,6 +68,12 @@ class MetropolisHastings(Step):
     """
 
     name = "metropolis_hastings"
+    proposal: str | Callable[..., Any]
+    df: float
+    _block: np.ndarray
+    _evaluate: Callable[..., list[np.ndarray]]
+    _guide: proposals.Approximation | None
+    _own_proposal: proposals.OwnProposal | None
 
     def __init__(
         self,

@@ -109,7 +109,7 @@ def widths(logp: Callable[[np.ndarray], float], theta: np.ndarray, block: np.nda
 
         def too_wide(h: float, unit: np.ndarray = unit) -> bool:
             ends = [v for sign in (1, -1) if math.isfinite(v := logp(theta + sign * h * unit))]
-            return not ends or abs(top - np.mean(ends)) > 1
+            return not ends or abs(top - sum(ends) / len(ends)) > 1
 
         width = 0.1
         factor = 1 / 3 if (wide := too_wide(width)) else 3

@@ -27,6 +27,8 @@ class Rates:
     ``white`` None, the log rates stay.
     """
 
+    table: np.ndarray
+
     def __init__(
         self, design: Design | Cells, count: np.ndarray, gamma: bool, free: tuple[int, ...]
     ) -> None:
