@@ -2,8 +2,12 @@
 
 from importlib.metadata import version
 
-from pymc_simest.classical.fit import Fit, Problem
+from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.hypotheses import HypothesisTest
 from pymc_simest.classical.msl import fit_msl
+from pymc_simest.classical.msm import fit_msm
+from pymc_simest.classical.mss import fit_mss
+from pymc_simest.classical.problems import Problem
 from pymc_simest.distributions.correlation import MultiperiodCovariance, ProbitCorrelation
 from pymc_simest.distributions.covariance import ProbitCovariance
 from pymc_simest.distributions.mixed_logit import MixedLogit
@@ -15,7 +19,9 @@ from pymc_simest.distributions.rectangles import mvn_logprob
 from pymc_simest.distributions.simulated import SimulatedLikelihood
 from pymc_simest.errors import FitError, FitWarning
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
+from pymc_simest.reporting.compare import compare_fits, plot_fits
 from pymc_simest.reporting.latents import conditional_moments, weight_diagnostics
+from pymc_simest.reporting.reweight import PosteriorShift, simulation_error
 from pymc_simest.simulators.normal import Probability, mvn_probability, truncated_mvn_draws
 from pymc_simest.simulators.settings import GHK, LaplaceImportance, Plain
 from pymc_simest.simulators.textbook import Frequency, LogitKernel, Stern, TruncatedImportance
@@ -41,6 +47,7 @@ __all__ = [
     "FitWarning",
     "Frequency",
     "HeterogeneousPoisson",
+    "HypothesisTest",
     "LaplaceImportance",
     "LogitKernel",
     "McCullochRossi",
@@ -52,6 +59,7 @@ __all__ = [
     "MultivariateProbit",
     "Plain",
     "PoissonAugmentation",
+    "PosteriorShift",
     "Probability",
     "ProbitCorrelation",
     "ProbitCovariance",
@@ -61,15 +69,20 @@ __all__ = [
     "Stern",
     "TruncatedImportance",
     "accept_reject_draws",
+    "compare_fits",
     "conditional_moments",
     "expectation",
     "fit_msl",
+    "fit_msm",
+    "fit_mss",
     "get_num_threads",
     "inverse_cdf_draws",
     "mvn_logprob",
     "mvn_probability",
+    "plot_fits",
     "sample",
     "set_num_threads",
+    "simulation_error",
     "truncated_mvn_draws",
     "weight_diagnostics",
 ]

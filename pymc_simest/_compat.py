@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 import pytensor
 from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
 
 PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 
@@ -23,3 +25,33 @@ def draw(op: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
         return op(*parameters, **options, return_next_rng=True)
     next_rng, value = op(*parameters, **options).owner.outputs
     return next_rng, value
+
+
+def inlined(op: Any, inputs: list[Any]) -> list[Any]:
+    """Return the outputs of an OpFromGraph's inner graph on these inputs."""
+    if PYTENSOR_3:
+        return list(op.fgraph.bind(inputs))
+    return graph_replace(
+        op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)), strict=False
+    )
+
+
+def as_idata(groups: dict[str, Any]) -> Any:
+    """Gather xarray Datasets in what ``pm.sample`` would return."""
+    import arviz
+    import xarray
+
+    return xarray.DataTree.from_dict(groups) if PYTENSOR_3 else arviz.InferenceData(**groups)
+
+
+def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return normalised, Pareto-smoothed log-weights and the tail's k-hat."""
+    if PYTENSOR_3:
+        from arviz_stats.base import array_stats
+
+        smoothed, k_hat = array_stats.psislw(-log_weights)  # it expects a log-likelihood
+    else:
+        from arviz import psislw
+
+        smoothed, k_hat = psislw(log_weights.copy())
+    return smoothed, float(k_hat)

@@ -4,6 +4,7 @@ import arviz as az
 import geweke
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from helpers import central_difference, choice_data, random_cov, run_step
@@ -285,3 +286,34 @@ def test_a_step_follows_set_data():
         pm.set_data({"choice": y[:200] + 1})
         with pytest.raises(ValueError, match="row"):
             run_step(step, 1)
+
+
+def test_a_prior_sd_may_be_a_small_integer_type():
+    with pm.Model():
+        ps.MultinomialProbit("y", X @ pm.Normal("b", 0, np.int8([100, 16])), np.eye(3), observed=Y)
+        step = ps.McCullochRossi()
+    assert_allclose(np.diag(step.normal.at(step.flat.start)[1]), [1e-4, 1 / 256])
+
+
+@pytest.mark.parametrize("hole", [np.nan, np.inf])
+def test_data_that_are_not_finite_keep_their_meaning_in_cells_that_are_used(hole):
+    x = pt.as_tensor(np.where(X[..., 0] > 0, hole, X[..., 1]))
+    with pm.Model() as model:
+        b, c = pm.Normal("b", 1), pm.HalfNormal("c")
+        mu = b * (pt.where(pt.isnan(x), c + 2, x) if np.isnan(hole) else pt.exp(-c * x))
+        ps.MultinomialProbit("y", mu, np.eye(3), observed=Y)
+        step = ps.McCullochRossi(sweeps=1)
+    points = run_step(step, 30)[0]
+    [now] = step.flat.evaluator([mu], quick=True)(step.flat.from_point(points[-1]))
+    assert_allclose(step.chain.latents[0].mean.T, now[:, 1:] - now[:, :1], atol=1e-12)
+    # The gradient in c is NaN at an infinite distance, and the chain must move all the same.
+    assert np.std([x["c_log__"] for x in points]) > 0.1
+    assert np.isinf(hole) or np.isfinite(model.compile_logp()(points[-1]))
+
+
+def test_latent_data_last_from_draw_to_draw_in_single_precision():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model():
+        ps.MultinomialProbit("y", X.astype("float32") @ normal(), np.eye(3), observed=Y)
+        point = run_step(step := ps.McCullochRossi(), 2)[0][-1]
+        before = step.chain.latents[0]
+        assert step.step(point)[0]["b"].dtype == "float32" and step.chain.latents[0] is before

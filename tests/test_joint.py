@@ -89,7 +89,7 @@ BUGS = {
     "probit, conjugate": altered(conjugate, "_degrees", lambda x: [x[0], *(k - 2 for k in x[1:])]),
     "probit, general": altered(utilities.Utilities, "given_cov", halved),
     "counts, conjugate": altered(rates.Rates, "response", lambda x: (x[0] / 2, x[1])),
-    "counts, general": altered(rates.Rates, "given_white", halved),
+    "counts, general": altered(rates.Rates, "given_errors", halved),
     "independence": altered(proposals.StudentT, "propose", lambda x: (x[0], 0.0)),
     # Draws that never change their distribution are those of plain simulated likelihood.
     "pseudo-marginal counts": (pseudo_marginal.Draws, "propose", lambda self, *_: self.rule),

@@ -187,3 +187,24 @@ def test_draws_that_stick_are_reported_once(monkeypatch):
     with effects_model(1, sd=1e-3):
         warnings = [x["warning"] for x in run_step(ps.PseudoMarginal(), 150)[1] if x["warning"]]
     assert len(warnings) == 1 and "kept some draws of 'y', unit" in warnings[0].message
+
+
+def test_an_own_proposal_passes_through_wide_and_dependent_bounds():
+    def nudge(current, rng):
+        return {name: x + 1e-3 * rng.normal() for name, x in current.items()}, 0
+
+    with pm.Model():
+        b = pm.Normal("b", h := pm.Normal("h"))
+        block = [h, pm.Uniform("c", b - 2, b + 2), pm.Uniform("wide", -1e9, 1e9)]
+        assert (
+            min(x["accept"] for x in run_step(ps.MetropolisHastings(block, proposal=nudge), 50)[1])
+            > 0.9
+        )
+
+
+def test_a_new_chain_finds_the_mode_of_new_data():
+    with pm.Model():
+        pm.Normal("y", pm.Flat("mean"), 0.1, observed=pm.Data("data", [0.0]))
+        step = ps.MetropolisHastings(proposal="independence")
+        pm.set_data({"data": [30.0]})
+    assert_mean([point["mean"] for point in run_step(step, 300, 10)[0]], 30)

@@ -150,6 +150,7 @@ def partly(kind):
         (partial(probit, total_size=100), ps.PseudoMarginal, "total_size"),
         (partial(probit, simulator=ps.LogitKernel()), ps.PseudoMarginal, "biased"),
         (mixed, ps.McCullochRossi, "'count' cannot be augmented"),
+        (truncation, ps.McCullochRossi, "'cut' cannot be augmented"),
         (truncation, ps.PseudoMarginal, "need not be unbiased"),
         (switching, ps.McCullochRossi, r"discrete variables \['on'\]"),
         (switching, partial(ps.MetropolisHastings, proposal="independence"), "needs a mode"),

@@ -14,7 +14,7 @@ from pymc_simest.adapter.flat import FlatModel, Objective
 from pymc_simest.adapter.results import weighted_variables
 from pymc_simest.adapter.search import Maximum
 
-_FAR = 40.0  # on the unconstrained scale, within rounding of the bound
+FAR = 40.0  # on the unconstrained scale, within rounding of the bound
 # A loss of 0.005 is a tenth of a standard error. A search that found no maximum was climbing
 # the noise in the value itself, which is larger.
 _LOSS = {True: 0.005, False: 0.1}
@@ -43,7 +43,7 @@ def _bounds(flat: FlatModel) -> list[tuple[int, float]]:
     """List the finite bounds of the parameters of weighted simulators, as entry and value."""
     behind = np.any([flat.behind(rv) for rv in weighted_variables(flat.model)], axis=0)
     return [
-        (int(k), sign * _FAR)
+        (int(k), sign * FAR)
         for k in np.flatnonzero(flat.transformed & behind)
         for sign in (-1, 1)
         if settles(flat, _put(flat.start, k, 8 * sign), _put(0 * flat.start, k, sign))

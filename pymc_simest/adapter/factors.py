@@ -1,10 +1,8 @@
 """A model's log-density factor by factor, and what each factor depends on."""
 
 from collections.abc import Iterable, Sequence
-from copy import copy
 
 import pymc as pm
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -33,11 +31,8 @@ def log_densities(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
 
 def under_simulator(model: pm.Model, rv: TensorVariable, simulator: Simulator) -> TensorVariable:
     """Return an observed variable's log-probabilities as another simulator gives them."""
-    op = copy(rv.owner.op)
-    op.simulator = simulator
-    return model.replace_rvs_by_values([_logprob(op, [model.rvs_to_values[rv]], *rv.owner.inputs)])[
-        0
-    ]
+    logp = rv.owner.op.with_simulator(simulator).logp(model.rvs_to_values[rv], rv.owner.inputs)
+    return model.replace_rvs_by_values([logp])[0]
 
 
 def behind(

@@ -56,8 +56,16 @@ def axes_of(model: pm.Model, name: str, shape: Sequence[Any]) -> dict[str, Seque
     return axes
 
 
+def initial_point(model: pm.Model, start: Mapping[Any, Any] | None) -> dict[str, np.ndarray]:
+    """Return PyMC's initial point, with natural values from ``start``, without compiling."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
+        return make_initial_point_fn(model=model, overrides=start, return_transformed=True)(0)
+
+
 class FlatModel:
     """The free variables of a model, on PyMC's unconstrained scale, as the vector ``theta``."""
+
+    _free: Any = slice(None)
 
     def __init__(
         self,
@@ -66,12 +74,10 @@ class FlatModel:
         compile_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self._compile_kwargs = model, dict(compile_kwargs or {})
-        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
-            initial = make_initial_point_fn(model=model, overrides=start, return_transformed=True)
-            point = initial(0)
+        point = initial_point(model, start)
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self._shapes = [np.shape(point[value.name]) for value in self._values]
-        self.start = self.from_point(point)
+        self.start = self._all = self.from_point(point)
         sizes = [int(np.prod(shape)) for shape in self._shapes]
         self._slices = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.owners = np.repeat([rv.name for rv in model.free_RVs], sizes)
@@ -79,8 +85,20 @@ class FlatModel:
         self.transformed = np.repeat(transformed, sizes)
         self.theta = pt.dvector("theta", shape=self.start.shape)
 
+    def without(self, fixed: np.ndarray, values: np.ndarray) -> "FlatModel":
+        """Return this model with the marked entries held at ``values``, and out of ``theta``."""
+        other = copy(self)
+        other._free, other._all = np.flatnonzero(~fixed), values.copy()
+        other.start, other.owners = self.start[~fixed], self.owners[~fixed]
+        other.transformed = self.transformed[~fixed]
+        other.theta = pt.dvector("theta", shape=other.start.shape)
+        vars(other).pop("natural", None)
+        return other
+
     def to_point(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """Return a vector as PyMC's dictionary of value variables."""
+        theta, given = self._all.copy(), theta
+        theta[self._free] = given
         return {
             value.name: theta[part].reshape(shape).astype(value.dtype)
             for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
@@ -88,7 +106,9 @@ class FlatModel:
 
     def from_point(self, point: Mapping[str, Any]) -> np.ndarray:
         """Return PyMC's dictionary of value variables as a vector."""
-        return np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)
+        return np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)[
+            self._free
+        ]
 
     def entries(self, values: Iterable[TensorVariable]) -> np.ndarray:
         """Return the positions in ``theta`` of some value variables, in their order."""
@@ -105,7 +125,7 @@ class FlatModel:
                 )
             except ValueError:  # a transform that changes the shape has no matching elements
                 labels += [rv.name] * int(np.prod(shape))
-        return tuple(dict.fromkeys(np.array(labels)[chosen].tolist()))
+        return tuple(dict.fromkeys(np.array(labels)[self._free][chosen].tolist()))
 
     def behind(self, variable: TensorVariable) -> np.ndarray:
         """Mark the entries of ``theta`` on which a model expression depends."""
@@ -114,9 +134,11 @@ class FlatModel:
 
     def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Rewrite expressions of the value variables in terms of ``theta``."""
-        pieces = {}
+        pieces, whole = {}, self.theta
+        if len(self._all) > len(self.start):
+            whole = pt.as_tensor(self._all)[self._free].set(whole)
         for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True):
-            piece = self.theta[part].reshape(shape)
+            piece = whole[part].reshape(shape)
             piece = piece if value.dtype.startswith("float") else held(piece)
             pieces[value] = value.type.filter_variable(piece.astype(value.dtype))
         return graph_replace([graph.copy() for graph in graphs], pieces, strict=False)
@@ -161,6 +183,15 @@ class FlatModel:
         return joined(self.evaluator(self.model.free_RVs, quick=True))
 
 
+def hold_anchors(flat: FlatModel, graph: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Return a second ``theta``, and the graph with its simulators tuned at that one."""
+    anchor = flat.theta.type("anchor")
+    if marks := [v for v in ancestors([graph]) if v.owner and isinstance(v.owner.op, Anchor)]:
+        still = graph_replace(marks, {flat.theta: anchor}, strict=False)
+        graph = graph_replace(graph, dict(zip(marks, still, strict=True)))
+    return anchor, graph
+
+
 class Objective:
     """A sum of log-densities as a function of ``theta``.
 
@@ -170,12 +201,8 @@ class Objective:
 
     def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable]) -> None:
         self.flat, self._held, self._held_at = flat, np.zeros(len(flat.start), bool), flat.start
-        theta, anchor = flat.theta, flat.theta.type("anchor")
         [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
-        marks = [v for v in ancestors([terms]) if v.owner and isinstance(v.owner.op, Anchor)]
-        if marks:
-            still = graph_replace(marks, {theta: anchor}, strict=False)
-            terms = graph_replace(terms, dict(zip(marks, still, strict=True)))
+        theta, (anchor, terms) = flat.theta, hold_anchors(flat, terms)
         with pytensor.config.change_flags(cxx=""):
             total = rewrite_pregrad(terms.sum())
         gradient = pytensor.grad(total, theta, disconnected_inputs="ignore")

@@ -1,6 +1,6 @@
 """A model's simulated variables at the parameter values in a fit or a posterior."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -19,8 +19,8 @@ def weighted_variables(model: pm.Model) -> list[TensorVariable]:
     return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, WeightedRV)]
 
 
-def _points(result: Any, names: list[str], most: int) -> list[list[np.ndarray]]:
-    """Return the named values: one set, or up to ``most`` spread evenly over a posterior."""
+def _points(result: Any, names: list[str], most: int) -> tuple[Any, list[list[np.ndarray]]]:
+    """Return positions and the named values: one set, or up to ``most`` over a posterior."""
     if not isinstance(most, Integral) or most < 1:
         raise ValueError(f"max_samples must be an integer, 1 or more; got {most!r}.")
     source = getattr(result, "posterior", getattr(result, "params", result))
@@ -37,35 +37,51 @@ def _points(result: Any, names: list[str], most: int) -> list[list[np.ndarray]]:
             "without them, or pass a dict of values."
         )
     if not (names and {"chain", "draw"} <= set(getattr(source[names[0]], "dims", ()))):
-        return [[np.asarray(source[name]) for name in names]]
+        return [0], [[np.asarray(source[name]) for name in names]]
     arrays = [source[name].transpose("chain", "draw", ...).values for name in names]
     n_chains, n_draws = arrays[0].shape[:2]
-    picks = np.linspace(0, n_chains * n_draws - 1, min(most, n_chains * n_draws)).round()
-    return [[np.asarray(x[divmod(int(k), n_draws)]) for x in arrays] for k in picks]
+    picks = (
+        np.linspace(0, n_chains * n_draws - 1, min(most, n_chains * n_draws)).round().astype(int)
+    )
+    return picks, [[np.asarray(x[divmod(k, n_draws)]) for x in arrays] for k in picks]
+
+
+def function_of_draws(
+    result: Any, outputs: Sequence[TensorVariable], model: pm.Model, most: int, every: bool = False
+) -> tuple[Any, Iterator[list[np.ndarray]]]:
+    """Return the positions of some points in a result, and expressions' values at each.
+
+    Unless ``every``, the result need only have the free variables that the expressions use.
+    """
+    outputs = [x.copy() for x in outputs]
+    upstream = set(ancestors(outputs, blockers=model.basic_RVs))
+    free = [x for x in model.free_RVs if every or x in upstream]
+    inputs = [x.type(x.name) for x in free]
+    known = dict(zip(free, inputs, strict=True)) | {
+        x: model.rvs_to_values[x] for x in model.observed_RVs
+    }
+    evaluate = compile_to_numpy(inputs, graphs.substituted(outputs, known), rewrite=every)
+    picks, points = _points(result, [x.name for x in free], most)
+    for x, value in zip(free, points[0], strict=True):
+        if value.shape != (shape := graphs.current_shape(x)) and None not in shape:
+            raise ValueError(f"result has shape {value.shape} for {x.name!r}; it must be {shape}.")
+
+    def at(point: list[np.ndarray]) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return evaluate(*(v.astype(x.dtype) for v, x in zip(point, inputs, strict=True)))
+
+    return picks, map(at, points)
 
 
 def values_at(
     result: Any, rv: TensorVariable, model: pm.Model, most: int
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
     """Yield a variable's observed data and the values of its parameters, for each point."""
-    op, values = rv.owner.op, model.rvs_to_values
-    parameters = [x.copy() for x in op.dist_params(rv.owner)]
-    upstream = set(ancestors(parameters, blockers=model.basic_RVs))
-    free = [x for x in model.free_RVs if x in upstream]
-    inputs = [x.type(x.name) for x in free]
-    known = dict(zip(free, inputs, strict=True)) | {x: values[x] for x in model.observed_RVs}
-    parameters = graphs.substituted(parameters, known)
-    evaluate = compile_to_numpy(inputs, parameters, rewrite=False)
-    points = _points(result, [x.name for x in free], most)
-    for x, value in zip(free, points[0], strict=True):
-        if value.shape != (shape := graphs.current_shape(x)) and None not in shape:
-            raise ValueError(f"result has shape {value.shape} for {x.name!r}; it must be {shape}.")
-    op.check_data(rv.name, values[rv], op.dist_params(rv.owner))
-    observed = np.asarray(graphs.typical_value(values[rv]))
-    for point in points:
-        with np.errstate(all="ignore"):
-            numbers = evaluate(*(v.astype(x.dtype) for v, x in zip(point, inputs, strict=True)))
-        yield observed, numbers
+    op, value = rv.owner.op, model.rvs_to_values[rv]
+    _, points = function_of_draws(result, op.dist_params(rv.owner), model, most)
+    op.check_data(rv.name, value, op.dist_params(rv.owner))
+    observed = np.asarray(graphs.typical_value(value))
+    return ((observed, numbers) for numbers in points)
 
 
 def require_possible(name: str, possible: np.ndarray) -> None:

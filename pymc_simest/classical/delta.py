@@ -1,15 +1,17 @@
 """Estimates on the natural scale, with standard errors by the delta method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.flat import FlatModel, axes_of, joined
-from pymc_simest.adapter.search import Maximum
-from pymc_simest.classical.diagnosis import INVOLVED, Diagnosis
+from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels, joined
+from pymc_simest.classical.diagnosis import INVOLVED
 from pymc_simest.distributions import graphs
+from pymc_simest.distributions.numpy_mode import compile_to_numpy
 
 # A Deterministic with fewer elements is reported even if a length matches the data's by chance.
 _ALWAYS_REPORTED = 25
@@ -35,52 +37,120 @@ def reported_variables(flat: FlatModel, include: Sequence[str]) -> list[TensorVa
     ]
 
 
-def _is_constant(
-    at: Callable[[np.ndarray], np.ndarray], flat: FlatModel, end: Maximum, scale: np.ndarray
-) -> np.ndarray:
-    """Mark the values that are the same at the start and far to each side of the estimate."""
-    reach = np.where(flat.transformed, 2.0, 100 * scale + 2 * np.abs(end.theta))
-    uneven = np.cos(np.arange(len(reach)) + 0.5)
-    probes = [flat.start, *(end.theta + sign * reach * x for sign in (1, -1) for x in (1, uneven))]
-    estimate = at(end.theta)
-    return ~np.any([np.abs(at(x) - estimate) > 1e-9 * np.abs(estimate) for x in probes], axis=0)
+@dataclass(frozen=True)
+class Point:
+    """An estimate of ``theta``, and what is known of each entry there."""
+
+    theta: np.ndarray
+    steps: np.ndarray
+    """About a thousandth of a standard error; 0 for an entry without effect."""
+    scale: np.ndarray
+    """About a standard error, were the other entries known."""
+    pinned: np.ndarray
+    untrusted: np.ndarray
+    unidentified: np.ndarray
+    """As in ``Diagnosis``."""
 
 
-def natural_estimates(
-    flat: FlatModel, variables: Sequence[TensorVariable], end: Maximum, diagnosis: Diagnosis
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """Return the variables' estimates and standard errors, with NaN where they mean nothing."""
-    function = flat.evaluator(variables, quick=variables == flat.model.free_RVs)
-    at = joined(function)
-    estimate, steps = at(end.theta), np.where(end.steps > 0, 0.1 * end.steps, 1e-6)
-    jacobian = np.column_stack([at(end.theta + m) - at(end.theta - m) for m in np.diag(steps)])
-    # A difference at the level of rounding is no dependence.
-    jacobian[np.abs(jacobian) <= 4 * np.spacing(np.abs(estimate))[:, None]] = 0.0
-    jacobian /= 2 * steps
+class Quantities:
+    """Functions of ``theta`` at an estimate, as one vector, with NaN where they mean nothing.
 
-    error, scale = np.full(len(estimate), np.nan), 1e4 * steps
-    if end.curvature is not None:
-        scale = np.where(end.steps > 0, end.curvature.scale, scale)
-    if end.converged and end.curvature is not None:
-        root, untrusted = end.curvature.root, diagnosis.untrusted
-        error = np.linalg.norm(jacobian @ root, axis=1)
-        borrowed = np.linalg.norm(jacobian[:, untrusted] @ root[untrusted], axis=1)
-        error[borrowed > 0.05 * error] = np.nan
-    # Being level here is not being constant: think of a step, or a parameter on its bound.
-    level = ~jacobian.any(axis=1)
-    error[level] = np.where(_is_constant(at, flat, end, scale), 0.0, np.nan)[level]
-    error[np.abs(jacobian[:, end.pinned]).sum(axis=1) > INVOLVED * np.abs(estimate)] = np.nan
-    jacobian[:, end.pinned & ~diagnosis.unidentified.any(axis=1)] = 0.0
-    drift = np.linalg.norm(jacobian * scale @ diagnosis.unidentified, axis=1)
-    arbitrary = drift > INVOLVED * np.linalg.norm(jacobian * scale, axis=1)
-    arbitrary |= jacobian[:, end.steps == 0].any(axis=1)
-    estimate[arbitrary] = error[arbitrary] = np.nan
+    ``function`` gives a list of arrays, and ``axes`` has their names and coordinates.
+    """
 
-    params, std_errors, first = xr.Dataset(), xr.Dataset(), 0
-    for variable, value in zip(variables, function(end.theta), strict=True):
-        axes = {dim: list(c) for dim, c in axes_of(flat.model, variable.name, value.shape).items()}
-        for dataset, numbers in ((params, estimate), (std_errors, error)):
-            data = numbers[first : first + value.size].reshape(value.shape)
-            dataset[variable.name] = xr.DataArray(data, coords=axes, dims=list(axes))
-        first += value.size
-    return params, std_errors
+    def __init__(
+        self,
+        flat: FlatModel,
+        point: Point,
+        function: Callable[[np.ndarray], list[np.ndarray]],
+        axes: Mapping[str, Mapping[str, Sequence[Any]]],
+    ) -> None:
+        self.flat, self.point, self.at, self.axes = flat, point, joined(function), axes
+        at, theta, scale = self.at, point.theta, point.scale
+        self.estimate, steps = at(theta), np.where(point.steps > 0, 0.1 * point.steps, 1e-6)
+        jacobian = np.column_stack([at(theta + m) - at(theta - m) for m in np.diag(steps)])
+        # A difference at the level of rounding is no dependence.
+        jacobian[np.abs(jacobian) <= 4 * np.spacing(np.abs(self.estimate))[:, None]] = 0.0
+        self.jacobian = jacobian = jacobian / (2 * steps)
+
+        # Being level here is not being constant: think of a step, or a parameter on its bound.
+        level = ~jacobian.any(axis=1)
+        self._constant = level & self._is_constant()
+        on_bound = np.abs(jacobian[:, point.pinned]).sum(axis=1) > INVOLVED * np.abs(self.estimate)
+        jacobian[:, point.pinned & ~point.unidentified.any(axis=1)] = 0.0
+        drift = np.linalg.norm(jacobian * scale @ point.unidentified, axis=1)
+        arbitrary = drift > INVOLVED * np.linalg.norm(jacobian * scale, axis=1)
+        arbitrary |= jacobian[:, point.steps == 0].any(axis=1)
+        self.estimate[arbitrary] = np.nan
+        self._without_error = (level & ~self._constant) | on_bound | arbitrary
+
+    @classmethod
+    def of(
+        cls, flat: FlatModel, point: Point, variables: Mapping[str, TensorVariable]
+    ) -> "Quantities":
+        """Return a model's expressions, on the data as they stand now."""
+        valued = flat.model.replace_rvs_by_values([v.copy() for v in variables.values()])
+        quick = all(v in flat.model.free_RVs for v in variables.values())
+        function = compile_to_numpy([flat.theta], graphs.frozen(flat.in_theta(valued)), not quick)
+        shapes = [x.shape for x in function(point.theta)]
+        axes = {
+            name: axes_of(flat.model, name, x) for name, x in zip(variables, shapes, strict=True)
+        }
+        return cls(flat, point, function, axes)
+
+    def _is_constant(self) -> np.ndarray:
+        """Mark the values that are the same at the start and far to each side of the estimate."""
+        flat, theta, estimate = self.flat, self.point.theta, self.estimate
+        reach = np.where(flat.transformed, 2.0, 100 * self.point.scale + 2 * np.abs(theta))
+        uneven = np.cos(np.arange(len(reach)) + 0.5)
+        probes = [flat.start, *(theta + sign * reach * x for sign in (1, -1) for x in (1, uneven))]
+        return ~np.any(
+            [np.abs(self.at(x) - estimate) > 1e-9 * np.abs(estimate) for x in probes], axis=0
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        """ArviZ's label for each entry."""
+        return [
+            x for name, axes in self.axes.items() for x in element_labels(name, list(axes.values()))
+        ]
+
+    def spread(self, root: np.ndarray | None) -> np.ndarray:
+        """Carry a root of the covariance of ``theta`` over; rows of NaN have no standard error."""
+        if root is None:
+            return np.where(self._constant, 0.0, np.nan)[:, None]
+        spread, untrusted = self.jacobian @ root, self.point.untrusted
+        borrowed = np.linalg.norm(self.jacobian[:, untrusted] @ root[untrusted], axis=1)
+        spread[self._without_error | (borrowed > 0.05 * np.linalg.norm(spread, axis=1))] = np.nan
+        return spread
+
+    def errors(self, root: np.ndarray | None) -> np.ndarray:
+        """Return the standard deviations that a root of the covariance of ``theta`` implies."""
+        return np.linalg.norm(self.spread(root), axis=1)
+
+    def intervals(self, root: np.ndarray | None, z: float) -> np.ndarray:
+        """Return (2, entries) limits. Those of bounded parameters are found on the free scale."""
+        spread = self.spread(root)
+        errors, signs = np.linalg.norm(spread, axis=1), np.array([-z, z])
+        limits = self.estimate + signs[:, None] * errors
+        for k in np.flatnonzero((errors > 0) & self.jacobian[:, self.flat.transformed].any(axis=1)):
+            # This move changes the entry most for its distance from the estimate.
+            move = root @ spread[k] / errors[k]
+            low, high = (self.at(self.point.theta + sign * move)[k] for sign in signs)
+            if not low < self.estimate[k] < high:  # the path turns back
+                path = [self.at(self.point.theta + x * move)[k] for x in np.linspace(-z, z, 41)]
+                low, high = np.min(path), np.max(path)
+            limits[:, k] = low, high
+        return limits
+
+    def dataset(self, numbers: np.ndarray, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        """Split the last axis of ``numbers`` into labelled variables."""
+        arrays, first = {}, 0
+        for name, axes in self.axes.items():
+            shape = [len(x) for x in axes.values()]
+            data = numbers[..., first : (first := first + int(np.prod(shape)))]
+            coords = {dim: list(x) for dim, x in axes.items()}
+            arrays[name] = xr.DataArray(
+                data.reshape((*data.shape[:-1], *shape)), coords, [*leading, *axes]
+            )
+        return xr.Dataset(arrays)

@@ -10,7 +10,7 @@ from pymc_simest.adapter.bounds import settles
 from pymc_simest.adapter.curvature import Curvature
 from pymc_simest.adapter.flat import FlatModel, Objective
 from pymc_simest.adapter.search import Maximum
-from pymc_simest.classical.fit import Problem
+from pymc_simest.classical.problems import Problem
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV
 
@@ -158,7 +158,8 @@ def _read_curvature(
     return runaway, level
 
 
-def _problem(cause: str, names: tuple[str, ...], *details: object) -> Problem:
+def named_problem(cause: str, names: tuple[str, ...], *details: object) -> Problem:
+    """Return one of the problems that have a standard message."""
     kind, message = _MESSAGES[cause]
     return Problem(kind, names, message.format(", ".join(names), *details))
 
@@ -171,7 +172,7 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     capacity = _ask_distributions(flat, end, diagnosis)
     if (~inert).sum() > capacity and end.n_iterations:
         # Only simulation noise tells these parameters apart, so the curvature says nothing.
-        problem = _problem("too many", flat.labels(np.ones(size, bool)), capacity)
+        problem = named_problem("too many", flat.labels(np.ones(size, bool)), capacity)
         return Diagnosis(np.eye(size), diagnosis.untrusted, [problem])
     unexplained = ~diagnosis.untrusted
     # A logarithm that has run far may have lost all effect only there.
@@ -190,7 +191,7 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     for cause, involved in found.items():
         if (involved & unexplained).any():
             shown = involved if cause == "collinear" else involved & unexplained
-            diagnosis.problems.append(_problem(cause, flat.labels(shown)))
+            diagnosis.problems.append(named_problem(cause, flat.labels(shown)))
     if not end.converged:
         diagnosis.problems.append(_not_converged(objective, end))
     return diagnosis

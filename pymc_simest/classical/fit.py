@@ -1,7 +1,8 @@
 """The result of a classical fit."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,37 +10,48 @@ import xarray as xr
 from scipy.special import ndtr
 
 from pymc_simest.adapter.flat import element_labels
+from pymc_simest.classical import report
+from pymc_simest.classical.covariances import check_kind
+from pymc_simest.classical.hypotheses import HypothesisTest, wald
+from pymc_simest.classical.inference import Inference, critical_value
+from pymc_simest.classical.problems import Problem
+from pymc_simest.simulators.toolbox import require_count
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Trouble in a fit: its ``kind``, the ``parameters`` involved, and a message with a remedy.
-
-    The kinds are ``"not identified"``, ``"separation"``, ``"boundary"``,
-    ``"singular covariance"``, ``"never chosen"``, ``"degenerate weights"`` and
-    ``"not converged"``.
-    """
-
-    kind: str
-    parameters: tuple[str, ...]
-    message: str
+def _table(labels: list[str], estimate: Any, error: Any, noise: Any, limits: Any) -> pd.DataFrame:
+    z = estimate / np.where(error > 0, error, np.nan)
+    columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-abs(z))}
+    columns |= {"simulation_error": noise, "lower": limits[0], "upper": limits[1]}
+    return pd.DataFrame(columns, index=labels)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
-    """Estimates and standard errors, on the natural scale and with the model's coordinates.
+    """Estimates and their errors, on the natural scale and with the model's coordinates.
+
+    A pickled fit keeps its numbers and its summary, but not the methods that need the model.
 
     Attributes
     ----------
-    params, std_errors : xarray.Dataset
+    params, std_errors, simulation_errors : xarray.Dataset
         Free variables and Deterministics by name. What the data do not identify is NaN in
-        both; a standard error that has no meaning is NaN; a normalised constant's is 0.
-    loglik : float
-        The simulated log-likelihood at the estimates.
+        all; an error that has no meaning is NaN; a constant's is 0. A simulation error is the
+        estimate's standard deviation over new draws.
+    intervals : xarray.Dataset
+        The 95% limits, along the dimension ``limit``.
+    covariance_type : str
+        ``"hessian"``, ``"opg"``, ``"robust"`` or ``"cluster"``.
+    loglik, loglik_bias, loglik_error : float
+        The simulated log-likelihood at the estimates, its estimated bias, and its standard
+        deviation over new draws. NaN if the fit used no likelihood.
     converged : bool
-        Whether the estimates are a verified, isolated maximum.
+        Whether the estimates are a verified, isolated solution; ``evidence`` has the figures.
     problems : tuple of Problem
         All trouble found; each was also given as a warning.
+    draws : dict
+        The draws that were used in the end, by observed variable.
+    j_test : HypothesisTest or None
+        MSM's test of the moments that are beyond the parameters' number.
     n_obs, n_params, n_iterations : int
         Independent units, free parameters, and steps of the search.
     """
@@ -53,29 +65,167 @@ class Fit:
     n_obs: int
     n_params: int
     n_iterations: int
+    simulation_errors: xr.Dataset = field(default_factory=xr.Dataset)
+    intervals: xr.Dataset = field(default_factory=xr.Dataset)
+    covariance_type: str = "hessian"
+    weight_type: str | None = None
+    loglik_bias: float = np.nan
+    loglik_error: float = np.nan
+    draws: Mapping[str, int] = field(default_factory=dict)
+    evidence: Mapping[str, Any] = field(default_factory=dict)
+    j_test: HypothesisTest | None = None
+    _inference: Inference | None = None
 
-    def summary(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Return estimates, standard errors and tests of zero, labelled as by ``az.summary``."""
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_inference": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        known = {name: value for name, value in state.items() if name in self.__dataclass_fields__}
+        vars(self).update(vars(Fit(**known)))  # an older pickle lacks the newer attributes
+
+    def __copy__(self) -> "Fit":
+        return replace(self)
+
+    @property
+    def _live(self) -> Inference:
+        if self._inference is None:
+            raise ValueError("This fit no longer has its model, as after pickling. Fit it again.")
+        return self._inference
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; smaller is better."""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with ``n_obs`` as the sample size."""
+        return float(np.log(self.n_obs)) * self.n_params - 2 * self.loglik
+
+    def _names(self, var_names: str | Sequence[str] | None) -> list[str]:
         known = [str(name) for name in self.params]
         names = [var_names] if isinstance(var_names, str) else list(var_names or known)
         if unknown := [name for name in names if name not in known]:
             raise KeyError(f"var_names has {unknown}, which the fit lacks. Choose from {known}.")
-        labels = []
+        return names
+
+    def summary(
+        self, var_names: str | Sequence[str] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return estimates, errors, tests of zero and intervals, labelled as by ``az.summary``."""
+        names, labels = self._names(var_names), []
         for name in names:
             array = self.params[name]
             labels += element_labels(name, [array[dim].values for dim in array.dims])
-        estimate, error = (
-            np.concatenate([dataset[name].values.ravel() for name in names])
-            for dataset in (self.params, self.std_errors)
+
+        def column(dataset: xr.Dataset, rows: int = 1) -> np.ndarray:
+            if not dataset:
+                return np.full((rows, len(labels)), np.nan)
+            return np.hstack([dataset[name].values.reshape(rows, -1) for name in names])
+
+        limits = self.intervals if level == 0.95 else self._live.limits(level)
+        estimate, error, noise = (
+            column(x)[0] for x in (self.params, self.std_errors, self.simulation_errors)
         )
-        z = estimate / np.where(error > 0, error, np.nan)
-        columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-abs(z))}
-        return pd.DataFrame(columns, index=labels)
+        return _table(labels, estimate, error, noise, column(limits, 2))
+
+    def conf_int(
+        self, level: float = 0.95, var_names: str | Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """Return confidence limits. They are made on the unconstrained scale, so respect bounds."""
+        return self.summary(var_names, level=level)[["lower", "upper"]]
+
+    def cov_params(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Return the covariance matrix of the estimates."""
+        labels, live = self.summary(var_names).index, self._live
+        spread = pd.DataFrame(live.quantities.spread(live.root), live.quantities.labels).loc[labels]
+        return spread @ spread.T
+
+    def with_covariance(self, covariance: str | None = None, *, cluster: Any = None) -> "Fit":
+        """Return this fit under another covariance, without fitting again.
+
+        Parameters
+        ----------
+        covariance : {"hessian", "opg", "robust", "cluster"}
+        cluster : array_like, or dict of them by observed variable
+            A label for each row of the data.
+        """
+        check_kind(covariance, cluster)
+        found = self._live.require_convergence()
+        kind = covariance or found.default(cluster)
+        inference = replace(self._live, root=found.root(kind, cluster))
+        return replace(self, covariance_type=kind, **inference.results())
+
+    def delta(self, expression: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the summary of any function of the parameters, by the delta method.
+
+        ``expression`` is a PyTensor expression of the model's variables, a function of a Dataset
+        like ``params``, or a label from the summary; or a list of those, or a dict to name them.
+        """
+        live, z = self._live, critical_value(level)
+        q = live.derived(expression)
+        noise = q.errors(live.covariances.noise if live.covariances else None)
+        return _table(q.labels, q.estimate, q.errors(live.root), noise, q.intervals(live.root, z))
+
+    def wald_test(self, expression: Any, value: Any = 0.0) -> HypothesisTest:
+        """Test jointly that all elements of ``expression``, as for ``delta``, equal ``value``."""
+        q = self._live.derived(expression)
+        if np.size(value) not in (1, len(q.estimate)):
+            raise ValueError(
+                f"value has {np.size(value)} numbers, for {len(q.estimate)} restrictions. Give "
+                "one, or one each."
+            )
+        return wald(q.estimate - np.ravel(value), q.spread(self._live.root), q.labels)
+
+    def lr_test(self, other: "Fit") -> HypothesisTest:
+        """Test the smaller of two nested MSL fits to the same data against the larger."""
+        small, large = sorted([self, other], key=lambda fit: fit.n_params)
+        statistic = 2 * (large.loglik - small.loglik)
+        noise = 2 * float(np.nan_to_num(np.hypot(small.loglik_error, large.loglik_error)))
+        for failed, reason in (
+            (
+                {self.method, other.method} != {"MSL"},
+                "only MSL maximises the likelihood. Use wald_test",
+            ),
+            (not (self.converged and other.converged), "a fit did not converge"),
+            (self.n_obs != other.n_obs, "the fits have different numbers of observations"),
+            (small.n_params == large.n_params, "neither fit has fewer parameters. Compare aic"),
+            (
+                "sampling" in (self.weight_type, other.weight_type),
+                "it fails under sampling weights. Use wald_test",
+            ),
+            (
+                statistic < -0.02 - 4 * noise,
+                "the larger model fits worse, so is not at its maximum or does not nest the other",
+            ),
+        ):
+            if failed:
+                raise ValueError(f"There is no likelihood-ratio test, as {reason}.")
+        notes = [f"Its simulation error is {noise:.2g}."] * (noise > 0.05)
+        if {self.covariance_type, other.covariance_type} & {"robust", "cluster"}:
+            notes.append("It is not robust, and takes the units as independent.")
+        notes.append("If the hypothesis is on a bound, as a variance of 0 is, p is too large.")
+        return HypothesisTest(
+            "Likelihood-ratio test",
+            max(statistic, 0.0),
+            large.n_params - small.n_params,
+            " ".join(notes),
+        )
+
+    def to_idata(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = 0) -> Any:
+        """Return draws from the estimates' normal approximation, as ``pm.sample`` would.
+
+        They are made on the unconstrained scale. ArviZ's summaries and plots, and
+        ``pm.sample_posterior_predictive``, take them as a posterior.
+        """
+        require_count("draws", draws, 1)
+        require_count("chains", chains, 1)
+        if not self.converged:
+            raise ValueError("The fit did not converge, so it has no distribution to draw from.")
+        return self._live.to_idata((chains, draws), np.random.default_rng(random_seed), self.method)
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "NOT CONVERGED"
-        head = (
-            f"{self.method} fit, {state}: log-likelihood {self.loglik:.4f}, "
-            f"{self.n_obs} units, {self.n_params} parameters"
-        )
-        return "\n".join([head, *(p.message for p in self.problems), repr(self.summary())])
+        return report.text(self)
+
+    def _repr_html_(self) -> str:
+        return report.html(self)

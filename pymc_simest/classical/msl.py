@@ -1,71 +1,167 @@
 """Maximum simulated likelihood."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.type import RandomType
 
-from pymc_simest.adapter.bounds import pin_to_bounds
-from pymc_simest.adapter.flat import FlatModel, Objective, check_data
-from pymc_simest.adapter.search import maximise
-from pymc_simest.classical.delta import natural_estimates, reported_variables
+from pymc_simest.adapter.draws import Simulation
+from pymc_simest.adapter.search import Maximum
+from pymc_simest.classical.covariances import Covariances
+from pymc_simest.classical.delta import Point
 from pymc_simest.classical.diagnosis import diagnose
+from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.fit import Fit
-from pymc_simest.errors import FitError, FitWarning
+from pymc_simest.classical.likelihood import Likelihood
+from pymc_simest.classical.problems import Problem
+from pymc_simest.errors import FitError
 
-# With only these problems the estimates are still a maximum.
-_HARMLESS = {"boundary", "degenerate weights", "never chosen"}
+REPLICATES = 24  # sets of draws behind a simulation error, which so is good to about 15%
+_DISTINCT = 0.05  # in log-likelihood, between two maxima
 
 
-def _likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list[TensorVariable]:
-    if not model.free_RVs:
-        raise FitError("The model has no free variables, so there is nothing to estimate.")
-    if discrete := [value.name for value in model.discrete_value_vars]:
+def _best_of_many(estimator: Estimator, likelihood: Likelihood) -> tuple[Maximum, list[float]]:
+    """Climb from every start, given or random; return the best end, and the maxima's values."""
+    flat, objective = likelihood.flat, likelihood.objective
+    options = estimator.max_iterations, estimator.progressbar
+    ends = [likelihood.climb(start, *options) for start in estimator.starts]
+    # A move of this size changes each unit's log-likelihood by about 1.
+    reach = np.where(
+        flat.transformed, 1.0, 1e3 * ends[0].steps * np.sqrt(likelihood.units.weights.size)
+    )
+    rng, centre = (
+        np.random.default_rng(estimator.seed),
+        np.where(flat.transformed, flat.start, ends[0].theta),
+    )
+    for _ in range(estimator.n_starts - len(ends)):
+        move = (
+            reach
+            * np.where(flat.transformed, 1, 10 ** rng.random())
+            * rng.standard_normal(len(reach))
+        )
+        for start in (centre + move / 2**k for k in range(8)):
+            if np.isfinite(np.hstack(objective(start, start))).all():
+                ends.append(likelihood.climb(start, *options))
+                break
+    if len(ends) == 1:
+        return ends[0], []
+    values = [likelihood.scale * float(objective.terms(x.theta, x.theta).sum()) for x in ends]
+    best = max(zip(ends, values, strict=True), key=lambda x: x[1] + _DISTINCT * x[0].converged)[0]
+    return best, [
+        value if end.converged else np.nan for end, value in zip(ends, values, strict=True)
+    ]
+
+
+def maximum(
+    estimator: Estimator, likelihood: Likelihood, last: Solution | None = None
+) -> tuple[Maximum, Solution]:
+    """Maximise and diagnose. The solution lacks its covariances."""
+    flat, values = likelihood.flat, []  # type: ignore[var-annotated]
+    if last is None:
+        end, values = _best_of_many(estimator, likelihood)
+    else:
+        start = np.where(last.point.pinned | last.point.untrusted, flat.start, last.point.theta)
+        end = likelihood.climb(start, estimator.max_iterations, estimator.progressbar)
+    diagnosis = diagnose(likelihood.objective.holding(end.pinned | end.idle, end.theta), end)
+    problems, evidence = diagnosis.problems, dict(last.evidence) if last else {}
+    if not (end.steps.any() or end.pinned.any()) or not (end.n_iterations or end.converged):
         raise FitError(
-            f"The free variables {discrete} are discrete, and the search needs gradients. "
-            "Sum them out or fix them; missing observations count as free variables too."
+            " ".join(["The search could not leave its start.", *(p.message for p in problems)])
         )
-    factors = model.observed_RVs + (model.potentials if include_potentials else [])
-    if not factors:
-        raise FitError(
-            "The model has no observed variables. Pass observed= to a distribution, or "
-            "include_potentials=True if a Potential holds the likelihood."
-        )
-    if model.potentials and include_potentials is None:
-        warnings.warn(
-            f"The Potentials {[p.name for p in model.potentials]} are taken as priors and left "
-            "out. Pass include_potentials=True if they are likelihood terms, False if not.",
-            FitWarning,
-            stacklevel=3,
-        )
-    return factors
-
-
-def _check_start(flat: FlatModel, objective: Objective, factors: list[TensorVariable]) -> None:
-    """Name the variable and row behind a likelihood that is not finite at the start."""
-    if np.isfinite(objective.terms(flat.start, flat.start)).all():
-        return
-    logps = flat.in_theta(flat.model.logp(factors, jacobian=False, sum=False))
-    for factor, logp in zip(factors, flat.compile([flat.theta], logps)(flat.start), strict=True):
-        if (bad := np.argwhere(~np.isfinite(np.atleast_1d(logp)))).size:
-            raise FitError(
-                f"The log-likelihood of {factor.name!r} is not finite at the start, first in row "
-                f"{bad[0, 0]}. Check that row's data, or pass start= with other values of "
-                f"{', '.join(dict.fromkeys(flat.owners[flat.behind(factor)]))}."
+    if values:
+        top = np.fmax.reduce(values)
+        evidence["starts at the maximum"] = f"{np.sum(values > top - _DISTINCT)} of {len(values)}"
+        if (lower := np.array(values)[values < top - _DISTINCT]).size:
+            message = (
+                f"Several maxima: some starts ended up to {top - lower.min():.3g} below the best "
+                "log-likelihood, which is the one reported. Raise n_starts to look for a better."
             )
+            problems.append(Problem("several maxima", (), message))
+    problems += [x for x in last.problems if x.kind == "several maxima"] if last else []
+    evidence["Newton step left, in standard errors"] = float(
+        np.sqrt(2 * end.remaining_gain * likelihood.scale)
+    )
+    scale = 1e4 * np.where(end.steps > 0, 0.1 * end.steps, 1e-6)
+    if end.curvature is not None:
+        scale = np.where(end.steps > 0, end.curvature.scale, scale)
+        evidence["least eigenvalue of the scaled Hessian"] = float(
+            end.curvature.values.min(initial=1)
+        )
+    point = Point(
+        end.theta, end.steps, scale, end.pinned, diagnosis.untrusted, diagnosis.unidentified
+    )
+    n_iterations = end.n_iterations + (last.n_iterations if last else 0)
+    return end, Solution(point, None, problems, n_iterations, evidence)
+
+
+def likelihood_facts(likelihood: Likelihood, theta: np.ndarray) -> dict[str, Any]:
+    """Return the attributes of a Fit that describe its likelihood and its units."""
+    values = zip(("loglik", "loglik_bias", "loglik_error"), likelihood.value(theta), strict=True)
+    return {
+        **dict(values),
+        "n_obs": likelihood.units.count,
+        "weight_type": likelihood.units.weight_type,
+    }
+
+
+class MSL(Estimator):
+    """Maximum simulated likelihood, ready to run."""
+
+    method = "MSL"
+
+    def __init__(self, model: pm.Model | None, **options: Any) -> None:
+        super().__init__(model, **options)
+        with np.errstate(all="ignore"):
+            self.likelihood = Likelihood(self.flat, self.factors, self.simulators, self.weighting)
+        if self.cluster is not None:
+            self.likelihood.units.clusters(self.cluster)
+
+    def simulations(self) -> Mapping[str, Simulation]:
+        return self.likelihood.simulations
+
+    def _noise(self, end: Maximum, inverse: np.ndarray) -> np.ndarray:
+        """Return a root of the estimate's covariance over draws: a Newton step under each set."""
+        likelihood, gradients = self.likelihood, []
+        for replicate in range(REPLICATES if likelihood.simulated else 0):
+            likelihood.reseed(replicate)
+            gradients.append(likelihood.scale * likelihood.objective(end.theta, end.anchor)[1])
+        likelihood.reseed(0)
+        if not gradients:
+            return np.zeros((len(inverse), 1))
+        # Draws under which a unit is impossible would send the estimate anywhere.
+        gaps = np.nan_to_num(
+            gradients - np.mean(gradients, axis=0), nan=1e100, posinf=1e100, neginf=1e100
+        )
+        return inverse @ gaps.T / np.sqrt(len(gradients) - 1)
+
+    def _solve(self, last: Solution | None) -> Solution:
+        likelihood = self.likelihood
+        end, solution = maximum(self, likelihood, last)
+        if end.converged and end.curvature is not None:
+            root = end.curvature.root / np.sqrt(likelihood.scale)
+            scores, inverse = likelihood.scores(end.theta, end.anchor, end.steps), root @ root.T
+            noise = self._noise(end, inverse)
+            solution.covariances = Covariances(
+                likelihood.units, scores @ inverse, root.shape[1], noise, (root, scores), False
+            )
+        solution.facts = likelihood_facts(likelihood, end.theta)
+        return solution
 
 
 def fit_msl(
     model: pm.Model | None = None,
     *,
-    start: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    n_starts: int = 1,
+    fixed: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
+    covariance: str | None = None,
+    cluster: Any = None,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
+    random_seed: Any = None,
     include: Sequence[str] = (),
     include_potentials: bool | None = None,
     max_iterations: int = 2000,
@@ -75,23 +171,41 @@ def fit_msl(
     """Maximise the likelihood of a model's observed variables (Stern 1999, section 3.2).
 
     Priors and Jacobians play no part: a prior only lends its range and a starting point.
-    Without a simulated distribution this is ordinary maximum likelihood. Standard errors come
-    from the Hessian, and by the delta method for transformed variables and Deterministics.
+    Without a simulated distribution this is ordinary maximum likelihood.
 
     Parameters
     ----------
     model : pymc.Model, optional
         The default is the model in context.
-    start : dict, optional
+    start : dict, or list of dicts, optional
         Starting values by variable name, on the natural scale.
+    n_starts : int
+        Search from so many points, the added ones random, and keep the best maximum.
+    fixed : dict, optional
+        Values to hold, by variable name (NaN leaves an element free) or by the summary's label.
+    weights : array_like, or dict of them by observed variable, optional
+        A weight for each row.
+    weight_type : {"frequency", "sampling"}, optional
+        By default whole numbers count repeated rows, and others are sampling weights.
+    covariance : {"hessian", "opg", "robust", "cluster"}, optional
+        The default is the Hessian's; under sampling weights robust; with ``cluster``, that.
+    cluster : array_like, or dict of them by observed variable, optional
+        A label for each row.
+    draws : int, optional
+        Replaces the draws of every simulator.
+    simulation_tolerance : float or None
+        The most that a simulation error may be, as a share of its standard error. Draws that
+        were left at their default are raised to meet it; otherwise there is a warning.
+    random_seed : optional
+        Gives every simulator new draws, and fixes the random starts.
     include : list of str
         Deterministics to report although they are as long as the data.
     include_potentials : bool, optional
         Whether Potentials belong to the likelihood. Unstated, they are left out with a warning.
     max_iterations : int
-        The most quasi-Newton steps to take.
+        The most steps of one search.
     progressbar : bool
-        Show progress once the search has run for two seconds.
+        Show progress once a search has run for two seconds.
     compile_kwargs : dict, optional
         For PyTensor. ``{"mode": "NUMBA"}`` pays when the graph itself is slow, as with a scan.
 
@@ -105,48 +219,4 @@ def fit_msl(
     FitError
         If the search cannot begin, or cannot leave its start.
     """
-    model = pm.modelcontext(model)
-    if not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise ValueError(f"max_iterations must be an integer, 1 or more; got {max_iterations!r}.")
-    factors = _likelihood_factors(model, include_potentials)
-    free = [rv.name for rv in model.free_RVs]
-    if unknown := [name for name in start or () if name not in free]:
-        raise ValueError(f"start has {unknown}; the model's free variables are {free}.")
-    check_data(model)
-    logps = model.logp(factors, jacobian=False, sum=False)
-    if any(isinstance(v.type, RandomType) for v in ancestors(logps)):
-        raise FitError("The likelihood is random, as with a Minibatch. Fit all the data at once.")
-
-    with np.errstate(all="ignore"):
-        flat = FlatModel(model, start, compile_kwargs)
-        variables = reported_variables(flat, [include] if isinstance(include, str) else include)
-        objective = Objective(flat, logps)
-        _check_start(flat, objective, factors)
-        search = partial(
-            maximise, what="log-likelihood", max_iterations=max_iterations, progressbar=progressbar
-        )
-        end = search(objective, flat.start)
-        if end.n_iterations < max_iterations:
-            end = pin_to_bounds(objective, end, search)
-        objective = objective.holding(end.pinned | end.idle, end.theta)
-        diagnosis = diagnose(objective, end)
-        problems = tuple(diagnosis.problems)
-        if not (end.steps.any() or end.pinned.any()) or not (end.n_iterations or end.converged):
-            raise FitError(
-                " ".join(["The search could not leave its start.", *(p.message for p in problems)])
-            )
-        params, std_errors = natural_estimates(flat, variables, end, diagnosis)
-    for problem in problems:
-        warnings.warn(problem.message, FitWarning, stacklevel=2)
-    terms = objective.terms(end.theta, end.theta)
-    return Fit(
-        method="MSL",
-        params=params,
-        std_errors=std_errors,
-        loglik=float(terms.sum()),
-        converged=all(problem.kind in _HARMLESS for problem in problems),
-        problems=problems,
-        n_obs=len(terms),
-        n_params=len(end.theta),
-        n_iterations=end.n_iterations,
-    )
+    return MSL(**locals()).run()

@@ -85,11 +85,16 @@ def wishart_behind(matrix: TensorVariable) -> TensorVariable | None:
 def differences(cov: TensorVariable) -> TensorVariable:
     """Return the covariance of the differences from utility 0, in a form that can be recognised."""
     inner = _unwrapped(cov)
-    if inner.owner and len(inner.owner.inputs) > 1 and None not in inner.type.shape:
+    if (
+        inner.ndim == 2
+        and inner.owner
+        and len(inner.owner.inputs) > 1
+        and None not in inner.type.shape
+    ):
         matrix, d = inner.owner.inputs[1], inner.type.shape[-1] - 1
         if matrix.type.shape == (d, d) and equal_computations([inner], [_padded(matrix, d)]):
             return matrix
-    return checks.difference(cov)[1:, 1:]
+    return checks.difference(cov)[..., 1:, 1:]
 
 
 def _structured(name: str, structure: str, d: int, wishart: Any, n_factors: int) -> Any:

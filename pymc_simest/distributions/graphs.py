@@ -1,6 +1,6 @@
 """Looking at the data inside a PyTensor graph, without compiling anything."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -65,15 +65,36 @@ def before_cast(variable: TensorVariable) -> TensorVariable:
     return variable
 
 
-def substituted(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
-    """Replace variables in graphs. PyTensor 2's own way fails if one lies behind another."""
+def substituted(
+    outputs: Sequence[Any],
+    replacements: Mapping[Any, Any],
+    remake: Callable[[Apply, list[Any]], Sequence[Any] | None] = lambda node, inputs: None,
+) -> list[Any]:
+    """Replace variables in graphs. PyTensor 2's own way fails if one lies behind another.
+
+    ``remake`` sees each node with its new inputs, and may return outputs to take its place.
+    """
     new = dict(replacements)
     for node in toposort(outputs, blockers=replacements):
-        if any(x in new for x in node.inputs):
-            clone = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
-            for old, output in zip(node.outputs, clone.outputs, strict=True):
-                new.setdefault(old, output)
+        inputs = [new.get(x, x) for x in node.inputs]
+        results = remake(node, inputs)
+        if results is None and any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            results = node.clone_with_new_inputs(inputs).outputs
+        for old, output in zip(node.outputs, results or (), strict=False):
+            new.setdefault(old, output)
     return [new.get(x, x) for x in outputs]
+
+
+def frozen(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Put today's values in place of data, which ``pm.set_data`` may change later."""
+    data = [
+        v
+        for v in ancestors(outputs)
+        if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)
+    ]
+    return substituted(
+        outputs, {v: pytensor.shared(v.get_value(), shape=v.type.shape) for v in data}
+    )
 
 
 def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
@@ -135,7 +156,19 @@ def with_stand_ins(
     holes = [] if is_data(variable) else non_finite_data(variable)
     if not holes:
         return variable, None
-    stand_ins = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.ones((), x.dtype), x) for x in holes}
-    [clean] = substituted([variable], stand_ins)
+    # Other data, such as a mask made by isnan, must go on seeing the holes.
+    kept = {x: x for x in _upstream(variable, lambda v: is_random(v) or is_data(v)) if is_data(x)}
+
+    def filled(value: float) -> TensorVariable:
+        new = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.array(value, x.dtype), x) for x in holes}
+        return substituted([variable], kept | new)[0]
+
+    # An infinity that a used cell takes in its stride, as exp(-distance) does, is no hole.
+    meant = typical_value(
+        (pt.isnan(filled(np.nan)) & (pt.abs(variable) < np.inf) & pt.neq(used, 0)).any()
+    )
+    if meant:
+        return variable, None
+    clean = filled(1.0)
     same = pt.abs(held(clean) - held(variable)) <= 1e-5 * (1 + pt.abs(held(clean)))
     return clean, same | pt.eq(used, 0)

@@ -93,6 +93,9 @@ class MixedLogitRV(WeightedRV):
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, parameters)
 
+    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
+        return choices.offers(*parameters[-2:])
+
     def diagnose(
         self,
         name: str,
@@ -108,6 +111,9 @@ class MixedLogitRV(WeightedRV):
             ),
             *super().diagnose(name, observed, parameters, value_of),
         ]
+
+    def draws_in(self, points: np.ndarray, rule: np.ndarray) -> int:
+        return super().draws_in(points, rule) * int(1 + rule[ADAPTIVE])
 
     def moment_simulator(self) -> LaplaceImportance:
         return LaplaceImportance(1024, random_seed=self.simulator.random_seed)
@@ -140,7 +146,7 @@ class MixedLogitRV(WeightedRV):
             MOMENTS,
         )
         first, second = ({"coefficient": moments[:, m].reshape(*batch, k)} for m in (0, 1))
-        draws = points.shape[1] * (1 + simulator.antithetic) * (1 + rule[ADAPTIVE])
+        draws = self.draws_in(points, rule)
         effective = np.minimum(effective, draws)
         return Latents(first, second, logp.reshape(batch), effective.reshape(batch), draws)
 

@@ -14,11 +14,12 @@ from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.covariance import differences
 from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals, anchor
+from pymc_simest.distributions.quantiles import UnitUniforms, normal_quantile
 from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
 from pymc_simest.distributions.units import Units, shared_matrix
 from pymc_simest.kernels.probit import choice_kernel
 from pymc_simest.simulators.settings import GHK, Simulator
-from pymc_simest.simulators.textbook import normal_simulator
+from pymc_simest.simulators.textbook import Frequency, normal_simulator
 
 _CODES = checks.CODES.format("J - 1")
 _require_drawable = CheckAndRaise(
@@ -55,6 +56,30 @@ class MultinomialProbitRV(SimulatedRV):
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, *parameters)
+
+    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
+        return pt.neq(parameters[2], 0)
+
+    def choice_logp(
+        self, value: TensorVariable, periods: TensorVariable, inputs: Sequence[Any]
+    ) -> TensorVariable:
+        if not isinstance(self.simulator, Frequency):
+            return self.logp(value, inputs)
+        # The shares must come from the same utilities to add up to 1, as eq. 1.10's do.
+        mu, cov, available = inputs[2:]
+        units, d = (
+            Units((value, 0), (mu, 1), (cov, 2), (available, 1)),
+            available.type.shape[-1] - 1,
+        )
+        choice, chol = (
+            units.rows(value, 0),
+            pt.linalg.cholesky(differences(units.rows(cov, 2, share=True))),
+        )
+        uniform, weight = UnitUniforms()([choice.shape[0], d], *self.simulator.kernel_arguments(d))
+        errors = (chol @ normal_quantile(uniform)[..., None])[..., 0]
+        utility = units.rows(mu, 1) + pt.concatenate([0 * errors[..., :1], errors], axis=-1)
+        best = choices.best(utility, units.rows(available, 1), pt.ones(()))[0]
+        return units.restore(pt.log((weight * pt.eq(best, choice)).mean(axis=0) + 0 * chol.sum()))
 
     def latent_data(
         self, observed: TensorVariable, parameters: Sequence[TensorVariable]

@@ -55,6 +55,9 @@ class MultiperiodProbitRV(SimulatedRV):
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, *parameters)
 
+    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
+        return choices.offers(*parameters[-2:])
+
     def diagnose(
         self,
         name: str,

@@ -11,7 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
-from pymc_simest.distributions import base, checks, graphs
+from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals
 from pymc_simest.distributions.rectangles import as_covariance, rectangle_logp
 from pymc_simest.distributions.units import Units, shared_matrix, stretchable
@@ -46,6 +46,13 @@ class MultivariateProbitRV(SimulatedRV):
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, *parameters)
+
+    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
+        _, _, cutpoints, present = parameters
+        exists = pt.arange(cutpoints.shape[-1] + 1) <= (cutpoints < np.inf).sum(
+            axis=-1, keepdims=True
+        )
+        return choices.offers(exists, present)
 
     def latent_data(
         self, observed: TensorVariable, parameters: Sequence[TensorVariable]

@@ -51,6 +51,7 @@ class HeterogeneousPoissonRV(WeightedRV):
 
     name = "heterogeneous_poisson"
     extended_signature = "[rng],[size],(t),(),(),(),(),(s)->[rng],(t)"
+    has_count_moments = True
     _print_name = ("HeterogeneousPoisson", "\\operatorname{HeterogeneousPoisson}")
 
     @staticmethod
@@ -80,6 +81,27 @@ class HeterogeneousPoissonRV(WeightedRV):
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         _check_observed(name, observed, parameters)
+
+    def count_moments(
+        self, shape: tuple[int, ...], values: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (mu, *scales, present), (*batch, n_periods) = values, shape
+        shared = not any(x.ndim for x in scales)
+        sd_u, rho, sd_e, sd_first = (
+            np.broadcast_to(x, () if shared else batch).reshape(-1, 1) for x in scales
+        )
+        time = np.arange(n_periods)
+        decay = rho ** (2 * time)
+        variance = decay * sd_first**2 + sd_e**2 * (np.cumsum(decay, axis=1) - decay)
+        cov = variance[:, np.minimum.outer(time, time)] * rho[..., None] ** np.abs(
+            time[:, None] - time
+        )
+        gamma = self.settings["effect"] == "gamma"
+        effect = np.log1p(sd_u**2) if gamma else sd_u**2
+        valid = (np.abs(rho) < 1) & (sd_u >= 0) & (sd_e >= 0) & (sd_first >= 0)
+        log_mean = np.broadcast_to(np.where(present, mu, np.nan), shape).reshape(-1, n_periods)
+        mean = np.exp(log_mean + (variance + (0 if gamma else effect)) / 2)
+        return mean, np.where(valid[..., None], np.expm1(cov + effect[..., None]), np.nan)
 
     def latent_data(
         self, observed: TensorVariable, parameters: Sequence[TensorVariable]
@@ -154,7 +176,7 @@ class HeterogeneousPoissonRV(WeightedRV):
             {"u": x[..., -2], "exp_u": x[..., -1], "e": x[..., :-2]}
             for x in np.moveaxis(moments.reshape(*batch, 2, -1), -2, 0)
         )
-        draws = points.shape[1] * (1 + simulator.antithetic)
+        draws = self.draws_in(points, rule)
         return Latents(mean, variance, logp.reshape(batch), effective.reshape(batch), draws)
 
 

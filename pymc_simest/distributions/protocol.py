@@ -1,18 +1,22 @@
 """What a distribution offers to estimators, which never ask which distribution it is."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.gradient import DisconnectedGrad
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_simest.distributions import graphs
+from pymc_simest.kernels.uniforms import ANTITHETIC
 from pymc_simest.simulators.settings import GHK, LaplaceImportance, Simulator
 from pymc_simest.simulators.textbook import correlation_eigenvalues
 
@@ -125,6 +129,9 @@ class SimulatedRV(SymbolicRandomVariable):
 
     simulator: Any
     default_simulator: Simulator = GHK()
+    has_count_moments = False
+    most_draws: int = 2**27
+    """For all units together: a fit does not raise the draws beyond this."""
     settings: dict[str, Any]
     """The keyword arguments of ``simulate``."""
     observed_as: str | None = None
@@ -169,6 +176,42 @@ class SimulatedRV(SymbolicRandomVariable):
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
         """Raise an error that names the argument and row, if today's data cannot be fitted."""
+        raise NotImplementedError
+
+    def with_simulator(self, simulator: Simulator) -> Self:
+        """Return this Op under other settings, for its log-probability."""
+        other = copy(self)
+        other.simulator = simulator
+        return other
+
+    def logp(self, value: TensorVariable, inputs: Sequence[Any]) -> TensorVariable:
+        """Return each unit's log-probability, given the inputs of this Op's node."""
+        return _logprob(self, [value], *inputs)
+
+    def draws_in(self, points: np.ndarray, rule: np.ndarray) -> int:
+        """Return the simulator's draws, given what its kernel reads."""
+        return int(points.shape[1] * (1 + rule[ANTITHETIC]))
+
+    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable | None:
+        """If outcomes are codes, mark those that are possible: the data's shape, then the code."""
+        return None
+
+    def choice_logp(
+        self, value: TensorVariable, periods: TensorVariable, inputs: Sequence[Any]
+    ) -> TensorVariable:
+        """Return each unit's log-probability of ``value`` in the marked periods alone.
+
+        This serves a panel whose last input is ``present``.
+        """
+        return self.logp(value, [*inputs[:-1], pt.neq(inputs[-1], 0) & periods])
+
+    def count_moments(
+        self, shape: tuple[int, ...], values: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """If ``has_count_moments``, return their means m (N, T), and k (N or 1, T, T).
+
+        Their covariance is diag(m) + k m m'. An absent cell has a mean of NaN.
+        """
         raise NotImplementedError
 
     def latent_data(

@@ -35,7 +35,8 @@ class UnitUniforms(KernelOp):
         return [DisconnectedType()() for _ in inputs]
 
 
-def _normal(uniform: TensorVariable) -> TensorVariable:
+def normal_quantile(uniform: TensorVariable) -> TensorVariable:
+    """Turn uniforms into standard normals."""
     return -np.sqrt(2) * pt.erfcinv(2 * uniform)
 
 
@@ -44,7 +45,7 @@ def _student(uniform: TensorVariable, nu: Any, mu: Any, sigma: Any) -> tuple[Any
 
     The true quantile function takes a hundred times as long, and has no derivative in nu.
     """
-    z = _normal(uniform)
+    z = normal_quantile(uniform)
     x = pt.clip(z**2 / nu, 1e-100, 300)
     stretch = pt.expm1(x) / x
     log_weight = _log_gamma_ratio(nu / 2) + (x - pt.log(stretch)) / 2
@@ -91,7 +92,9 @@ def from_uniforms(name: str, rv: TensorVariable, uniform: TensorVariable) -> tup
         return _student(1 - (1 - uniform) / 2, nu, 0.0, sigma)
     if isinstance(op, pm.MvNormal):
         mu, cov = op.dist_params(rv.owner)
-        return mu + (pt.linalg.cholesky(cov) * _normal(uniform)[..., None, :]).sum(axis=-1), None
+        return mu + (pt.linalg.cholesky(cov) * normal_quantile(uniform)[..., None, :]).sum(
+            axis=-1
+        ), None
     if not rv.dtype.startswith("float"):
         raise ValueError(
             f"latent[{name!r}] is discrete, so a likelihood on fixed draws would be a step "

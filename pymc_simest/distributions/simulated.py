@@ -38,6 +38,7 @@ class SimulatedLikelihoodRV(WeightedRV):
     _print_name = ("SimulatedLikelihood", "\\operatorname{SimulatedLikelihood}")
     default_output = 0
     default_simulator = Plain()
+    most_draws = 2**21  # they are all in memory at once
     conditional: Conditional
 
     def __eq__(self, other: Any) -> bool:

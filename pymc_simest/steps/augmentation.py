@@ -82,9 +82,11 @@ class Augmentation(Step):
 
     def _take_latent_data(self, vars: Any) -> None:
         model, served, reasons = self.flat.model, {}, {}
-        for rv in filter(lambda x: simulations(self.terms[x]), model.observed_RVs):
-            if not isinstance(op := rv.owner.op, SimulatedRV):
-                reasons[rv] = "its distribution is wrapped in another, or has a total_size"
+        for rv in filter(lambda x: simulations(self.terms[x]), self.terms):
+            if not (isinstance(op := rv.owner.op, SimulatedRV) and rv in model.observed_RVs):
+                reasons[rv] = (
+                    "its simulation is in a Potential, a prior or a wrapper such as total_size"
+                )
                 continue
             found = op.latent_data(model.rvs_to_values[rv], op.dist_params(rv.owner))
             if isinstance(found, self.kind):
@@ -98,9 +100,10 @@ class Augmentation(Step):
             faults = [f"; {rv.name!r} cannot be augmented, as {why}" for rv, why in reasons.items()]
             raise self._refusal(
                 f"it needs observed variables that are {self.serves}{''.join(faults)}. "
-                "PseudoMarginal is exact for any simulated likelihood"
+                "Use PseudoMarginal for other simulated variables, or ps.sample"
             )
         self.observed, self.parts = [rv.name for rv in served], list(served.values())
+        self._mark_exact(self.observed)
         self.terms = {factor: x for factor, x in self.terms.items() if factor not in served}
 
     def _plan(self) -> None:

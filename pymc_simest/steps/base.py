@@ -47,6 +47,8 @@ class Step(BlockedStep):
     rng: Any
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        if vars is None and kwargs.get("blocked") is False:
+            vars = pm.modelcontext(kwargs.get("model")).continuous_value_vars
         return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
 
     def __init__(
@@ -58,6 +60,8 @@ class Step(BlockedStep):
         self._shared = [v for v in ancestors(self.terms.values()) if isinstance(v, SharedVariable)]
         if any(isinstance(v.type, RandomType) for v in self._shared):
             raise self._refusal("its density is random, as with a Minibatch. Use all the data")
+        self._single = any(v.dtype == "float32" for v in model.value_vars)
+        self._marks: dict[str, Any] = {}
         self._loaded: list[Any] | None = None
         self.set_rng(get_random_generator(rng))
 
@@ -107,6 +111,12 @@ class Step(BlockedStep):
             {**self.stats_dtypes[0], name: np.dtype((dtype, shape)) if shape else dtype}
         ]
 
+    def _mark_exact(self, names: Sequence[str]) -> None:
+        """Record in the trace that these variables' likelihoods were not on fixed draws."""
+        self._marks = {f"{name}_exact": True for name in names}
+        for name in self._marks:
+            self._add_stat(name, dtype=bool)
+
     def _rehearse(self) -> None:
         """Take one step, so that kernels are compiled before any worker process starts."""
         rng = self.rng
@@ -143,6 +153,10 @@ class Step(BlockedStep):
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
             new_data = self._follow_data() or self.chain is None
             self.chain = self.chain or self._new_chain()
+            if self._single and not new_data:  # rounding in the point is not another step's move
+                theta = np.where(
+                    theta == self.chain.theta.astype("float32"), self.chain.theta, theta
+                )
             self._enter(theta, new_data)
             for _ in range(self.sweeps):
                 for name, value in self._sweep(theta).items():
@@ -167,7 +181,7 @@ class Step(BlockedStep):
     def _leave(self, theta: np.ndarray) -> dict[str, Any]:
         """Note where the step ended, and return any statistics of that state."""
         self.chain.theta = theta
-        return {}
+        return self._marks
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:

@@ -19,7 +19,8 @@ from pymc_simest.steps.complete import CompleteData
 
 def _normal_moments(rv: TensorVariable) -> list[TensorVariable] | None:
     """Return a normal prior's mean (blocks, k) and covariance (blocks, k, k); None for others."""
-    op, parameters = rv.owner.op, rv.owner.op.dist_params(rv.owner)
+    op = rv.owner.op
+    parameters = [x.astype("float64") for x in op.dist_params(rv.owner)]  # an int8 would overflow
     if isinstance(op, pm.MvNormal):
         (mean, cov), k = parameters, rv.shape[-1]
     elif isinstance(op, pm.Normal | pm.Flat):

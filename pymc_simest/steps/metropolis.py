@@ -143,7 +143,14 @@ class MetropolisHastings(Step):
         assert found[1].curvature is not None
         return proposals.Approximation(found[1].theta, found[1].curvature.root, self._block)
 
+    def _load(self) -> None:
+        self._stale = self._loaded is not None
+
     def _new_chain(self) -> Chain:
+        if self._stale and self._guide:
+            if isinstance(found := self._find_guide(), str):
+                raise self._refusal(f"under its new data, {found}. Make a new step")
+            self._guide, self._stale = found, False
         return Chain()
 
     def _terms_at(self, theta: np.ndarray) -> list[np.ndarray]:
@@ -169,7 +176,7 @@ class MetropolisHastings(Step):
 
     def _sweep(self, theta: np.ndarray) -> Mapping[str, float]:
         chain, trial = self.chain, theta.copy()
-        proposal = self._own_proposal or chain.proposal
+        proposal: Any = self._own_proposal or chain.proposal
         if self._guide and self.tune and chain.n_tuned < _FIRST_JUMPS:
             proposal = proposals.StudentT(self._guide, self.df, adaptive=False)
         trial[self._block], log_ratio = proposal.propose(theta, self.rng)

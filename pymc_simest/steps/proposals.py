@@ -135,7 +135,11 @@ class OwnProposal:
             x if transform is None else transform.forward(x, *rv.owner.inputs)
             for (rv, x), transform in zip(given.items(), transforms, strict=True)
         ]
-        free = model.replace_rvs_by_values([x.copy() for x in graphs.substituted(free, given)])
+        others = {rv: rv for rv in model.basic_RVs}
+        free = model.replace_rvs_by_values(
+            [x.copy() for x in graphs.substituted(free, others | given)]
+        )
+        self._rounding = 1e-5 if any(rv.dtype == "float32" for rv in self.rvs) else 1e-12
         self._free = flat.compile([flat.theta, *given.values()], flat.in_theta(free))
         self._natural = flat.evaluator(self.rvs)
 
@@ -147,6 +151,7 @@ class OwnProposal:
             and isinstance(result[0], Mapping)
             and set(result[0]) == set(names)
             and np.ndim(result[1]) == 0
+            and not np.isnan(result[1])
         ):
             raise TypeError(
                 f"proposal must return a dict of new values for {names}, and the number "
@@ -168,8 +173,13 @@ class OwnProposal:
         current = {rv.name: x.copy() for rv, x in zip(self.rvs, old, strict=True)}
         new, log_ratio = self._checked(self.function(current, rng), old)
         trial = theta.copy()
-        trial[self.block] = np.concatenate([np.ravel(x) for x in self._free(theta, *new)])
-        # A transform may map a value that is outside the support to one inside it.
-        pairs = zip(self._natural(trial), new, strict=True)
-        inside = all(np.allclose(a, b, rtol=1e-6, atol=1e-9) for a, b in pairs)
+        for _ in self.rvs:  # a bound may follow another variable of the block
+            trial[self.block] = np.concatenate([np.ravel(x) for x in self._free(trial, *new)])
+        # A transform may map a value that is outside the support to one inside it. A nudge shows
+        # how far rounding alone can take a value.
+        nudged, inside = trial.copy(), True
+        nudged[self.block] += self._rounding * (1 + np.abs(trial[self.block]))
+        for x, back, near in zip(new, self._natural(trial), self._natural(nudged), strict=True):
+            slack = np.abs(near - 1.0 * back).max() + self._rounding * np.abs(x).max()
+            inside &= bool(np.abs(back - 1.0 * x).max() <= slack)
         return trial[self.block], log_ratio if inside else -math.inf

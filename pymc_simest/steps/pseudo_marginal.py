@@ -12,8 +12,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter import factors
-from pymc_simest.distributions import graphs
-from pymc_simest.kernels.uniforms import SEED
+from pymc_simest.adapter.draws import keyed, with_draws
 from pymc_simest.steps.base import StartError
 from pymc_simest.steps.metropolis import MetropolisHastings
 
@@ -28,8 +27,7 @@ class Draws:
     def __init__(
         self, rule: np.ndarray, n_units: int, width: int, renewed: float, rng: Any
     ) -> None:
-        self.rule = np.concatenate([rule, rng.integers(2**63, size=n_units * width)])
-        self.rule[SEED] = -width
+        self.rule = keyed(rule, rng.integers(2**63, size=(n_units, width)))
         self.shape, self.renewed, self.n_tuned = (n_units, width), renewed, 0
         self.age = np.zeros(self.shape, np.int64)
 
@@ -126,19 +124,17 @@ class PseudoMarginal(MetropolisHastings):
             if len(factors.simulations(self.terms[rv])) > 1:
                 raise self._refusal(f"a parameter of {rv.name!r} is itself simulated")
         self.observed = observed
+        self._mark_exact([rv.name for rv in observed])
         return observed
 
     def _unit_terms(self, likelihoods: Sequence[TensorVariable]) -> tuple[list[Any], list[Any]]:
         self._rules, inputs, units = [], [], []
         for rv, term in zip(likelihoods, self.flat.model.logp(likelihoods, sum=False), strict=True):
             [node] = factors.simulations(term)
-            *others, points, rule = node.inputs
+            points, rule = node.inputs[-2:]
             self._rules.append((np.array(rule.data), len(points.data)))
             inputs.append(pt.lvector(f"{rv.name}_draws"))
-            renewed = node.op.make_node(*others, points, inputs[-1]).outputs
-            units += graphs.substituted(
-                [term.ravel()], dict(zip(node.outputs, renewed, strict=True))
-            )
+            units.append(with_draws(term.ravel(), {node: (points, inputs[-1])}))
         self._count_units = self.flat.compile(
             [self.flat.theta],
             self.flat.in_theta([x.size for x in self.flat.model.logp(likelihoods, sum=False)]),

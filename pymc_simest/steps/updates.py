@@ -65,6 +65,8 @@ class Hamiltonian:
         self.root = 0.01 * (np.eye(size) if size <= _MOST_DENSE else np.ones(size))
         """R, such that R R' is the density's covariance; or the diagonal of R."""
         self.stride, self.n_tuned, self.next_probe = size**-0.25, 0, 0
+        self.fallback: Slice | None = None
+        """Takes over for good, once the gradient has failed."""
 
     def _bend(self, target: Target, x: np.ndarray, slope: np.ndarray, move: np.ndarray) -> Any:
         """Return the negative Hessian times ``move``, by secants; None beyond a wall."""
@@ -102,6 +104,10 @@ class Hamiltonian:
 
     def __call__(self, target: Target, x: np.ndarray, rng: Any, tune: bool) -> float:
         """Move ``x`` in place, and return the probability of acceptance."""
+        value, slope = target(x, True)
+        if self.fallback or not np.isfinite(slope).all():
+            self.fallback = self.fallback or Slice(len(x))
+            return self.fallback(target, x, rng, tune)
         if not self.next_probe or (tune and self.n_tuned >= self.next_probe):
             early = self.n_tuned < 30
             for _ in range(10 if early else 1):
@@ -113,14 +119,14 @@ class Hamiltonian:
         short, jitter = rng.random() < 0.1, rng.random()
         stride = self.stride * (0.02**jitter if short else 0.7 + 0.5 * jitter)
         velocity, y = rng.standard_normal(len(x)), x
-        value, slope = target(x, True)
-        gain = 0.5 * velocity @ velocity - value
+        gain, first = 0.5 * velocity @ velocity - value, value
         for leap in range(n_leaps):
             velocity += (stride if leap else stride / 2) * self._gather(slope)
             y = y + stride * self._spread(velocity)
             value, slope = target(y, True)
-            if not math.isfinite(value):
-                chance = 0.0
+            if not (math.isfinite(value) and math.isfinite(slope.sum())):
+                # Leaps could never enter a likely region that has no gradient.
+                chance, self.fallback = 0.0, Slice(len(x)) if value > first - 10 else None
                 break
         else:
             velocity += stride / 2 * self._gather(slope)

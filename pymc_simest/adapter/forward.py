@@ -1,0 +1,131 @@
+"""Data simulated from a model on draws that stay fixed as the parameters move."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from scipy import special, stats
+
+from pymc_simest._compat import inlined
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.distributions import graphs
+from pymc_simest.distributions.numpy_mode import compile_to_numpy
+
+# Without it, seed 0 would repeat the very noise in data that a user made with default_rng(0).
+_SALT = 0x51A7E57
+
+
+def _poisson_quantile(u: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """Step from a normal approximation, which takes a tenth of the time of SciPy's search."""
+    if not np.all((rate >= 0) & (rate < 1e15)):
+        raise ValueError("A Poisson rate is negative, NaN or too large.")
+    z = special.ndtri(u)
+    k = np.floor(rate + np.sqrt(rate) * z + (z * z + 2) / 6).clip(0)
+    for step in (1, -1):
+        moving = np.arange(len(k))
+        while len(moving):
+            at, own = k[moving], rate[moving]
+            low = special.pdtr(at if step > 0 else at - 1, own)  # NaN below 0
+            moving = moving[low < u[moving] if step > 0 else low >= u[moving]]
+            k[moving] += step
+    return k.astype(np.int64)
+
+
+class _Inverting(np.random.Generator):
+    """Inverts a CDF wherever NumPy would reject draws.
+
+    One more rejection would shift every later draw, and so renew them all.
+    """
+
+    def _invert(self, quantile: Any, size: Any, *parameters: Any) -> Any:
+        shape = np.broadcast_shapes(*map(np.shape, parameters)) if size is None else size
+        u = np.clip(self.random(shape), 1e-16, None)
+        columns = (np.broadcast_to(x, u.shape).ravel() for x in (u, *parameters))
+        return np.reshape(quantile(*columns), u.shape)[()]
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        return self._invert(_poisson_quantile, size, lam)
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return self._invert(stats.binom.ppf, size, n, p).astype(np.int64)
+
+    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return self._invert(stats.nbinom.ppf, size, n, p).astype(np.int64)
+
+    def geometric(self, p: Any, size: Any = None) -> Any:
+        return self._invert(stats.geom.ppf, size, p).astype(np.int64)
+
+    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+        return self._invert(stats.beta.ppf, size, a, b)
+
+    def standard_t(self, df: Any, size: Any = None) -> Any:
+        return self._invert(stats.t.ppf, size, df)
+
+    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+        return self._invert(lambda u, a, b: b * special.gammaincinv(a, u), size, shape, scale)
+
+    def standard_gamma(self, shape: Any, size: Any = None) -> Any:  # type: ignore[override]
+        return self.gamma(shape, 1.0, size)
+
+    def chisquare(self, df: Any, size: Any = None) -> Any:
+        return self.gamma(np.divide(df, 2), 2.0, size)
+
+
+class _FixedDraw(Op):
+    """Does the work of a random variable, through :class:`_Inverting`."""
+
+    def __init__(self, op: RandomVariable) -> None:
+        self.op = op
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [x.type() for x in self.op.make_node(*inputs).outputs])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        rng, size, *parameters = inputs
+        own = _Inverting(copy(rng.bit_generator))
+        value = self.op.rng_fn(own, *parameters, None if size is None else tuple(size))
+        outputs[0][0] = np.random.Generator(own.bit_generator)
+        outputs[1][0] = np.asarray(value, node.outputs[1].dtype)
+
+
+def _fixed(node: Apply, inputs: list[Any]) -> list[Any] | None:
+    if isinstance(node.op, RandomVariable):
+        return _FixedDraw(node.op).make_node(*inputs).outputs
+    if isinstance(node.op, OpFromGraph) and any(isinstance(x.type, RandomType) for x in inputs):
+        fresh = [x.type() for x in inputs]  # keeps the search for draws out of the outer graph
+        inner = graphs.substituted(inlined(node.op, fresh), {}, _fixed)
+        return graphs.substituted(inner, dict(zip(fresh, inputs, strict=True)))
+    return None
+
+
+class Forward:
+    """Simulates some of a model's observed variables as a function of ``theta``."""
+
+    def __init__(self, flat: FlatModel, observed: Sequence[TensorVariable]) -> None:
+        model = flat.model
+        others = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv not in observed}
+        given = {rv: rv.type() for rv in model.free_RVs}
+        outputs = graphs.substituted(observed, given | others, _fixed)
+        roots = [
+            v for v in ancestors(outputs) if v.owner is None and isinstance(v.type, RandomType)
+        ]
+        rngs = {v: v.type() for v in roots}
+        inputs = [*given.values(), *rngs.values()]
+        self._draw = compile_to_numpy(inputs, graphs.substituted(outputs, rngs))
+        self._natural, self._n_rngs = flat.evaluator(model.free_RVs, quick=True), len(rngs)
+
+    def __call__(self, theta: np.ndarray, seed: int, count: int) -> Any:
+        """Yield ``count`` data sets, each a list of arrays. A seed always gives the same draws."""
+        values = self._natural(theta)
+        for k in range(count):
+            yield self._draw(
+                *values, *(np.random.default_rng([_SALT, seed, k, j]) for j in range(self._n_rngs))
+            )

@@ -1,0 +1,81 @@
+"""The four covariances of an estimate of ``theta``, each as a root R with R R' the matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_simest.classical.units import Units
+
+KINDS = ("hessian", "opg", "robust", "cluster")
+
+
+def check_kind(covariance: str | None, cluster: Any) -> None:
+    """Require a known kind that agrees with ``cluster``."""
+    if covariance not in (None, *KINDS):
+        raise ValueError(f"covariance must be one of {list(KINDS)}; got {covariance!r}.")
+    if covariance and (covariance == "cluster") != (cluster is not None):
+        raise ValueError(
+            f"covariance={covariance!r} and cluster= do not go together. Give cluster=, with a "
+            "label for each row, if and only if the covariance is 'cluster'."
+        )
+
+
+def compressed(rows: np.ndarray) -> np.ndarray:
+    """Return a root, with few columns, of the sum of the rows' outer products."""
+    return np.linalg.qr(rows, mode="r").T
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """What the covariances are made from.
+
+    To first order the estimate's error is the weighted sum of the rows of ``influence``, whose
+    rank is at most ``n_free``. ``noise`` is a root of the part that is due to the draws.
+    """
+
+    units: Units
+    influence: np.ndarray
+    n_free: int
+    noise: np.ndarray
+    information: tuple[np.ndarray, np.ndarray] | None = None
+    """If the estimator is efficient: a root of the inverse Hessian, and the units' scores."""
+    with_noise: bool = True
+    """Whether the estimator's variance counts the draws, as it does if it allows for few."""
+
+    def default(self, cluster: Any) -> str:
+        """Return the kind to use if none is asked for."""
+        plain = not self.with_noise and self.units.weight_type != "sampling"
+        return "cluster" if cluster is not None else "hessian" if plain else "robust"
+
+    def root(self, kind: str, cluster: Any = None) -> np.ndarray:
+        """Return a root of one kind, or raise an error that says why it does not apply."""
+        units, extra = self.units, self.noise[:, : self.noise.shape[1] * self.with_noise]
+        if kind == "cluster":
+            rows, n = units.scatter(self.influence, units.clusters(cluster)), units.count
+            return compressed(rows) * np.sqrt(
+                len(rows) / (len(rows) - 1) * (n - 1) / max(n - self.n_free, 1)
+            )
+        if kind != "hessian" and np.count_nonzero(units.weights) <= self.n_free:
+            raise ValueError(
+                f"covariance={kind!r} needs more independent units than the {self.n_free} "
+                f"parameters, and there are {np.count_nonzero(units.weights)}. Use 'hessian'."
+            )
+        if kind == "robust":
+            root = compressed(units.scatter(self.influence))
+            # The copies of a row share its draws, whose errors so do not average out.
+            return np.hstack([root, extra]) if units.weight_type == "frequency" else root
+        if self.information is None or units.weight_type == "sampling":
+            why = (
+                "these moments are not scores"
+                if self.information is None
+                else "the weights are sampling weights"
+            )
+            raise ValueError(
+                f"covariance={kind!r} rests on the information equality, which fails as {why}. "
+                "Use 'robust' or 'cluster'."
+            )
+        root, scores = self.information
+        if kind == "opg":
+            root = root @ np.linalg.inv(compressed(units.scatter(scores @ root))).T
+        return np.hstack([root, extra])

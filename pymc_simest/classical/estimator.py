@@ -1,0 +1,182 @@
+"""What the classical estimators share: options, the rule for raising draws, and the result."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from pymc_simest.adapter.draws import Simulation
+from pymc_simest.adapter.factors import simulated_variables
+from pymc_simest.adapter.flat import FlatModel, check_data, initial_point
+from pymc_simest.classical import checks
+from pymc_simest.classical.covariances import Covariances, check_kind
+from pymc_simest.classical.delta import Point, Quantities, reported_variables
+from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.inference import Inference
+from pymc_simest.classical.problems import HARMLESS, Problem
+from pymc_simest.errors import FitWarning
+from pymc_simest.simulators.toolbox import require_count
+
+_MOST_RAISES = 3
+
+
+@dataclass
+class Solution:
+    """An estimator's answer on the scale of ``theta``; ``facts`` are attributes of the Fit."""
+
+    point: Point
+    covariances: Covariances | None
+    """None if the search did not converge."""
+    problems: list[Problem]
+    n_iterations: int
+    evidence: dict[str, Any]
+    facts: dict[str, Any] = field(default_factory=dict)
+
+
+class Estimator:
+    """Builds a model's graphs once; ``run`` then fits the data as they stand at that time."""
+
+    method: str
+
+    def __init__(
+        self,
+        model: pm.Model | None,
+        *,
+        start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        n_starts: int = 1,
+        fixed: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
+        covariance: str | None = None,
+        cluster: Any = None,
+        draws: int | None = None,
+        simulation_tolerance: float | None = 0.05,
+        random_seed: Any = None,
+        include: Sequence[str] = (),
+        include_potentials: bool | None = None,
+        max_iterations: int = 2000,
+        progressbar: bool = True,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model = model = pm.modelcontext(model)
+        if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
+            raise ValueError(
+                f"max_iterations must be an integer, 1 or more; got {max_iterations!r}."
+            )
+        require_count("n_starts", n_starts, 1)
+        if draws is not None:
+            require_count("draws", draws, 1)
+        if not (
+            simulation_tolerance is None
+            or (isinstance(simulation_tolerance, Real) and simulation_tolerance > 0)
+        ):
+            raise ValueError(
+                "simulation_tolerance must be a positive number, or None; got "
+                f"{simulation_tolerance!r}."
+            )
+        check_kind(covariance, cluster)
+        self.factors = checks.likelihood_factors(model, include_potentials)
+        starts = list(start) if isinstance(start, Sequence) and start else [start or None]
+        for one in starts:
+            checks.check_start(model, one)  # type: ignore[arg-type]
+        check_data(model)
+        self.has_start, self.n_starts, self.draws = bool(start), n_starts, draws
+        self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
+        self.tolerance, self.max_iterations, self.progressbar = (
+            simulation_tolerance,
+            max_iterations,
+            progressbar,
+        )
+        self.seed = (
+            0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**63))
+        )
+        self.simulators = {}
+        for rv in simulated_variables(model):
+            own = rv.owner.op.simulator.reseeded(self.seed)
+            self.simulators[rv] = own if draws is None else replace(own, draws=draws)
+        with np.errstate(all="ignore"):
+            flat = FlatModel(model, starts[0], compile_kwargs)  # type: ignore[arg-type]
+            self.flat = checks.with_fixed(flat, fixed) if fixed else flat
+            others = (self.flat.from_point(initial_point(model, x)) for x in starts[1:])  # type: ignore[arg-type]
+            self.starts = [self.flat.start, *others]
+            checks.refuse_random_effects(self.flat)
+            self.variables = reported_variables(
+                self.flat, [include] if isinstance(include, str) else include
+            )
+        self._loaded = False
+
+    def simulations(self) -> Mapping[str, Simulation | Any]:
+        """Return, by variable, the draws that the estimates depend on."""
+        raise NotImplementedError
+
+    def _helpers(self) -> list[Any]:
+        """Return other draws, which are raised in step with those."""
+        return []
+
+    def _solve(self, last: Solution | None) -> Solution:
+        """Estimate; ``last`` is the answer on fewer draws."""
+        raise NotImplementedError
+
+    def _fit(self, solution: Solution) -> Fit:
+        quantities = Quantities.of(self.flat, solution.point, {v.name: v for v in self.variables})
+        found = solution.covariances
+        kind = self.covariance or (found.default(self.cluster) if found else "none")
+        inference = Inference(quantities, found, found.root(kind, self.cluster) if found else None)
+        return Fit(
+            method=self.method,
+            converged=found is not None and all(x.kind in HARMLESS for x in solution.problems),
+            problems=tuple(solution.problems),
+            n_params=len(solution.point.theta),
+            n_iterations=solution.n_iterations,
+            covariance_type=kind,
+            draws={name: x.draws for name, x in self.simulations().items() if x and x.draws},
+            evidence=solution.evidence,
+            **inference.results(),
+            **solution.facts,
+        )
+
+    def run(self) -> Fit:
+        """Fit, with more draws until their noise is small; give each problem as a warning."""
+        if self._loaded:
+            check_data(self.model)
+        self._loaded, solution = True, None
+        for simulation in (*self.simulations().values(), *self._helpers()):
+            simulation.reset()
+        with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+            for raises in range(_MOST_RAISES + 1):
+                fit = self._fit(solution := self._solve(solution))
+                table = fit.summary()
+                share = (table["simulation_error"] / table["std_error"]).fillna(0)
+                if self.tolerance is None or not fit.converged or share.max() <= self.tolerance:
+                    break
+                # Pseudo-random errors fall with the root of the draws, and a lattice's no slower.
+                factor = 2 ** math.ceil(
+                    math.log2(min(1.3 * (share.max() / self.tolerance) ** 2, 16))
+                )
+                own = self.simulations().values() if raises < _MOST_RAISES else ()
+                if not any([x.multiply(factor) for x in own]):
+                    fit = replace(fit, problems=(*fit.problems, self._too_noisy(share, fit)))
+                    break
+                for simulation in self._helpers():
+                    simulation.multiply(factor)
+        for problem in fit.problems:
+            warnings.warn(problem.message, FitWarning, stacklevel=3)
+        return fit
+
+    def _too_noisy(self, share: Any, fit: Fit) -> Problem:
+        counted = "The standard errors leave this noise out, and the estimates may be biased"
+        if self.method != "MSL":
+            counted = "The standard errors include this noise"
+        message = (
+            f"Simulation error is {share.max():.0%} of the standard error of "
+            f"{share.idxmax()}, with "
+            f"{fit.draws or 'the stated'} draws. {counted}. Pass a larger draws=, or "
+            "simulation_tolerance=None to accept it."
+        )
+        return Problem("simulation error", tuple(share.index[share > self.tolerance]), message)

@@ -1,0 +1,154 @@
+"""A model's weighted log-likelihood, on draws that can be renewed and raised."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
+from scipy.special import logsumexp
+
+from pymc_simest.adapter.bounds import pin_to_bounds
+from pymc_simest.adapter.draws import Simulation, replicate_seed
+from pymc_simest.adapter.factors import under_simulator
+from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.search import Maximum, maximise
+from pymc_simest.classical.units import Units
+from pymc_simest.distributions.numpy_mode import compile_to_numpy
+from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.errors import FitError
+from pymc_simest.simulators.settings import Simulator
+
+_VALUE_REPLICATES = 8
+
+
+def accurate_simulator(rv: TensorVariable, own: Simulator) -> Simulator:
+    """Return a variable's default simulator, on draws that are independent of ``own``'s."""
+    return replace(rv.owner.op.default_simulator, random_seed=replicate_seed(own.random_seed, -1))
+
+
+class Likelihood:
+    """``objective`` has the weights scaled to a mean of 1; all else here is on their own scale.
+
+    ``simulators`` gives settings for the simulated variables; draws that they leave open may be
+    raised. ``weighting`` holds the weights and their type.
+    """
+
+    def __init__(
+        self,
+        flat: FlatModel,
+        factors: Sequence[TensorVariable],
+        simulators: Mapping[TensorVariable, Simulator],
+        weighting: tuple[Any, Any] = (None, None),
+    ) -> None:
+        self.flat, model = flat, flat.model
+        stated = dict(
+            zip(factors, model.logp(list(factors), jacobian=False, sum=False), strict=True)
+        )
+        if any(isinstance(v.type, RandomType) for v in ancestors(stated.values())):
+            raise FitError(
+                "The likelihood is random, as with a Minibatch. Fit all the data at once."
+            )
+        shapes = {x.name: _term_shape(flat, x, term) for x, term in stated.items()}
+        self.units = Units(shapes, *weighting, apart=tuple(x.name for x in model.potentials))
+        self.simulations: dict[str, Simulation] = {}
+        for factor, term in stated.items():
+            op, own = factor.owner.op, simulators.get(factor)
+            build: Any = partial(_stated_or_other, model, factor, term)
+            n_units, open_ = (
+                int(np.prod(shapes[factor.name])),
+                own is not None and own.draws is None,
+            )
+            self.simulations[factor.name] = Simulation(build, own, op, n_units, open_)
+        terms = pt.concatenate([x.graph.ravel() for x in self.simulations.values()])
+        self.scale = float(self.units.weights.mean())
+        self._weights = self.units.weights / self.scale
+        if self.units.weight_type:
+            terms = pt.switch(self._weights > 0, terms, 0) * self._weights
+        self.objective = Objective(flat, [terms])
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any factor has draws."""
+        return any(self.simulations.values())
+
+    def reseed(self, replicate: int) -> None:
+        """Use another set of draws in every factor; 0 is the stated one."""
+        for simulation in self.simulations.values():
+            simulation.reseed(replicate)
+
+    def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        """Return each unit's own log-likelihood; 0 if it has no weight."""
+        return self.objective.terms(theta, anchor) / np.where(self._weights > 0, self._weights, 1)
+
+    def scores(self, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return each unit's own score, (units, parameters); 0 where ``steps`` is."""
+        scores = np.zeros((len(self._weights), len(theta)))
+        for k in np.flatnonzero(steps):
+            move = steps[k] * (np.arange(len(theta)) == k)
+            scores[:, k] = (self.terms(theta + move, anchor) - self.terms(theta - move, anchor)) / (
+                2 * steps[k]
+            )
+        return scores
+
+    def value(self, theta: np.ndarray) -> tuple[float, float, float]:
+        """Return the log-likelihood, its bias from simulation, and its sd over new draws."""
+        logs, weights = [self.terms(theta, theta)], self.units.weights
+        if not self.simulated:
+            return float(weights @ logs[0]), 0.0, 0.0
+        for replicate in range(1, _VALUE_REPLICATES):
+            self.reseed(replicate)
+            logs.append(self.terms(theta, theta))
+        self.reseed(0)
+        # The mean of n sets of draws has 1 / n of one set's bias.
+        table, n = np.array(logs), len(logs)
+        gap = table - table.mean(axis=0)
+        bias = (np.log(n) - logsumexp(gap, axis=0)) * n / (n - 1)
+        spread = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
+        return float(weights @ logs[0]), min(float(weights @ bias), 0.0), float(spread)
+
+    def check_start(self, start: np.ndarray) -> None:
+        """Name the variable and row behind a likelihood that is not finite at the start."""
+        flat, terms = self.flat, self.objective.terms(start, start)
+        for name, part in self.units.parts.items():
+            if (
+                bad := np.argwhere(
+                    ~np.isfinite(np.atleast_1d(terms[part].reshape(self.units.shapes[name])))
+                )
+            ).size:
+                names = dict.fromkeys(flat.owners[flat.behind(flat.model.named_vars[name])])
+                raise FitError(
+                    f"The log-likelihood of {name!r} is not finite at the start, first in row "
+                    f"{bad[0, 0]}. Check that row's data, or pass start= with other values of "
+                    f"{', '.join(names)}."
+                )
+
+    def climb(self, start: np.ndarray, max_iterations: int, progressbar: bool) -> Maximum:
+        """Search from ``start``, and put on their bounds the parameters that belong there."""
+        self.check_start(start)
+        search: Callable[..., Maximum] = partial(
+            maximise, what="log-likelihood", max_iterations=max_iterations, progressbar=progressbar
+        )
+        end = search(self.objective, start)
+        return (
+            pin_to_bounds(self.objective, end, search) if end.n_iterations < max_iterations else end
+        )
+
+
+def _stated_or_other(
+    model: Any, factor: TensorVariable, term: TensorVariable, simulator: Any
+) -> TensorVariable:
+    same = simulator == getattr(factor.owner.op, "simulator", None)
+    return term if same else under_simulator(model, factor, simulator)
+
+
+def _term_shape(flat: FlatModel, factor: TensorVariable, term: TensorVariable) -> tuple[int, ...]:
+    """Return a factor's shape of units, without simulating it if that can be helped."""
+    if isinstance(factor.owner.op, SimulatedRV):
+        term = flat.model.rvs_to_values[factor][(..., *[0] * (factor.ndim - term.ndim))]
+    quick = compile_to_numpy([flat.theta], flat.in_theta([term]), rewrite=False)
+    return np.shape(quick(flat.start)[0])

@@ -1,0 +1,128 @@
+"""A model's moments: every variable's residuals times their instruments (Stern 1999, eq. 3.2)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_simest.classical.residuals import DataSets, OwnResiduals, Residuals
+from pymc_simest.classical.units import Units
+
+_POOLED_SETS = 1000  # data sets behind the covariance of statistics of the whole sample
+_SLOPE_DRAWS = 16
+
+
+def _checked(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a user's instruments for residuals of this shape."""
+    values = np.asarray(given, float)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.shape[:-1] not in (shape[:1], shape):
+        raise ValueError(
+            f"instruments has shape {values.shape}, but the residuals of {name!r} have shape "
+            f"{shape}. "
+            f"Give ({shape[0]}, M) to multiply each residual, or {(*shape, 'M')} to sum over them."
+        )
+    if (bad := np.argwhere(~np.isfinite(values))).size:
+        raise ValueError(
+            f"instruments is not finite in row {bad[0, 0]} of {name!r}. Use 0 for a cell that "
+            "is absent."
+        )
+    return values
+
+
+class Moments:
+    """Default instruments share one moment for each free parameter; a user's each add their own."""
+
+    def __init__(
+        self,
+        sources: Mapping[str, Residuals],
+        given: Mapping[str, Any],
+        reaches: Mapping[str, np.ndarray],
+        units: Units,
+        clusters: np.ndarray | None,
+    ) -> None:
+        self.sources, self.given, self.units, self.clusters = sources, dict(given), units, clusters
+        self.n_units, self._reaches = np.count_nonzero(units.weights), reaches
+        flags = {x.smooth for x in sources.values()}
+        self.smooth = False if False in flags else None if None in flags else True
+        self.pooled = any(isinstance(x, OwnResiduals) and x.pooled for x in sources.values())
+        self.score_like = [x for x in sources if x in reaches and x not in given]
+
+    @property
+    def n_sets(self) -> int:
+        """The sets of draws that a wide difference needs to be smooth enough."""
+        fewest = min(
+            (x.draws.draws for x in self.sources.values() if x.draws), default=_SLOPE_DRAWS
+        )
+        return -(-_SLOPE_DRAWS // fewest)
+
+    def reseed(self, replicate: int, instruments: bool = False) -> None:
+        """Use other draws in the residuals, and perhaps in what the instruments are made from."""
+        for source in self.sources.values():
+            for draws in filter(None, (source.draws, source.helper if instruments else None)):
+                draws.reseed(replicate)
+
+    def update(self, theta: np.ndarray, steps: np.ndarray) -> None:
+        """Make the default instruments at ``theta``; entries whose step is 0 get none."""
+        self.anchor, self._instruments = theta, {}
+        self._columns = (steps > 0) & np.any([self._reaches[x] for x in self.score_like], axis=0)
+        for name in self.score_like:
+            own = self.sources[name].instruments(theta, steps * self._reaches[name])
+            self._instruments[name] = None if own is None else own[..., self._columns]
+
+    def rows(self, theta: np.ndarray) -> np.ndarray:
+        """Return (units, moments)."""
+        blocks, first = {}, int(self._columns.sum())
+        for name, source in self.sources.items():
+            residuals, start = source.residuals(theta, self.anchor), 0
+            instruments = self._instruments.get(name)
+            if name in self.given:
+                instruments = self.given[name] = _checked(name, self.given[name], residuals.shape)
+            if instruments is None:
+                block = residuals[:, self._columns] if name in self.score_like else residuals
+            elif instruments.ndim == 2:
+                block = (source.distinct(residuals)[..., None] * instruments[:, None]).reshape(
+                    len(residuals), -1
+                )
+            else:
+                flat = instruments.reshape(len(residuals), -1, instruments.shape[-1])
+                block = (residuals.reshape(len(residuals), 1, -1) @ flat)[:, 0]
+            if name not in self.score_like:
+                start, first = first, first + block.shape[1]
+            blocks[name] = start, block
+        rows = np.zeros((len(self.units.weights), first))
+        for name, (start, block) in blocks.items():
+            rows[self.units.parts[name], start : start + block.shape[1]] = block
+        return np.where(self.units.weights[:, None] > 0, rows, 0.0)
+
+    def total(self, theta: np.ndarray) -> np.ndarray:
+        """Return the weighted sum over the units."""
+        return self.units.weights @ self.rows(theta)
+
+    def guide(self, theta: np.ndarray, replicate: int) -> np.ndarray:
+        """Return the total under one set of draws."""
+        self.reseed(replicate)
+        total = self.total(theta)
+        self.reseed(0)
+        return total
+
+    def spread(self, theta: np.ndarray) -> np.ndarray:
+        """Return rows for the sampling variance: the units', or else simulated samples'."""
+        if not self.pooled:
+            return self.rows(theta)
+        [source] = self.sources.values()
+        assert isinstance(source, OwnResiduals)
+        (sets := DataSets(_POOLED_SETS, source.draws.first_seed + 1)).reset()
+        values = np.vstack(list(source.simulated(theta, sets, source.statistic)))
+        return (values - values.mean(axis=0)) * np.sqrt(
+            (1 + 1 / source.draws.draws) / (len(values) - 1)
+        )
+
+    def scatter(self, theta: np.ndarray) -> np.ndarray:
+        """Return centred rows whose outer products add up to the total's covariance."""
+        rows, weights = self.spread(theta), self.units.weights
+        if self.pooled:
+            return rows
+        # Centring each variable's rows keeps a wrong model from inflating their variance.
+        rows = rows - weights @ rows / weights.sum() if len(self.sources) == 1 else rows
+        return self.units.scatter(rows, self.clusters)

@@ -1,0 +1,179 @@
+"""The method of simulated scores."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_simest.adapter.draws import Simulation, replicate_seed
+from pymc_simest.adapter.progress import search_progress
+from pymc_simest.classical.covariances import Covariances
+from pymc_simest.classical.equations import Solver
+from pymc_simest.classical.estimator import Solution
+from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.likelihood import Likelihood
+from pymc_simest.classical.msl import REPLICATES, likelihood_facts
+from pymc_simest.classical.pilot import Piloted, not_solved
+from pymc_simest.classical.problems import Problem
+from pymc_simest.errors import FitError
+
+# A chain forgets its start at a candidate with probability weight / largest weight.
+_FORGETTINGS = 6.0
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 8, 512
+_UNSETTLED = 0.01  # the share of units that may fall short
+
+
+class Scores:
+    """Each unit's score, on draws that follow their distribution given its outcome.
+
+    Draws u with simulated probability p(u) have that distribution if they are sampled in
+    proportion to p(u), and then E[d log p(u)] = dP / P exactly (Stern 1999, eq. 3.15). Each unit
+    samples them by an independence chain over a fixed list of candidates.
+    """
+
+    smooth, n_sets = True, 1
+
+    def __init__(
+        self, own: Likelihood, accurate: Likelihood, pilot: Solution, root: np.ndarray
+    ) -> None:
+        self.own, self.accurate, self.n_units = own, accurate, own.units.weights.size
+        self.anchor, self.steps, self.free = (
+            pilot.point.theta,
+            pilot.point.steps,
+            pilot.point.steps > 0,
+        )
+        self._information = np.linalg.inv(root[self.free])
+        self.parts = [(x, own.units.parts[name]) for name, x in own.simulations.items() if x]
+        self.length = _FEWEST_CANDIDATES if self.parts else 1
+        while (short := np.mean(self.choose(self.anchor) < _FORGETTINGS)) > _UNSETTLED:
+            if not self.parts or self.length >= _MOST_CANDIDATES:
+                break
+            self.length *= 2
+        self.unsettled = float(short) if self.parts and short > _UNSETTLED else 0.0
+
+    def _use(self, keys: np.ndarray) -> None:
+        for simulation, part in self.parts:
+            simulation.use_keys(keys[part])
+
+    def choose(self, theta: np.ndarray, replicate: int = 0) -> np.ndarray:
+        """Set every unit's draws; return how often its chain is expected to forget its start."""
+        rng = np.random.default_rng([replicate_seed(x.seed, replicate) for x, _ in self.parts] or 0)
+        chosen, now = np.zeros(self.n_units, np.int64), np.full(self.n_units, -np.inf)
+        top = mass = now
+        for _ in range(self.length):
+            self._use(keys := rng.integers(2**63, size=self.n_units))
+            logp = self.own.terms(theta, self.anchor)
+            taken = logp - now > -rng.standard_exponential(self.n_units)
+            chosen, now = np.where(taken, keys, chosen), np.where(taken, logp, now)
+            top, mass = np.maximum(top, logp), np.logaddexp(mass, logp)
+        self._use(chosen)
+        return np.exp(mass - top)
+
+    def total(self, theta: np.ndarray, replicate: int = 0) -> np.ndarray:
+        """Return the sum of the simulated scores."""
+        self.choose(theta, replicate)
+        value, gradient = self.own.objective(theta, self.anchor)
+        return self.own.scale * gradient[self.free] + 0 * value
+
+    def guide(self, theta: np.ndarray, replicate: int) -> np.ndarray:
+        """Return the score itself. With the draws held, the total's slope would be too steep."""
+        return self.accurate.scale * self.accurate.objective(theta, self.anchor)[1][self.free]
+
+    def rows(self, theta: np.ndarray) -> np.ndarray:
+        """Return the units' simulated scores."""
+        self.choose(theta)
+        return self.own.scores(theta, self.anchor, self.steps)[:, self.free]
+
+    def scatter(self, theta: np.ndarray) -> np.ndarray:
+        """Return a root of the information, which unlike the scores' serves one long series too."""
+        return self._information
+
+
+class MSS(Piloted):
+    """The method of simulated scores, ready to run."""
+
+    method = "MSS"
+
+    def __init__(self, model: pm.Model | None, **options: Any) -> None:
+        super().__init__(model, **options)
+        for rv, simulator in self.simulators.items():
+            if not simulator.unbiased:
+                raise FitError(
+                    f"{rv.name!r} uses {type(simulator).__name__}, whose score is biased. Use GHK."
+                )
+        with np.errstate(all="ignore"):
+            self.own = Likelihood(self.flat, self.factors, self.simulators, self.weighting)
+        names = [rv.name for rv in self.simulators]
+        if others := [name for name, x in self.own.simulations.items() if x and name not in names]:
+            raise FitError(
+                f"{others} hold a simulation, but have no latent data to draw. Use fit_msl."
+            )
+        if self.cluster is not None:
+            self.accurate.units.clusters(self.cluster)
+
+    def simulations(self) -> Mapping[str, Simulation]:
+        return self.own.simulations
+
+    def _solve(self, last: Solution | None) -> Solution:
+        pilot, root = self.pilot(last, required=True)
+        assert pilot is not None and root is not None
+        scores = Scores(self.own, self.accurate, pilot, root)
+        free = scores.free
+        with search_progress("squared score", self.progressbar) as report:
+            solver = Solver(scores, self.flat, pilot.point.theta, free, root, report)
+            solved = solver.run(None, self.max_iterations, jumps=bool(scores.parts))
+        theta, problems = solver.theta, list(pilot.problems)
+        evidence = {
+            "Newton step left, in standard errors": solver.remaining,
+            "candidate draws": scores.length,
+        }
+        solution = Solution(
+            replace(pilot.point, theta=theta), None, problems, solver.n_iterations, evidence
+        )
+        solution.facts = likelihood_facts(self.accurate, theta)
+        if scores.unsettled:
+            message = (
+                f"In {scores.unsettled:.0%} of the units, {scores.length} candidates were "
+                "too few to "
+                "draw the latent data given the outcome, so the estimates may be biased. Raise "
+                "the draws, or use the default simulator."
+            )
+            problems.append(Problem("degenerate weights", (), message))
+        if not solved:
+            problems.append(not_solved(solver))
+            return solution
+        lever = solver.lever(None)
+        totals = np.array(
+            [scores.total(theta, k) for k in range(REPLICATES if scores.parts else 2)]
+        )
+        noise = lever @ (totals - totals.mean(axis=0)).T / np.sqrt(len(totals) - 1)
+        influence, information = scores.rows(theta) @ lever.T, self.information(solution.point)
+        solution.covariances = Covariances(
+            self.own.units, influence, int(free.sum()), noise, information
+        )
+        return solution
+
+
+def fit_mss(model: pm.Model | None = None, **options: Any) -> Fit:
+    """Solve for a zero of the simulated score (Stern 1999, section 3.3).
+
+    Each unit's draws are sampled given its outcome, which makes the score unbiased. Unlike MSL,
+    the estimator is therefore consistent at a fixed number of draws, even one. The default
+    covariance is the robust one, and every covariance includes the draws' noise.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        The default is the model in context.
+    **options
+        Those of :func:`fit_msl`. ``start`` and ``n_starts`` serve the pilot: an MSL fit under the
+        default simulators, from which the search begins.
+
+    Raises
+    ------
+    FitError
+        If the pilot has no maximum, with its reasons.
+    """
+    return MSS(model, **options).run()

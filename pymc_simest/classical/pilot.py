@@ -1,0 +1,78 @@
+"""The MSL fit, under the default simulators, that gives MSM and MSS their start."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_simest.adapter.curvature import measure_curvature
+from pymc_simest.classical.delta import Point
+from pymc_simest.classical.equations import Solver
+from pymc_simest.classical.estimator import Estimator, Solution
+from pymc_simest.classical.likelihood import Likelihood, accurate_simulator
+from pymc_simest.classical.msl import maximum
+from pymc_simest.classical.problems import HARMLESS, Problem
+from pymc_simest.errors import FitError
+
+
+def not_solved(solver: Solver) -> Problem:
+    """Say why a solver stopped short."""
+    flat, weak = solver.flat, solver.strengths <= 0.5
+    if weak.any():
+        lengths = np.linalg.norm(solver.axes, axis=1)
+        names = flat.labels(np.linalg.norm(solver.axes[:, weak], axis=1) > 0.5 * lengths)
+        message = (
+            f"Not identified: at the last point, {', '.join(names)} can change without changing "
+            "the moments. Add moments that depend on them, hold them with fixed=, or pass start=."
+        )
+        return Problem("not identified", names, message)
+    message = (
+        f"Not converged after {solver.n_iterations} iterations: a step of {solver.remaining:.2g} "
+        "standard errors is left, and the equations may have no solution. The values are not "
+        "estimates. Raise the draws, pass start=, or estimate fewer parameters."
+    )
+    return Problem("not converged", flat.labels(solver.free), message)
+
+
+class Piloted(Estimator):
+    """An estimator that solves equations, beside an ``accurate`` likelihood."""
+
+    _pilot: tuple[Solution | None, np.ndarray | None]
+
+    @cached_property
+    def accurate(self) -> Likelihood:
+        """The likelihood under the default simulators, on draws of their own."""
+        simulators = {rv: accurate_simulator(rv, own) for rv, own in self.simulators.items()}
+        with np.errstate(all="ignore"):
+            return Likelihood(self.flat, self.factors, simulators, self._pilot_weighting())
+
+    def _pilot_weighting(self) -> tuple[object, object]:
+        return self.weighting
+
+    def pilot(
+        self, last: Solution | None, required: bool
+    ) -> tuple[Solution | None, np.ndarray | None]:
+        """Return the MSL solution and a root of its covariance; None if it has no maximum."""
+        if last is not None:
+            return self._pilot
+        try:
+            end, solution = maximum(self, self.accurate)
+            faults = [x.message for x in solution.problems if x.kind not in HARMLESS]
+        except (FitError, NotImplementedError) as error:
+            faults = [str(error)]
+        if faults and required:
+            raise FitError(
+                " ".join([f"{self.method} starts from an MSL fit, which failed.", *faults])
+            )
+        if faults or end.curvature is None:
+            self._pilot = None, None
+        else:
+            self._pilot = solution, end.curvature.root / np.sqrt(self.accurate.scale)
+        return self._pilot
+
+    def information(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return a root of the likelihood's inverse Hessian and its scores, if it is concave."""
+        accurate, theta = self.accurate, point.theta
+        curvature = measure_curvature(accurate.objective, theta, theta, point.steps)
+        if curvature is None or not curvature.concave:
+            return None
+        return curvature.root / np.sqrt(accurate.scale), accurate.scores(theta, theta, point.steps)

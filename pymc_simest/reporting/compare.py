@@ -1,0 +1,125 @@
+"""Classical fits and posteriors side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+
+from pymc_simest.adapter.flat import element_labels
+from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.inference import critical_value
+
+_COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
+
+
+def _variables(name: str, result: Any) -> list[str]:
+    source = result.params if isinstance(result, Fit) else getattr(result, "posterior", None)
+    if source is None:
+        raise TypeError(
+            f"{name!r} must be a Fit or what pm.sample returns; got {type(result).__name__}."
+        )
+    return [str(x) for x in source.data_vars]
+
+
+def _posterior_table(posterior: Any, names: Sequence[str], level: float) -> pd.DataFrame:
+    labels, rows = [], []
+    for name in names:
+        array = posterior[name].transpose("chain", "draw", ...)
+        labels += element_labels(name, [array[dim].values for dim in array.dims[2:]])
+        for x in np.moveaxis(array.values.reshape(*array.shape[:2], -1), -1, 0).astype(float):
+            constant = np.ptp(x) <= 1e-12 * np.abs(x).max()
+            errors = [0.0, 0.0] if constant else [x.std(ddof=1), float(az.mcse(x))]
+            rows.append([x.mean(), *errors, *np.quantile(x, [(1 - level) / 2, (1 + level) / 2])])
+    return pd.DataFrame(rows, labels, _COLUMNS)
+
+
+def compare_fits(
+    fits: Mapping[str, Any], var_names: str | Sequence[str] | None = None, *, level: float = 0.95
+) -> pd.DataFrame:
+    """Tabulate any mix of fits and posteriors, with a column for each fit and statistic.
+
+    For a posterior, ``estimate`` is the mean, ``std_error`` the sd, ``simulation_error`` the
+    mean's Monte Carlo error, and the interval has equal tails. A fit that did not converge has
+    that in its name.
+
+    Parameters
+    ----------
+    fits : dict
+        Results by name.
+    var_names : str or list of str, optional
+        The default is every variable that a classical fit reports, or all if there is none.
+        A result that lacks one gets NaN. Elements that are constant in all are left out.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError(
+            'fits must be a dict of results by name, such as {"MSL": fit, "NUTS": idata}.'
+        )
+    critical_value(level)
+    owned = {name: _variables(name, result) for name, result in fits.items()}
+    leaders = [name for name, result in fits.items() if isinstance(result, Fit)] or list(fits)
+    names = [var_names] if isinstance(var_names, str) else var_names
+    names = list(names or dict.fromkeys(x for name in leaders for x in owned[name]))
+    if unknown := [x for x in names if not any(x in own for own in owned.values())]:
+        raise KeyError(f"var_names has {unknown}, which no fit has.")
+    tables = {}
+    for name, result in fits.items():
+        own = [x for x in names if x in owned[name]]
+        if not isinstance(result, Fit):
+            tables[name] = _posterior_table(result.posterior, own, level)
+        else:
+            table = result.summary(own, level=level)[_COLUMNS]
+            tables[name if result.converged else f"{name} (not converged)"] = (
+                table if own else table[:0]
+            )
+    table = pd.concat(tables, axis=1, sort=False)
+    constant = (table.xs("std_error", axis=1, level=1) == 0).all(axis=1)
+    return table[~constant]
+
+
+def plot_fits(
+    fits: Mapping[str, Any], var_names: str | Sequence[str] | None = None, *, level: float = 0.95
+) -> Any:
+    """Draw a forest plot of :func:`compare_fits`, and return the matplotlib figure.
+
+    Each parameter has its own scale. A thin line is the interval, and a thick one two
+    simulation errors to each side.
+    """
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("plot_fits needs matplotlib: pip install matplotlib.") from error
+    table = compare_fits(fits, var_names, level=level)
+    if not 0 < len(table) <= 60:
+        raise ValueError(
+            f"There are {len(table)} parameters to draw. Choose 1 to 60 with var_names."
+        )
+    names = list(dict.fromkeys(table.columns.get_level_values(0)))
+    n_columns = min(len(table), 4)
+    n_rows = -(-len(table) // n_columns)
+    size = 1.2 + 2.5 * n_columns, 0.3 + n_rows * (0.7 + 0.25 * len(names))
+    figure, axes = plt.subplots(
+        n_rows, n_columns, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    for axis, (label, row) in zip(axes.flat, table.iterrows(), strict=False):
+        for k, name in enumerate(names):
+            estimate, _, noise, lower, upper = row[name]
+            axis.hlines(k, lower, upper, f"C{k}", linewidth=1.2)
+            axis.hlines(
+                k, estimate - 2 * noise, estimate + 2 * noise, f"C{k}", linewidth=6, alpha=0.45
+            )
+            axis.plot(estimate, k, "o", color=f"C{k}", markersize=3.5)
+        if axis.get_xlim()[0] < 0 < axis.get_xlim()[1]:
+            axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
+        axis.set_title(label, fontsize="medium")
+        axis.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6))
+        axis.locator_params(axis="x", nbins=4)
+        axis.tick_params(axis="y", length=0)
+        axis.spines[["left", "right", "top"]].set_visible(False)
+    for axis in axes.flat[len(table) :]:
+        axis.set_visible(False)
+    figure.supxlabel(
+        f"{level:.0%} intervals; shaded, two simulation errors to each side", fontsize="small"
+    )
+    return figure

@@ -1,0 +1,166 @@
+"""How far a posterior on fixed draws lies from the one under the exact likelihood."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_simest._compat import pareto_smoothed
+from pymc_simest.adapter.factors import simulated_variables, simulations
+from pymc_simest.adapter.flat import check_data, element_labels
+from pymc_simest.adapter.results import function_of_draws
+from pymc_simest.errors import FitWarning
+from pymc_simest.simulators.toolbox import require_count
+
+_MOST_SHIFT = 0.1  # posterior standard deviations
+
+
+@dataclass(frozen=True, repr=False)
+class PosteriorShift:
+    """A posterior under a far more accurate likelihood.
+
+    Attributes
+    ----------
+    mean, sd, shift : xarray.Dataset
+        The reweighted means and sds, and how far the means moved.
+    k_hat : float
+        The Pareto index of the weights. Over 0.7 they are unreliable; NaN if all are equal.
+    effective_samples, n_samples : float, int
+        What the weighted samples are worth, and their number.
+    """
+
+    mean: xr.Dataset
+    sd: xr.Dataset
+    shift: xr.Dataset
+    k_hat: float
+    effective_samples: float
+    n_samples: int
+
+    def summary(self) -> pd.DataFrame:
+        """Return the three by element, and the shift as a share of the sd."""
+        labels = [
+            x
+            for name, v in self.mean.items()
+            for x in element_labels(str(name), [v[d].values for d in v.dims])
+        ]
+        columns = {
+            k: np.hstack([v.values.ravel() for v in getattr(self, k).values()])
+            for k in ("mean", "sd", "shift")
+        }
+        table = pd.DataFrame(columns, labels)
+        return table.assign(
+            relative_shift=table["shift"]
+            / table["sd"].where(table["sd"] > 1e-12 * table["mean"].abs())
+        )
+
+    def __repr__(self) -> str:
+        worth = f"{self.effective_samples:.0f} effective of {self.n_samples} samples"
+        return f"Reweighted posterior: k-hat {self.k_hat:.2f}, {worth}\n{self.summary()!r}"
+
+
+def _log_ratio(rv: Any, model: pm.Model, factor: int) -> Any:
+    """Return a variable's accurate log-likelihood less its own, in the model's free variables."""
+    op, value = rv.owner.op, model.rvs_to_values[rv]
+
+    def logp(simulator: Any) -> Any:
+        return op.with_simulator(simulator).logp(value, rv.owner.inputs)
+
+    default = replace(op.default_simulator, random_seed=op.simulator.reseeded(1).random_seed)
+    own, usual = logp(op.simulator), logp(default)
+    most = max(
+        op.draws_in(*(x.data for x in simulations(graph)[0].inputs[-2:])) for graph in (own, usual)
+    )
+    return (logp(replace(default, draws=min(factor * most, 2**22))) - own).sum()
+
+
+def simulation_error(
+    idata: Any,
+    model: pm.Model | None = None,
+    *,
+    var_names: list[str] | None = None,
+    factor: int = 16,
+    max_samples: int = 500,
+) -> PosteriorShift:
+    """Reweight a posterior to a far more accurate likelihood, with Pareto-smoothed weights.
+
+    A ``FitWarning`` says if a mean moves by over a tenth of its sd, or the weights are unreliable.
+    Variables that a Gibbs or pseudo-marginal step sampled exactly need no weights.
+
+    Parameters
+    ----------
+    idata : what ``pm.sample`` returns
+    model : pymc.Model, optional
+        The model that was sampled, with the same data. The default is the model in context.
+    var_names : list of str, optional
+        The default is every variable in the posterior.
+    factor : int
+        The accurate likelihood uses the default simulator, with so many times its draws or the
+        model's, whichever is more.
+    max_samples : int
+        The most samples to weigh, spread evenly over the posterior.
+    """
+    model = pm.modelcontext(model)
+    require_count("factor", factor, 1)
+    require_count("max_samples", max_samples, 50)
+    posterior = getattr(idata, "posterior", None)
+    if posterior is None or "classical_method" in posterior.attrs:
+        raise TypeError(
+            "idata must be what pm.sample returns. A classical fit has simulation_errors."
+        )
+    if not (observed := simulated_variables(model)):
+        raise ValueError("The model has no observed variable with a simulated likelihood.")
+    check_data(model)
+    exact = getattr(idata, "sample_stats", {})
+    ratios = [_log_ratio(rv, model, factor) for rv in observed if f"{rv.name}_exact" not in exact]
+    draws = xr.Dataset({x: posterior[x] for x in var_names or posterior.data_vars}).stack(
+        sample=("chain", "draw")
+    )
+    picks, evaluate = function_of_draws(
+        idata, [sum(ratios, pt.zeros(()))], model, max_samples, every=True
+    )
+    log_weights = np.array([float(x[0]) for x in evaluate])
+    if not np.isfinite(log_weights).all():
+        raise ValueError(
+            "The model's likelihood is not finite at some draws. Is idata from this model and "
+            "these data?"
+        )
+    k_hat = np.nan
+    if np.ptp(log_weights) > 1e-9:
+        with np.errstate(all="ignore"):
+            log_weights, k_hat = pareto_smoothed(log_weights)
+    weight = np.exp(log_weights - log_weights.max())
+    weight, some = xr.DataArray(weight / weight.sum(), dims="sample"), draws.isel(sample=picks)
+    # The change is measured on the weighed samples, and added to the mean of them all.
+    centre = (some * weight).sum("sample")
+    shift = centre - some.mean("sample")
+    stretch = (((some - centre) ** 2 * weight).sum("sample") / some.var("sample")).fillna(1) ** 0.5
+    effective = float(1 / (weight**2).sum())
+    result = PosteriorShift(
+        draws.mean("sample") + shift,
+        draws.std("sample") * stretch,
+        shift,
+        k_hat,
+        effective,
+        len(picks),
+    )
+    moved = result.summary()["relative_shift"].abs().fillna(0)
+    # Weights that are all but equal do no harm, whatever the shape of their tail.
+    if effective < 0.1 * len(picks) or (k_hat > 0.7 and effective < 0.9 * len(picks)):
+        fault = (
+            f"The weights are unreliable (k-hat {k_hat:.2f}, {effective:.0f} effective "
+            "samples), so "
+            "the posterior is far from the exact one, and further than the shift shows."
+        )
+    elif moved.max() > _MOST_SHIFT:
+        fault = f"Simulation moves the mean of {moved.idxmax()} by {moved.max():.2f} of its sd."
+    else:
+        return result
+    warnings.warn(
+        f"{fault} Sample again with more draws, or by an exact step.", FitWarning, stacklevel=2
+    )
+    return result
