@@ -208,3 +208,10 @@ def test_a_new_chain_finds_the_mode_of_new_data():
         step = ps.MetropolisHastings(proposal="independence")
         pm.set_data({"data": [30.0]})
     assert_mean([point["mean"] for point in run_step(step, 300, 10)[0]], 30)
+
+
+def test_a_mode_at_a_kink_does_not_shrink_the_proposal():
+    with pm.Model():
+        pm.Normal("y", pm.Laplace("x", 0.3, 1, shape=2), 10, observed=[0.3, 0.3])
+        _, stats = run_step(ps.MetropolisHastings(proposal="independence"), 300)
+    assert np.mean([x["accept"] for x in stats]) > 0.5

@@ -26,13 +26,20 @@ def test_msl_on_unscaled_covariates(seed):
 
 
 @pytest.mark.compiled
-def test_the_example_prints_both_fits_and_saves_its_plot(tmp_path, capsys):
-    travel_mode.main(["--draws", "300", "--plot", str(tmp_path / "plot.png")])
-    printed = capsys.readouterr().out
-    row = next(line for line in printed.splitlines() if line.startswith("beta[wait]"))
-    estimate, error, mean, _, r_hat = map(float, row.split()[1:])
-    assert abs(estimate - BETA[1] / np.sqrt(2)) < 3e-4
-    assert abs(mean - estimate) < 2 * error and r_hat < 1.05
+def test_the_example_prints_all_fits_and_saves_its_plot(tmp_path, capsys):
+    wait = travel_mode.main(["--draws", "200", "--plot", str(tmp_path / "plot.png")]).loc[
+        "beta[wait]"
+    ]
+    assert "simulation_error" in capsys.readouterr().out
+    assert_allclose(
+        [wait[name, "estimate"] for name in ("MSL", "MSM")], BETA[1] / np.sqrt(2), atol=3e-4
+    )
+    noise = np.hypot(*(wait[name, "simulation_error"] for name in ("NUTS", "Gibbs")))
+    assert (
+        abs(wait["NUTS", "estimate"] - wait["Gibbs", "estimate"])
+        < 4 * noise
+        < wait["NUTS", "std_error"]
+    )
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -17,6 +18,7 @@ from pymc_simest.errors import FitError
 from pymc_simest.simulators.toolbox import require_count
 from pymc_simest.steps import proposals
 from pymc_simest.steps.base import StartError, Step, acceptance
+from pymc_simest.steps.updates import Metric
 
 _PROPOSALS = ("random_walk", "independence", "autoregressive")
 _FIRST_JUMPS = 10  # tuning steps that draw around the mode, which a walk would be slow to reach
@@ -140,17 +142,27 @@ class MetropolisHastings(Step):
             return "the density has no gradient, or is not finite at the start"
         if isinstance(found, str):
             return found
-        assert found[1].curvature is not None
-        return proposals.Approximation(found[1].theta, found[1].curvature.root, self._block)
+        objective, mode = found
+        assert mode.curvature is not None
+        metric = Metric(root := mode.curvature.root)
+        probe = partial(metric.probe, lambda x, _: objective(x, mode.anchor), mode.theta, None, 1.0)
+        with np.errstate(all="ignore"):
+            if not probe():  # as at a kink, where the Hessian is arbitrarily large
+                for _ in range(8):
+                    probe()
+                root = metric.root
+        return proposals.Approximation(mode.theta, root, self._block)
 
     def _load(self) -> None:
         self._stale = self._loaded is not None
 
     def _new_chain(self) -> Chain:
         if self._stale and self._guide:
-            if isinstance(found := self._find_guide(), str):
-                raise self._refusal(f"under its new data, {found}. Make a new step")
-            self._guide, self._stale = found, False
+            self._stale = False
+            if not isinstance(found := self._find_guide(), str):
+                self._guide = found
+            elif self.proposal == "independence":  # the others can adapt from the old mode
+                raise self._refusal(f"under its new data, {found}. Use 'random_walk'")
         return Chain()
 
     def _terms_at(self, theta: np.ndarray) -> list[np.ndarray]:

@@ -54,19 +54,15 @@ class Slice:
         return 1.0
 
 
-class Hamiltonian:
-    """A Metropolis update along about a quarter of a Hamiltonian orbit.
+class Metric:
+    """A density's curvature, measured across one standard deviation.
 
-    While tuning it measures the density's curvature across one standard deviation, which unlike
-    a Hessian sees the kink in a Laplace prior, and unlike past draws is not the wider marginal's.
+    Unlike a Hessian, that is right at and beside the kink in a Laplace prior; unlike past draws, it
+    is not the wider marginal's. ``root`` is R with R R' the covariance, or the diagonal of R.
     """
 
-    def __init__(self, size: int) -> None:
-        self.root = 0.01 * (np.eye(size) if size <= _MOST_DENSE else np.ones(size))
-        """R, such that R R' is the density's covariance; or the diagonal of R."""
-        self.stride, self.n_tuned, self.next_probe = size**-0.25, 0, 0
-        self.fallback: Slice | None = None
-        """Takes over for good, once the gradient has failed."""
+    def __init__(self, root: np.ndarray) -> None:
+        self.root = root
 
     def _bend(self, target: Target, x: np.ndarray, slope: np.ndarray, move: np.ndarray) -> Any:
         """Return the negative Hessian times ``move``, by secants; None beyond a wall."""
@@ -76,14 +72,14 @@ class Hamiltonian:
         ]
         return np.mean(usable, axis=0) if usable else None
 
-    def _probe(self, target: Target, x: np.ndarray, rng: Any, weight: float) -> bool:
+    def probe(self, target: Target, x: np.ndarray, rng: Any, weight: float) -> bool:
         """Move ``root`` towards the curvature at ``x``; say whether it was near already."""
         slope, dense = target(x, True)[1], self.root.ndim == 2
         units = np.eye(len(x)) if dense else rng.choice([-1.0, 1.0], (_DIAGONAL_PROBES, len(x)))
-        bends = [self._bend(target, x, slope, self._spread(unit)) for unit in units]
+        bends = [self._bend(target, x, slope, self.spread(unit)) for unit in units]
         rows = np.array(
             [
-                100 * unit if b is None else self._gather(b)
+                100 * unit if b is None else self.gather(b)
                 for unit, b in zip(units, bends, strict=True)
             ]
         ).clip(-1e8, 1e8)
@@ -96,11 +92,23 @@ class Hamiltonian:
         self.root = self.root / np.sqrt(1 - weight + weight * values)
         return bool(values.min() > 0.25 and values.max() < 4)
 
-    def _spread(self, white: np.ndarray) -> np.ndarray:
+    def spread(self, white: np.ndarray) -> np.ndarray:
+        """Turn a move in standard deviations into one in the parameters."""
         return self.root @ white if self.root.ndim == 2 else self.root * white
 
-    def _gather(self, slope: np.ndarray) -> np.ndarray:
+    def gather(self, slope: np.ndarray) -> np.ndarray:
+        """Turn a gradient in the parameters into one in standard deviations."""
         return slope @ self.root if self.root.ndim == 2 else self.root * slope
+
+
+class Hamiltonian:
+    """A Metropolis update along about a quarter of a Hamiltonian orbit."""
+
+    def __init__(self, size: int) -> None:
+        self.metric = Metric(0.01 * (np.eye(size) if size <= _MOST_DENSE else np.ones(size)))
+        self.stride, self.n_tuned, self.next_probe = size**-0.25, 0, 0
+        self.fallback: Slice | None = None
+        """Takes over for good, once the gradient has failed."""
 
     def __call__(self, target: Target, x: np.ndarray, rng: Any, tune: bool) -> float:
         """Move ``x`` in place, and return the probability of acceptance."""
@@ -111,7 +119,7 @@ class Hamiltonian:
         if not self.next_probe or (tune and self.n_tuned >= self.next_probe):
             early = self.n_tuned < 30
             for _ in range(10 if early else 1):
-                if self._probe(target, x, rng, 1.0 if early else 0.25):
+                if self.metric.probe(target, x, rng, 1.0 if early else 0.25):
                     break
             self.next_probe = self.n_tuned + 1 + self.n_tuned // 8
         n_leaps = min(math.ceil(1.5 / self.stride), _MOST_LEAPS)
@@ -121,15 +129,15 @@ class Hamiltonian:
         velocity, y = rng.standard_normal(len(x)), x
         gain, first = 0.5 * velocity @ velocity - value, value
         for leap in range(n_leaps):
-            velocity += (stride if leap else stride / 2) * self._gather(slope)
-            y = y + stride * self._spread(velocity)
+            velocity += (stride if leap else stride / 2) * self.metric.gather(slope)
+            y = y + stride * self.metric.spread(velocity)
             value, slope = target(y, True)
             if not (math.isfinite(value) and math.isfinite(slope.sum())):
                 # Leaps could never enter a likely region that has no gradient.
                 chance, self.fallback = 0.0, Slice(len(x)) if value > first - 10 else None
                 break
         else:
-            velocity += stride / 2 * self._gather(slope)
+            velocity += stride / 2 * self.metric.gather(slope)
             chance = acceptance(gain + value - 0.5 * velocity @ velocity)
         if rng.random() < chance:
             x[:] = y
