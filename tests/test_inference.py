@@ -198,6 +198,11 @@ def test_fixed_effects_and_shrinkage_priors_are_not_random_effects():
         mu = pm.Normal("u", shape=5)[GROUP % 5] * pm.math.exp(X[:, 1] * pm.Normal("b"))
         pm.Normal("y", mu, pm.HalfNormal("sd"), observed=INDEX)
         assert ps.fit_msl().converged
+    with pm.Model():  # willingness to pay for three dummies, and a conjugate prior
+        price, dummies = pm.HalfNormal("price"), np.eye(5)[GROUP % 5, :3]
+        mu = dummies @ (price * pm.Normal("wtp", 0, 10 * (sd := pm.HalfNormal("sd")), shape=3))
+        pm.Normal("y", mu + price * X[:, 1], sd, observed=INDEX)
+        assert ps.fit_msl().converged
     with pm.Model():
         pm.Normal("y", X @ pm.Normal("b", 0, pm.HalfNormal("spread"), shape=3), observed=INDEX)
         assert ps.fit_msl(fixed={"spread": 1}).converged

@@ -313,3 +313,62 @@ def test_a_pilot_without_a_maximum_says_why():
             estimator(choice_model(X[..., [0, 0]], y))
     with pytest.raises(ps.FitError, match="biased"):
         ps.fit_mss(choice_model(X, y, simulator=ps.LogitKernel()))
+
+
+def test_a_scale_that_the_moments_leave_open_is_not_put_on_its_bound():
+    X, y = choice_data(n=300)
+    with pm.Model():
+        cov = pm.HalfNormal("s") ** 2 * np.eye(3)
+        ps.MultinomialProbit("y", X @ pm.Normal("b", shape=2), cov, observed=y)
+        with pytest.warns(ps.FitWarning, match="Not identified"):
+            fit = ps.fit_msm(instruments=np.dstack([X, X**2]), start={"b": [0.5, 0.5]})
+    assert not fit.converged and set(fit.problems[0].parameters) == {"s", "b[0]", "b[1]"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_simulation_noise_identifies_nothing(seed):
+    Z = np.column_stack([np.ones(200), np.random.default_rng(0).normal(size=(200, 5))])
+    y = Z[:, 1] + np.random.default_rng(1).normal(0, 2, 200)
+    with pm.Model():
+        pm.Normal("y", Z[:, :2] @ pm.Normal("b", shape=2), pm.HalfNormal("s"), observed=y)
+        with pytest.warns(ps.FitWarning, match="Not identified"):
+            fit = ps.fit_msm(moments=lambda y: y, instruments=Z, draws=4, random_seed=seed, **NOISY)
+    assert not fit.converged and "s" in fit.problems[-1].parameters
+
+
+def test_of_several_starts_the_least_j_wins():
+    y = np.random.default_rng(0).normal(2, 1, 300)
+    options = {"start": [{"a": -2}, {"a": 2}], "draws": 4, **NOISY}
+    with pm.Model():
+        pm.Normal("y", pm.Normal("a"), observed=y)
+        with pytest.warns(ps.FitWarning, match="Several solutions"):
+            fit = ps.fit_msm(moments=lambda y: np.c_[y * y, np.sin(y)], **options)
+    assert abs(fit.params["a"] - 2) < 0.3 and fit.j_test.p_value > 0.001
+
+
+def test_the_copies_of_a_row_share_its_simulation_noise():
+    y = np.random.default_rng(0).normal(size=2000)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("a"), observed=y)
+        options = {"moments": lambda y: np.c_[y, y**2], "draws": 1, **NOISY}
+        fits = [ps.fit_msm(weights=np.full(2000, w), **options) for w in (1, 10)]
+    assert_allclose([x.std_errors["a"] ** 2 for x in fits], [2 / 2000, 1.1 / 2000], rtol=0.15)
+    assert_allclose(fits[1].j_test.statistic, fits[0].j_test.statistic * 2 / 1.1, rtol=0.25)
+
+
+def test_one_long_series_has_no_robust_covariance():
+    y = np.random.default_rng(0).normal(size=(2, 200))
+    with pm.Model():
+        pm.Normal("rows", pm.Normal("a"), observed=y[0])
+        pm.MvNormal("series", pm.Normal("b") + np.zeros(200), np.eye(200), observed=y[1])
+        fit = ps.fit_mss()
+    assert fit.covariance_type == "hessian" and np.isclose(fit.std_errors["b"], 200**-0.5)
+    with pytest.raises(ValueError, match=r"\['series'\] have no more"):
+        fit.with_covariance("robust")
+
+
+def test_a_biased_simulator_is_warned_of():
+    with pytest.warns(ps.FitWarning, match="LogitKernel is biased"):
+        ps.fit_msm(
+            choice_model(*choice_data(n=50), simulator=ps.LogitKernel(32, bandwidth=0.5)), **NOISY
+        )

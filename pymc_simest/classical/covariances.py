@@ -45,26 +45,31 @@ class Covariances:
 
     def default(self, cluster: Any) -> str:
         """Return the kind to use if none is asked for."""
-        plain = not self.with_noise and self.units.weight_type != "sampling"
+        plain = self.units.weight_type != "sampling" and bool(
+            self.units.too_few or not self.with_noise
+        )
         return "cluster" if cluster is not None else "hessian" if plain else "robust"
 
     def root(self, kind: str, cluster: Any = None) -> np.ndarray:
         """Return a root of one kind, or raise an error that says why it does not apply."""
         units, extra = self.units, self.noise[:, : self.noise.shape[1] * self.with_noise]
+        if kind != "hessian" and units.too_few:
+            raise ValueError(
+                f"covariance={kind!r} reads the variance off independent units, and "
+                f"{units.too_few} have no more of those than parameters. Use 'hessian', or give a "
+                "Potential a term for each unit."
+            )
         if kind == "cluster":
             rows, n = units.scatter(self.influence, units.clusters(cluster)), units.count
-            return compressed(rows) * np.sqrt(
-                len(rows) / (len(rows) - 1) * (n - 1) / max(n - self.n_free, 1)
-            )
-        if kind != "hessian" and np.count_nonzero(units.weights) <= self.n_free:
-            raise ValueError(
-                f"covariance={kind!r} needs more independent units than the {self.n_free} "
-                f"parameters, and there are {np.count_nonzero(units.weights)}. Use 'hessian'."
-            )
+            correction = len(rows) / (len(rows) - 1) * (n - 1) / max(n - self.n_free, 1)
+            return compressed(rows) * np.sqrt(correction)
         if kind == "robust":
-            root = compressed(units.scatter(self.influence))
             # The copies of a row share its draws, whose errors so do not average out.
-            return np.hstack([root, extra]) if units.weight_type == "frequency" else root
+            weights, root = units.weights, compressed(units.scatter(self.influence))
+            shared = (
+                1 - weights.sum() / (weights @ weights) if units.weight_type == "frequency" else 0
+            )
+            return np.hstack([root, np.sqrt(max(shared, 0)) * extra])
         if self.information is None or units.weight_type == "sampling":
             why = (
                 "these moments are not scores"

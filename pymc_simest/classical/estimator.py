@@ -17,7 +17,9 @@ from pymc_simest.adapter.flat import FlatModel, check_data, initial_point
 from pymc_simest.classical import checks
 from pymc_simest.classical.covariances import Covariances, check_kind
 from pymc_simest.classical.delta import Point, Quantities, reported_variables
+from pymc_simest.classical.effects import refuse_random_effects
 from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.fixed import with_fixed
 from pymc_simest.classical.inference import Inference
 from pymc_simest.classical.problems import HARMLESS, Problem
 from pymc_simest.errors import FitWarning
@@ -102,10 +104,10 @@ class Estimator:
             self.simulators[rv] = own if draws is None else replace(own, draws=draws)
         with np.errstate(all="ignore"):
             flat = FlatModel(model, starts[0], compile_kwargs)  # type: ignore[arg-type]
-            self.flat = checks.with_fixed(flat, fixed) if fixed else flat
+            self.flat = with_fixed(flat, fixed) if fixed else flat
             others = (self.flat.from_point(initial_point(model, x)) for x in starts[1:])  # type: ignore[arg-type]
             self.starts = [self.flat.start, *others]
-            checks.refuse_random_effects(self.flat)
+            refuse_random_effects(self.flat)
             self.variables = reported_variables(
                 self.flat, [include] if isinstance(include, str) else include
             )

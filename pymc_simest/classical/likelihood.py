@@ -1,6 +1,6 @@
 """A model's weighted log-likelihood, on draws that can be renewed and raised."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,6 +31,11 @@ def accurate_simulator(rv: TensorVariable, own: Simulator) -> Simulator:
     return replace(rv.owner.op.default_simulator, random_seed=replicate_seed(own.random_seed, -1))
 
 
+def moves(steps: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each entry that has a step, and that step as a move in ``theta``."""
+    return ((int(k), steps[k] * (np.arange(len(steps)) == k)) for k in np.flatnonzero(steps))
+
+
 class Likelihood:
     """``objective`` has the weights scaled to a mean of 1; all else here is on their own scale.
 
@@ -55,6 +60,8 @@ class Likelihood:
             )
         shapes = {x.name: _term_shape(flat, x, term) for x, term in stated.items()}
         self.units = Units(shapes, *weighting, apart=tuple(x.name for x in model.potentials))
+        rows = {x: np.count_nonzero(self.units.weights[self.units.parts[x.name]]) for x in stated}
+        self.units.too_few = [x.name for x, n in rows.items() if 0 < n <= flat.behind(x).sum()]
         self.simulations: dict[str, Simulation] = {}
         for factor, term in stated.items():
             op, own = factor.owner.op, simulators.get(factor)
@@ -88,11 +95,9 @@ class Likelihood:
     def scores(self, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return each unit's own score, (units, parameters); 0 where ``steps`` is."""
         scores = np.zeros((len(self._weights), len(theta)))
-        for k in np.flatnonzero(steps):
-            move = steps[k] * (np.arange(len(theta)) == k)
-            scores[:, k] = (self.terms(theta + move, anchor) - self.terms(theta - move, anchor)) / (
-                2 * steps[k]
-            )
+        for k, move in moves(steps):
+            change = self.terms(theta + move, anchor) - self.terms(theta - move, anchor)
+            scores[:, k] = change / (2 * steps[k])
         return scores
 
     def value(self, theta: np.ndarray) -> tuple[float, float, float]:

@@ -4,12 +4,32 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
-from pymc_simest.classical.residuals import DataSets, OwnResiduals, Residuals
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.classical.residuals import ChoiceResiduals, CountResiduals, ExactScores, Residuals
+from pymc_simest.classical.simulated import DataSets, OwnResiduals, SimulatedResiduals
 from pymc_simest.classical.units import Units
+from pymc_simest.simulators.settings import Simulator
 
 _POOLED_SETS = 1000  # data sets behind the covariance of statistics of the whole sample
 _SLOPE_DRAWS = 16
+
+
+def default_residuals(
+    flat: FlatModel, factor: TensorVariable, simulator: Simulator | None
+) -> Residuals:
+    """Return the residuals that a factor's distribution offers."""
+    if simulator is None:
+        return ExactScores(flat, factor)
+    op = factor.owner.op
+    if op.alternatives(op.dist_params(factor.owner)) is not None:
+        return ChoiceResiduals(flat, factor, simulator)
+    return (
+        CountResiduals(flat, factor)
+        if op.has_count_moments
+        else SimulatedResiduals(flat, factor, simulator)
+    )
 
 
 def _checked(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -42,11 +62,16 @@ class Moments:
         clusters: np.ndarray | None,
     ) -> None:
         self.sources, self.given, self.units, self.clusters = sources, dict(given), units, clusters
-        self.n_units, self._reaches = np.count_nonzero(units.weights), reaches
+        self.n_units, self._reaches = int(np.count_nonzero(units.weights)), reaches
         flags = {x.smooth for x in sources.values()}
         self.smooth = False if False in flags else None if None in flags else True
         self.pooled = any(isinstance(x, OwnResiduals) and x.pooled for x in sources.values())
         self.score_like = [x for x in sources if x in reaches and x not in given]
+        self.simulated = any(x.draws for x in sources.values())
+        # Scores identify whatever the likelihood does; other moments may only seem to.
+        self.may_be_noise = self.simulated and bool(
+            given or not all(x.efficient for x in sources.values())
+        )
 
     @property
     def n_sets(self) -> int:
@@ -125,4 +150,12 @@ class Moments:
             return rows
         # Centring each variable's rows keeps a wrong model from inflating their variance.
         rows = rows - weights @ rows / weights.sum() if len(self.sources) == 1 else rows
-        return self.units.scatter(rows, self.clusters)
+        scatter = self.units.scatter(rows, self.clusters)
+        if self.units.weight_type != "frequency" or self.clusters is not None or not self.simulated:
+            return scatter
+        # The copies of a row share its draws, whose errors so do not average out.
+        self.reseed(1)
+        other = self.rows(theta)
+        self.reseed(0)
+        shared = np.sqrt((weights**2 - weights).clip(0) / 2)[:, None] * (other - self.rows(theta))
+        return np.vstack([scatter, shared])

@@ -15,7 +15,7 @@ from pymc_simest.classical.estimator import Solution
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
-from pymc_simest.classical.pilot import Piloted, not_solved
+from pymc_simest.classical.pilot import Piloted
 from pymc_simest.classical.problems import Problem
 from pymc_simest.errors import FitError
 
@@ -33,7 +33,8 @@ class Scores:
     samples them by an independence chain over a fixed list of candidates.
     """
 
-    smooth, n_sets = True, 1
+    smooth: bool | None = True
+    n_sets = 1
 
     def __init__(
         self, own: Likelihood, accurate: Likelihood, pilot: Solution, root: np.ndarray
@@ -45,6 +46,8 @@ class Scores:
             pilot.point.steps > 0,
         )
         self._information = np.linalg.inv(root[self.free])
+        if own.units.weight_type == "sampling":  # their squares enter a variance
+            self._information *= np.sqrt(own.scale)
         self.parts = [(x, own.units.parts[name]) for name, x in own.simulations.items() if x]
         self.length = _FEWEST_CANDIDATES if self.parts else 1
         while (short := np.mean(self.choose(self.anchor) < _FORGETTINGS)) > _UNSETTLED:
@@ -142,7 +145,7 @@ class MSS(Piloted):
             )
             problems.append(Problem("degenerate weights", (), message))
         if not solved:
-            problems.append(not_solved(solver))
+            problems.append(solver.problem())
             return solution
         lever = solver.lever(None)
         totals = np.array(

@@ -6,31 +6,11 @@ import numpy as np
 
 from pymc_simest.adapter.curvature import measure_curvature
 from pymc_simest.classical.delta import Point
-from pymc_simest.classical.equations import Solver
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.likelihood import Likelihood, accurate_simulator
 from pymc_simest.classical.msl import maximum
-from pymc_simest.classical.problems import HARMLESS, Problem
+from pymc_simest.classical.problems import HARMLESS
 from pymc_simest.errors import FitError
-
-
-def not_solved(solver: Solver) -> Problem:
-    """Say why a solver stopped short."""
-    flat, weak = solver.flat, solver.strengths <= 0.5
-    if weak.any():
-        lengths = np.linalg.norm(solver.axes, axis=1)
-        names = flat.labels(np.linalg.norm(solver.axes[:, weak], axis=1) > 0.5 * lengths)
-        message = (
-            f"Not identified: at the last point, {', '.join(names)} can change without changing "
-            "the moments. Add moments that depend on them, hold them with fixed=, or pass start=."
-        )
-        return Problem("not identified", names, message)
-    message = (
-        f"Not converged after {solver.n_iterations} iterations: a step of {solver.remaining:.2g} "
-        "standard errors is left, and the equations may have no solution. The values are not "
-        "estimates. Raise the draws, pass start=, or estimate fewer parameters."
-    )
-    return Problem("not converged", flat.labels(solver.free), message)
 
 
 class Piloted(Estimator):

@@ -23,6 +23,8 @@ class Units:
         apart: tuple[str, ...] = (),
     ) -> None:
         self.shapes, self._apart = dict(shapes), apart
+        self.too_few: list[str] = []
+        """The factors with no more rows than parameters, whose scores show no variance."""
         sizes = [int(np.prod(shape)) for shape in shapes.values()]
         ends = np.cumsum(sizes)
         self.parts = {
@@ -78,7 +80,7 @@ class Units:
         return (
             round(self.weights.sum())
             if self.weight_type == "frequency"
-            else np.count_nonzero(self.weights)
+            else int(np.count_nonzero(self.weights))
         )
 
     def clusters(self, cluster: Any) -> np.ndarray:

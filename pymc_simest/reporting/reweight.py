@@ -82,7 +82,7 @@ def simulation_error(
     idata: Any,
     model: pm.Model | None = None,
     *,
-    var_names: list[str] | None = None,
+    var_names: str | list[str] | None = None,
     factor: int = 16,
     max_samples: int = 500,
 ) -> PosteriorShift:
@@ -96,7 +96,7 @@ def simulation_error(
     idata : what ``pm.sample`` returns
     model : pymc.Model, optional
         The model that was sampled, with the same data. The default is the model in context.
-    var_names : list of str, optional
+    var_names : str or list of str, optional
         The default is every variable in the posterior.
     factor : int
         The accurate likelihood uses the default simulator, with so many times its draws or the
@@ -115,6 +115,7 @@ def simulation_error(
     if not (observed := simulated_variables(model)):
         raise ValueError("The model has no observed variable with a simulated likelihood.")
     check_data(model)
+    var_names = [var_names] if isinstance(var_names, str) else var_names
     exact = getattr(idata, "sample_stats", {})
     ratios = [_log_ratio(rv, model, factor) for rv in observed if f"{rv.name}_exact" not in exact]
     draws = xr.Dataset({x: posterior[x] for x in var_names or posterior.data_vars}).stack(

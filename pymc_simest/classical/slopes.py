@@ -1,0 +1,187 @@
+"""The slopes of simulated estimating equations, smooth or not, and where they have none.
+
+They are taken along *axes*: directions in ``theta`` that keep being rescaled, so that each is one
+standard error long. Steps and tolerances then have no units.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from pymc_simest.errors import FitError
+
+_SMALL = 1e-4  # the step of a smooth derivative
+_SINGULAR = 1e-11
+# Singular values of the slopes in each entry, once those are scaled to length 1.
+_SUSPECT, _LEVEL = 3e-3, 1e-6
+_MOST_NOISE = 0.6  # the share of a slope that may change with the draws
+
+
+class Equations(Protocol):
+    """Moments whose expected sum is zero at the true ``theta``."""
+
+    smooth: bool | None
+    """Whether ``guide`` can be differenced over a small step; None if that is not known."""
+    n_units: int
+
+    @property
+    def n_sets(self) -> int:
+        """The sets of draws to average a wide difference over."""
+
+    def total(self, theta: np.ndarray) -> np.ndarray:
+        """Return the weighted sum of the moments."""
+
+    def guide(self, theta: np.ndarray, replicate: int) -> np.ndarray:
+        """Return a function with the slopes of the total's expectation."""
+
+    def scatter(self, theta: np.ndarray) -> np.ndarray:
+        """Return rows whose outer products add up to the total's covariance."""
+
+
+def whitener(scatter: np.ndarray, strict: bool = False) -> np.ndarray:
+    """Return U with U' U the inverse of the moments' covariance, redundant moments left out."""
+    sd = np.linalg.norm(scatter, axis=0)
+    scale = np.divide(1, sd, out=np.zeros(len(sd)), where=sd > 0)
+    values, vectors = np.linalg.eigh((scatter * scale).T @ (scatter * scale))
+    if strict and (null := values < _SINGULAR).any():
+        involved = np.flatnonzero(np.abs(vectors[:, null]).max(axis=1) > 0.01).tolist()
+        cause = f"the moments {involved} are constant or collinear. Drop some"
+        if len(scatter) <= len(sd):
+            cause = f"{len(scatter)} units or clusters are too few for {len(sd)} moments. Use fewer"
+        raise FitError(f"The weight matrix is singular: {cause}, or pass weighting='diagonal'.")
+    kept = values >= _SINGULAR
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
+
+
+class Slopes:
+    """``values`` (moments, axes) are the total's slopes along the columns of ``axes``.
+
+    The columns of ``level`` are directions that the moments do not identify, as unit vectors in
+    units of ``scale``: each entry's standard error, were the others known.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        bounded: np.ndarray,
+        free: np.ndarray,
+        theta: np.ndarray,
+        root: np.ndarray | None,
+    ) -> None:
+        self.equations, self.bounded, self.free = equations, bounded, free
+        self.white, self.smooth = whitener(equations.scatter(theta)), bool(equations.smooth)
+        self.axes = self._first_axes(theta) if root is None else root
+
+    def _first_axes(self, theta: np.ndarray) -> np.ndarray:
+        """Find for each entry a move that shifts the moments by about one standard error."""
+        guide, axes = self.equations.guide, np.eye(len(theta))[:, self.free]
+        base = guide(theta, 0)
+        for axis, bounded in zip(axes.T, self.bounded[self.free], strict=True):
+            low, high, size = 0.0, np.inf, 0.01
+            for _ in range(20):
+                change = np.linalg.norm(self.white @ (guide(theta + size * axis, 0) - base))
+                short = change < 0.5
+                if 0.5 <= change <= 2 or (short and bounded and size >= 1) or high < 1.5 * low:
+                    break
+                low, high = (size, high) if short else (low, size)
+                size = (
+                    np.sqrt(low * high)
+                    if low and high < np.inf
+                    else size * 10.0 ** (1 if short else -1)
+                )
+            axis *= size
+        return axes
+
+    def reach(self, move: np.ndarray) -> float:
+        """Return the largest change that a move in ``theta`` makes in a bounded entry."""
+        return float(np.abs(move[self.bounded]).max(initial=1e-9))
+
+    def _central(
+        self, theta: np.ndarray, axis: np.ndarray, width: float, sets: range
+    ) -> np.ndarray:
+        guide = self.equations.guide
+        for h in min(width, 0.5 / self.reach(axis)) / 3.0 ** np.arange(6):
+            ends = [guide(theta + h * axis, k) - guide(theta - h * axis, k) for k in sets]
+            if np.isfinite(ends).all():
+                break
+        return np.mean(ends, axis=0) / (2 * h)
+
+    def _near(self, theta: np.ndarray, replicate: int) -> np.ndarray:
+        guide = self.equations.guide
+        # Along a nearly flat axis, a standard error is far beyond the linear range.
+        base, steps = guide(theta, replicate), [_SMALL / max(self.reach(x), 1) for x in self.axes.T]
+        pairs = zip(steps, self.axes.T, strict=True)
+        return np.transpose([(guide(theta + h * x, replicate) - base) / h for h, x in pairs])
+
+    def _wide(self, theta: np.ndarray, first: int) -> np.ndarray:
+        # A step function needs a step that shrinks more slowly than the standard errors.
+        width, count = max(self.equations.n_units**0.25 / 3, 1.0), self.equations.n_sets
+        sets = range(first * count, (first + 1) * count)
+        return np.transpose([self._central(theta, x, width, sets) for x in self.axes.T])
+
+    def _differentiate(self, theta: np.ndarray) -> np.ndarray:
+        if self.equations.smooth is False:
+            return self._wide(theta, 0)
+        near = self._near(theta, 0)
+        if self.equations.smooth is None:  # jumps show as a gap from the slope over a long step
+            far = np.transpose([self._central(theta, x, 0.3, range(1)) for x in self.axes.T])
+            gap, size = (np.linalg.norm(self.white @ x, axis=0) for x in (near - far, far))
+            self.smooth = bool((gap <= 0.03 * size).all())
+        return near if self.smooth else self._wide(theta, 0)
+
+    def _singular(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a singular value for every column, and the directions as rows."""
+        padded = np.vstack([slopes, np.zeros((slopes.shape[1],) * 2)])
+        _, sizes, directions = np.linalg.svd(padded, full_matrices=False)
+        return sizes, directions
+
+    def measure(self, theta: np.ndarray) -> None:
+        """Take the slopes at ``theta``, and make the axes standard errors again."""
+        self.white = whitener(self.equations.scatter(theta))
+        for _ in range(4):
+            values = self._differentiate(theta)
+            if not np.isfinite(values).all():
+                raise FitError(
+                    "The moments are not finite around the last point. Pass start=, or bound the "
+                    "parameters."
+                )
+            values = self._without_level(theta, values)
+            sizes, turn = self._singular(self.white @ values)
+            sizes[len(sizes) - self.level.shape[1] :] = 1.0
+            change = turn.T / sizes.clip(1e-2)
+            self.axes, self.values = self.axes @ change, values @ change
+            if sizes.min() > 0.1 and sizes.max() < 10:
+                return
+
+    def _without_level(self, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Set ``scale`` and ``level``; take out of ``values`` the slopes that are only errors."""
+        own = np.linalg.inv(self.axes[self.free])  # moves of one entry each
+        norms = np.linalg.norm(self.white @ values @ own, axis=0)
+        self.scale, level = np.full(len(theta), 0.01), []
+        self.scale[self.free] = np.divide(1, norms, out=np.ones(len(norms)), where=norms > 0)
+        own *= self.scale[self.free]
+        for size, direction in zip(*self._singular(self.white @ values @ own), strict=True):
+            if self.smooth and _LEVEL < size < _SUSPECT:  # a one-sided difference is too rough
+                axis = self.axes @ own @ direction
+                width = _SMALL / max(self.reach(axis), 1)
+                again = self._central(theta, axis, width, range(1))
+                # The other directions' errors leak into this one; what they cannot explain counts.
+                others = (
+                    self.white @ values @ own @ (np.eye(len(own)) - np.outer(direction, direction))
+                )
+                rest = self.white @ again
+                size = np.linalg.norm(rest - others @ np.linalg.lstsq(others, rest, rcond=1e-9)[0])
+            if size <= _LEVEL:
+                level.append(direction)
+        self.level = np.zeros((len(theta), len(level)))
+        self.level[self.free] = np.reshape(level, (-1, len(own))).T
+        along = np.linalg.qr(own @ self.level[self.free])[0]
+        return values - values @ along @ along.T
+
+    def drop_noise(self, theta: np.ndarray) -> None:
+        """Count as level a direction whose slope other draws do not repeat."""
+        other = self._near(theta, 1) if self.smooth else self._wide(theta, 1)
+        sizes, turn = self._singular(np.nan_to_num(self.white @ (other - self.values)))
+        if not self.level.size:
+            noisy = self.axes @ turn[sizes > _MOST_NOISE].T / self.scale[:, None]
+            self.level = noisy / np.linalg.norm(noisy, axis=0)
