@@ -55,3 +55,12 @@ def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
 
         smoothed, k_hat = psislw(log_weights.copy())
     return smoothed, float(k_hat)
+
+
+def observed_variables(model: Any) -> list[Any]:
+    """Return a model's observed variables, and mend the model's own list of them.
+
+    PyMC 5.28's ``sample_posterior_predictive`` appends each again, which breaks ``model.logp``.
+    """
+    model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+    return list(model.observed_RVs)

@@ -9,10 +9,9 @@ import travel_mode
 import pymc_simest as ps
 
 
-@pytest.mark.filterwarnings("ignore:The importance weights")
 def test_the_example_compares_the_samplers():
-    table = samplers.main(["epilepsy", "--tight", "--draws", "60", "--samplers", "3"])
-    assert len(table) == 3 and table["mean gap"].max() < 5
+    table = samplers.main(["travel", "--draws", "40", "--samplers", "2"])
+    assert len(table) == 2 and table["mean gap"].max() < 5
 
 
 @pytest.mark.study

@@ -169,6 +169,7 @@ def multiperiod_recovery(n, seed, simulator=None):
     )
 
 
+@pytest.mark.study
 def test_ten_periods_of_three_alternatives_give_back_their_parameters():
     multiperiod_recovery(300, 0, ps.GHK(128))
 

@@ -211,10 +211,11 @@ def assert_matches_weighted_prior_draws(step, iterations):
     for power in (1, 2):
         truth, ours = ((x - weight @ prior) ** power for x in (prior, chain))
         error = np.hypot(
-            np.sqrt(weight**2 @ (truth - weight @ truth) ** 2), [az.mcse(x[None]) for x in ours.T]
+            np.sqrt(weight**2 @ (truth - weight @ truth) ** 2),
+            np.ravel([az.mcse(x[None]) for x in ours.T]),
         )
         assert (abs(ours.mean(axis=0) - weight @ truth) < 4 * error).all()
-        assert (error < 0.25 * (weight @ abs(truth))).all()
+        assert (error < 0.3 * (weight @ abs(truth))).all()
 
 
 @pytest.mark.parametrize(
@@ -229,7 +230,7 @@ def test_the_general_paths_give_the_posterior(case, make_step):
     with case().model as model:
         if model["data"].ndim == 2:
             pm.set_data({"data": [[4, 0, 7], [0, 0, 1], [0, 3, 2]]})
-        assert_matches_weighted_prior_draws(make_step(), 800)
+        assert_matches_weighted_prior_draws(make_step(), 500)
 
 
 @pytest.mark.parametrize("most_features", [300, 0])

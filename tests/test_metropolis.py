@@ -1,5 +1,7 @@
 """Metropolis-Hastings against closed forms, and its pseudo-marginal form against exact ones."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_simest as ps
+from pymc_simest.adapter.factors import under_simulator
 from pymc_simest.steps import pseudo_marginal
 
 
@@ -154,9 +157,9 @@ def test_renewed_draws_are_unbiased_and_belong_to_one_unit(build):
         step = ps.PseudoMarginal()
     run_step(step, 1)
     [draws], theta, rng = step.chain.draws, np.array([0.3]), np.random.default_rng(0)
-    exact = step.flat.compile([step.flat.theta], step.flat.in_theta(step._guiding_terms()))(theta)[
-        -1
-    ]
+    model, default = step.flat.model, step.observed[0].owner.op.default_simulator
+    exact = under_simulator(model, model["y"], replace(default, draws=2**15))
+    [exact] = step.flat.compile([step.flat.theta], step.flat.in_theta([exact]))(theta)
     rules = [draws.propose(rng, 1.0) for _ in range(1000)]
     ratio = np.exp([step._evaluate(theta, rule)[1] - exact for rule in rules])
     assert (abs(ratio.mean(axis=0) - 1) < 4 * stats.sem(ratio)).all()

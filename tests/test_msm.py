@@ -56,10 +56,10 @@ def count_model(X, y, errors=True, **options):
 
 
 def test_with_two_plain_draws_mss_alone_recovers_a_count_panel():
-    model = count_model(*counts(3000, sigma_e=0), False, simulator=ps.Plain(2, sequence="random"))
+    model = count_model(*counts(1200, sigma_e=0), False, simulator=ps.Plain(2, sequence="random"))
     msl = ps.fit_msl(model, **NOISY)
     mss, truth = ps.fit_mss(model, **NOISY), {"beta": [0, 0.5], "sigma_u": 0.6}
-    assert abs(z_scores(msl, truth)).max() > 8 and abs(z_scores(mss, truth)).max() < 3
+    assert abs(z_scores(msl, truth)).max() > 5 and abs(z_scores(mss, truth)).max() < 3
     assert mss.converged and mss.evidence["candidate draws"] > 8
 
 

@@ -115,7 +115,9 @@ def test_independent_importance_draws_warn_of_strong_correlations():
     with pytest.warns(ps.FitWarning, match="no variance"):
         ps.mvn_probability(0, None, 0, 0.9 + 0.1 * np.eye(4), simulator=simulator)
     with pytest.warns(ps.FitWarning, match="no variance"):
-        ps.fit_msl(choice_model(*choice_data(n=40, size=6), simulator=simulator))
+        ps.fit_msl(
+            choice_model(*choice_data(n=40, size=6), simulator=simulator), simulation_tolerance=None
+        )
 
 
 def test_a_probability_below_the_range_of_floats_keeps_its_logarithm():

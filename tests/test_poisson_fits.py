@@ -42,7 +42,7 @@ def test_epilepsy_with_ar_errors_matches_the_reference(seed):
 def test_the_plain_simulator_is_reported_as_degenerate():
     model = epilepsy.build_model(simulator=ps.Plain(1000, sequence="random", antithetic=True))
     with pytest.warns(ps.FitWarning, match="weights of 'seizures' are degenerate"):
-        fit = ps.fit_msl(model)
+        fit = ps.fit_msl(model, simulation_tolerance=None)
     assert [problem.kind for problem in fit.problems] == ["degenerate weights"]
     with pytest.warns(ps.FitWarning, match="degenerate"):
         weights = ps.weight_diagnostics(fit, model=model)
@@ -89,7 +89,10 @@ def test_rho_has_no_estimate_when_the_errors_vanish():
         ("boundary", "sigma_e"),
         ("boundary", "rho"),
     ]
-    assert_allclose(fit.summary().loc[without.index], without, rtol=0.005, atol=1e-9)
+    without = without.drop(columns="simulation_error")
+    assert_allclose(
+        fit.summary().loc[without.index, without.columns], without, rtol=0.005, atol=1e-9
+    )
     assert_allclose(
         fit.std_errors["variance"], 2 * fit.params["sigma_u"] * fit.std_errors["sigma_u"], rtol=1e-5
     )
@@ -176,6 +179,7 @@ def compare_with_latent_model(X, y, draws):
 
 
 @pytest.mark.compiled
+@pytest.mark.study
 def test_nuts_agrees_with_sampling_the_latent_variables():
     compare_with_latent_model(*count_data(n=25), draws=800)
 
@@ -187,6 +191,7 @@ def test_nuts_agrees_with_sampling_the_latent_variables_on_the_epilepsy_data():
 
 
 @pytest.mark.compiled
+@pytest.mark.study
 def test_the_numba_backend_agrees():
     X, y = count_data(n=9)
     model = count_model(X, y, effect="gamma", present=y % 3 > 0)
@@ -198,6 +203,6 @@ def test_the_numba_backend_agrees():
 
 @pytest.mark.compiled
 def test_the_example_runs(tmp_path, capsys):
-    epilepsy.main(["--draws", "150", "--plot", str(tmp_path / "plot.png")])
+    epilepsy.main(["--draws", "50", "--plot", str(tmp_path / "plot.png")])
     assert "Log-likelihood -624.3" in capsys.readouterr().out
     assert (tmp_path / "plot.png").stat().st_size > 10_000

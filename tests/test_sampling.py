@@ -59,7 +59,7 @@ def test_the_numba_backend_agrees_and_its_functions_pickle():
 
 
 @pytest.mark.compiled
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.study)])
 def test_worker_processes_after_a_threaded_fit(method):
     options = {
         "draws": 10,

@@ -284,6 +284,7 @@ def test_slips_are_refused(options, error, message):
 
 
 @pytest.mark.compiled
+@pytest.mark.study
 def test_nuts_matches_the_closed_form_posterior():
     # Given the sds, the mean of normal data with a normal effect has a normal posterior.
     y = np.random.default_rng(3).normal(1, 1, size=(10, 2))

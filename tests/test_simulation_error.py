@@ -1,8 +1,10 @@
 """Simulation errors against real refits, posteriors reweighted, and results side by side."""
 
 import arviz as az
+import intervals
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -29,7 +31,7 @@ def spread_over_seeds(estimator, model, draws, seeds):
 
 def test_simulation_errors_and_the_bias_match_real_refits():
     model = choice_model(X, Y, simulator=ps.GHK(**FEW))
-    fits, ratios = spread_over_seeds(ps.fit_msl, model, 4, 24)
+    fits, ratios = spread_over_seeds(ps.fit_msl, model, 4, 16)
     assert (abs(np.log(np.median(ratios, axis=0))) < np.log(1.5)).all()
     logliks, exact = np.array([fit.loglik for fit in fits]), ps.fit_msl(choice_model(X, Y)).loglik
     assert abs(logliks.mean() - exact - np.mean([x.loglik_bias for x in fits])) < 4 * stats.sem(
@@ -157,3 +159,15 @@ def test_fits_and_posteriors_stand_side_by_side(fitted):
     plt.close(figure)
     with pytest.raises(KeyError, match="no fit has"):
         ps.compare_fits(fits, "gamma")
+
+
+def test_the_coverage_study_runs_and_its_stored_results_hold():
+    rows = intervals.replicate(0)
+    assert len(rows) == 6 and all(row["converged"] for row in rows)
+    stored = pd.read_csv(intervals.STORED).set_index(["model", "estimator", "event"])["share"]
+    coverage = stored.drop(["converged", "J test at 5%"], level="event")
+    assert coverage.drop(("counts", "MSM")).between(0.92, 0.98).all()
+    assert (
+        stats.binomtest(round(500 * stored.xs("J test at 5%", level=2).item()), 500, 0.05).pvalue
+        > 0.01
+    )

@@ -53,9 +53,12 @@ def test_chains_differ_and_depend_on_the_seed_alone(kind):
     assert "y_latent" not in first.sample_stats
 
 
-@pytest.mark.compiled
 @pytest.mark.parametrize(
-    "kind", [ps.McCullochRossi, *(pytest.param(x, marks=pytest.mark.study) for x in STEPS[1:])]
+    "kind",
+    [
+        ps.McCullochRossi,
+        *(pytest.param(x, marks=[pytest.mark.study, pytest.mark.compiled]) for x in STEPS),
+    ],
 )
 def test_spawned_workers_give_the_same_draws(kind):
     with model_for(kind):
@@ -64,7 +67,7 @@ def test_spawned_workers_give_the_same_draws(kind):
     assert_array_equal(here.posterior["beta"], spawned.posterior["beta"])
 
 
-def test_steps_work_together_and_leave_other_variables_to_pymc(capsys, monkeypatch):
+def test_steps_work_together_and_leave_other_variables_to_pymc(capfd, monkeypatch):
     monkeypatch.setenv("COLUMNS", "300")
     with pm.Model():
         scale = pm.Deterministic("scale", 1.0 + pm.Bernoulli("wide", 0.5))
@@ -81,7 +84,7 @@ def test_steps_work_together_and_leave_other_variables_to_pymc(capsys, monkeypat
     stats = idata.sample_stats
     assert (stats["choice_latent"].values.argmax(axis=-1) == Y).all() and "diverging" in stats
     assert stats["count_latent"].shape == (2, 8, 15, 3) and stats["count_latent"].dtype == float
-    assert "Accep" in "".join(capsys.readouterr())
+    assert "Accep" in "".join(capfd.readouterr())
 
 
 @pytest.mark.parametrize("kind", STEPS)

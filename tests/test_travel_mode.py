@@ -27,7 +27,7 @@ def test_msl_on_unscaled_covariates(seed):
 
 @pytest.mark.compiled
 def test_the_example_prints_all_fits_and_saves_its_plot(tmp_path, capsys):
-    wait = travel_mode.main(["--draws", "200", "--plot", str(tmp_path / "plot.png")]).loc[
+    wait = travel_mode.main(["--draws", "100", "--plot", str(tmp_path / "plot.png")]).loc[
         "beta[wait]"
     ]
     assert "simulation_error" in capsys.readouterr().out

@@ -7,6 +7,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_simest._compat import observed_variables
 from pymc_simest.distributions.kernel_op import KernelOp
 from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.simulators.settings import Simulator
@@ -14,7 +15,7 @@ from pymc_simest.simulators.settings import Simulator
 
 def simulated_variables(model: pm.Model) -> list[TensorVariable]:
     """List the observed variables whose likelihood is simulated."""
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SimulatedRV)]
+    return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, SimulatedRV)]
 
 
 def simulations(term: TensorVariable) -> list[Apply]:

@@ -17,6 +17,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_simest._compat import observed_variables
 from pymc_simest.distributions.graphs import held
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import Anchor, SimulatedRV
@@ -24,7 +25,7 @@ from pymc_simest.distributions.protocol import Anchor, SimulatedRV
 
 def check_data(model: pm.Model) -> None:
     """Check the data as they stand now; ``pm.set_data`` may have changed them."""
-    for rv in model.observed_RVs:
+    for rv in observed_variables(model):
         if isinstance(op := rv.owner.op, SimulatedRV):
             op.check_data(rv.name, model.rvs_to_values[rv], op.dist_params(rv.owner))
 

@@ -9,6 +9,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_simest._compat import observed_variables
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import WeightedRV, Weights
@@ -16,7 +17,7 @@ from pymc_simest.distributions.protocol import WeightedRV, Weights
 
 def weighted_variables(model: pm.Model) -> list[TensorVariable]:
     """List the observed variables whose likelihood averages weights over latent draws."""
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, WeightedRV)]
+    return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, WeightedRV)]
 
 
 def _points(result: Any, names: list[str], most: int) -> tuple[Any, list[list[np.ndarray]]]:

@@ -7,6 +7,7 @@ from typing import Any
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from pymc_simest._compat import observed_variables
 from pymc_simest.errors import FitError, FitWarning
 
 
@@ -19,7 +20,7 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
             f"The free variables {discrete} are discrete, and the search needs gradients. "
             "Sum them out or fix them; missing observations count as free variables too."
         )
-    factors = model.observed_RVs + (model.potentials if include_potentials else [])
+    factors = observed_variables(model) + (model.potentials if include_potentials else [])
     if not factors:
         raise FitError(
             "The model has no observed variables. Pass observed= to a distribution, or "

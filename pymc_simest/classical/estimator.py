@@ -172,13 +172,14 @@ class Estimator:
         return fit
 
     def _too_noisy(self, share: Any, fit: Fit) -> Problem:
+        draws = " and ".join(map(str, fit.draws.values())) or "the stated"
         counted = "The standard errors leave this noise out, and the estimates may be biased"
         if self.method != "MSL":
             counted = "The standard errors include this noise"
         message = (
             f"Simulation error is {share.max():.0%} of the standard error of "
             f"{share.idxmax()}, with "
-            f"{fit.draws or 'the stated'} draws. {counted}. Pass a larger draws=, or "
+            f"{draws} draws. {counted}. Pass a larger draws=, or "
             "simulation_tolerance=None to accept it."
         )
         return Problem("simulation error", tuple(share.index[share > self.tolerance]), message)

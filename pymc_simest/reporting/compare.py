@@ -30,7 +30,7 @@ def _posterior_table(posterior: Any, names: Sequence[str], level: float) -> pd.D
         labels += element_labels(name, [array[dim].values for dim in array.dims[2:]])
         for x in np.moveaxis(array.values.reshape(*array.shape[:2], -1), -1, 0).astype(float):
             constant = np.ptp(x) <= 1e-12 * np.abs(x).max()
-            errors = [0.0, 0.0] if constant else [x.std(ddof=1), float(az.mcse(x))]
+            errors = [0.0, 0.0] if constant else [x.std(ddof=1), np.asarray(az.mcse(x)).item()]
             rows.append([x.mean(), *errors, *np.quantile(x, [(1 - level) / 2, (1 + level) / 2])])
     return pd.DataFrame(rows, labels, _COLUMNS)
 
