@@ -80,7 +80,7 @@ def main(arguments: list[str] | None = None) -> None:
     with build_model():
         fit = ps.fit_msl()
         weights = ps.weight_diagnostics(fit)
-        idata = ps.sample(options.draws, random_seed=1)
+        idata = ps.sample(options.draws, tune=options.draws // 2, random_seed=1)
         moments = ps.conditional_moments(idata)
 
     posterior = az.summary(idata, round_to="none")[["mean", "sd", "r_hat"]]

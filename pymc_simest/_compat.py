@@ -62,5 +62,8 @@ def observed_variables(model: Any) -> list[Any]:
 
     PyMC 5.28's ``sample_posterior_predictive`` appends each again, which breaks ``model.logp``.
     """
-    model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
-    return list(model.observed_RVs)
+    listed = model.observed_RVs
+    for k in reversed(range(len(listed))):
+        if listed.index(listed[k]) < k:
+            del listed[k]
+    return list(listed)
