@@ -65,8 +65,9 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--tight", action="store_true", help="use a tight Laplace prior")
     parser.add_argument("--draws", type=int, default=2000, help="draws in each of two chains")
     parser.add_argument("--samplers", type=int, help="run only so many of the samplers")
+    parser.add_argument("--cores", type=int, default=2)
     options = parser.parse_args(arguments)
-    tables = run(options.data, options.tight, options.draws, options.samplers, cores=1)
+    tables = run(options.data, options.tight, options.draws, options.samplers, cores=options.cores)
     rows = {
         name: {
             "least ESS": table["ess_bulk"].min(),

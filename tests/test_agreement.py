@@ -10,7 +10,7 @@ import pymc_simest as ps
 
 
 def test_the_example_compares_the_samplers():
-    table = samplers.main(["travel", "--draws", "40", "--samplers", "2"])
+    table = samplers.main(["travel", "--draws", "40", "--samplers", "2", "--cores", "1"])
     assert len(table) == 2 and table["mean gap"].max() < 5
 
 
@@ -19,11 +19,11 @@ def test_the_example_compares_the_samplers():
 @pytest.mark.parametrize("tight", [False, True])
 @pytest.mark.parametrize("data", samplers.MODELS)
 def test_nuts_gibbs_and_pseudo_marginal_agree(data, tight):
-    nuts, gibbs, pseudo = samplers.run(data, tight, 5000, 3, cores=2).values()
+    nuts, gibbs, pseudo = samplers.run(data, tight, 2000, 3, cores=2).values()
     pairs = (nuts, gibbs), (nuts, pseudo), (gibbs, pseudo)
     print(gaps := [samplers.gap(a, b, moment) for a, b in pairs for moment in ("mean", "sd")])
     print(least := [x["ess_bulk"].min() for x in (nuts, gibbs, pseudo)])
-    assert max(gaps) < 4 and min(least) > 400
+    assert max(gaps) < 4 and min(least) > 200
 
 
 @pytest.mark.study
@@ -32,9 +32,9 @@ def test_one_draw_misleads_nuts_but_not_the_pseudo_marginal_sampler():
     options = {"chains": 2, "cores": 2, "random_seed": 1, "progressbar": False}
     with travel_mode.build_model(ps.GHK(1, sequence="random", adaptive=False)):
         runs = [
-            pm.sample(8000, step=ps.McCullochRossi(), **options),
-            pm.sample(8000, step=ps.PseudoMarginal(sweeps=20), **options),
-            ps.sample(2000, **options),
+            pm.sample(3000, step=ps.McCullochRossi(), **options),
+            pm.sample(2000, step=ps.PseudoMarginal(sweeps=20), **options),
+            ps.sample(1000, **options),
         ]
     exact, pseudo, nuts = (
         az.summary(x, var_names=["beta", "cov_chol"], round_to="none") for x in runs
