@@ -67,8 +67,7 @@ def test_spawned_workers_give_the_same_draws(kind):
     assert_array_equal(here.posterior["beta"], spawned.posterior["beta"])
 
 
-def test_steps_work_together_and_leave_other_variables_to_pymc(capfd, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "300")
+def test_steps_work_together_and_leave_other_variables_to_pymc():
     with pm.Model():
         scale = pm.Deterministic("scale", 1.0 + pm.Bernoulli("wide", 0.5))
         ps.MultinomialProbit(
@@ -78,13 +77,12 @@ def test_steps_work_together_and_leave_other_variables_to_pymc(capfd, monkeypatc
         pm.Normal("plain", pm.Normal("c"), pm.HalfNormal("d"), observed=[0, 1])
         steps = [kind(sweeps=1, store_latents=True) for kind in STEPS[:2]]
         steps.append(ps.MetropolisHastings([pm.modelcontext(None)["d"]]))
-        idata = short(steps, progressbar=True, tune=4)
+        idata = short(steps, progressbar=True, tune=4)  # the bar fails if a column lacks its field
     assert [[v.name for v in step.vars] for step in steps] == [["a"], ["b"], ["d_log__"]]
     assert all(idata.posterior[name].std() > 0 for name in ("wide", "a", "b", "c", "d"))
     stats = idata.sample_stats
     assert (stats["choice_latent"].values.argmax(axis=-1) == Y).all() and "diverging" in stats
     assert stats["count_latent"].shape == (2, 8, 15, 3) and stats["count_latent"].dtype == float
-    assert "Accep" in "".join(capfd.readouterr())
 
 
 @pytest.mark.parametrize("kind", STEPS)

@@ -107,7 +107,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", choices=["detergent", "patents"])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--sweeps", type=int, help="by default 40,000 and 4,000")
+    parser.add_argument("--sweeps", type=int, help="by default 40,000 and 5,000")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     ps.set_num_threads(1)
@@ -116,7 +116,7 @@ def main():
             rows = probit(options.folder, options.sweeps or 40_000, options.seed)
         else:
             rows = panel(
-                *counts.load(options.folder)["patents"], options.sweeps or 4000, options.seed
+                *counts.load(options.folder)["patents"], options.sweeps or 5000, options.seed
             )
     print(pd.DataFrame(rows).T.round(3).to_string())
 

@@ -52,6 +52,7 @@ def fill_uniforms(
     ``mirror`` gives the antithetic partners, 1 - u. Coordinates beyond those of ``points`` use
     them again, under shifts of their own.
 
+    ``~unit`` gives a unit a second, independent randomisation.
     A seed of -w means that ``rule`` ends in w keys for each unit, the last unit's first. Its
     coordinates take those in turn, so that a sampler can renew the draws piece by piece.
     """
@@ -64,7 +65,8 @@ def fill_uniforms(
         weight[r] = 1.0
     for k in range(dimension):
         if width > 0:
-            key = rule[len(rule) - (unit + 1) * width + k % width]
+            key = rule[len(rule) - (max(unit, ~unit) + 1) * width + k % width]
+            key = mix(key, -2) if unit < 0 else key
         shift = mix(key, k) & _MASK
         u, base = uniform[k], points[k % len(points), first:]
         if sequence == LATTICE and smooth:
