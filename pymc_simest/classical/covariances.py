@@ -23,7 +23,7 @@ def check_kind(covariance: str | None, cluster: Any) -> None:
 
 def compressed(rows: np.ndarray) -> np.ndarray:
     """Return a root, with few columns, of the sum of the rows' outer products."""
-    return np.linalg.qr(rows, mode="r").T
+    return np.asarray(np.linalg.qr(rows, mode="r")).T
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ class Solver:
     def _descend(self, weight: np.ndarray, budget: int, smooth: bool) -> bool:
         """Step on one measurement of the slopes; say whether they were left behind."""
         for count in range(12):
-            size = np.linalg.norm(step := self._step(weight, self.value))
+            size = float(np.linalg.norm(step := self._step(weight, self.value)))
             if not count and size < _TOLERANCE[True]:
                 if size > 1e-6:
                     self._advance(weight, step, near=True)
