@@ -372,3 +372,12 @@ def test_a_biased_simulator_is_warned_of():
         ps.fit_msm(
             choice_model(*choice_data(n=50), simulator=ps.LogitKernel(32, bandwidth=0.5)), **NOISY
         )
+
+
+def test_mss_refuses_a_simulated_parameter():
+    X, y = choice_data(n=20)
+    with pm.Model():
+        level = ps.mvn_logprob(-np.inf, np.zeros(3), pm.Normal("a", shape=3), np.eye(3) + 0.5)
+        ps.MultinomialProbit("y", X[..., 0] * level, np.eye(3), observed=y)
+        with pytest.raises(ps.FitError, match="itself simulated"):
+            ps.fit_mss()

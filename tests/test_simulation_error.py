@@ -48,7 +48,8 @@ def test_simulation_errors_and_the_bias_match_real_refits():
 def test_simulation_errors_match_real_refits_on_real_data(estimator, data, draws):
     if (estimator, data) == (ps.fit_msm, "epilepsy"):
         pytest.skip("its moments have a closed form")
-    _, ratios = spread_over_seeds(estimator, __import__(data).build_model(), draws, 30)
+    # MSS's noise comes in rare jumps, so the sd of a few dozen refits is itself far off.
+    _, ratios = spread_over_seeds(estimator, __import__(data).build_model(), draws, 120)
     typical = np.median(ratios, axis=0)
     print(typical.min(), typical.max(), np.mean(abs(np.log(ratios)) < np.log(1.5)))
     assert (abs(np.log(typical)) < np.log(1.5)).all()

@@ -64,6 +64,11 @@ class Simulation:
         return bool(self._shared)
 
     @property
+    def nested(self) -> bool:
+        """Whether the graph holds more than one simulation."""
+        return len(self._shared) > 1
+
+    @property
     def draws(self) -> int:
         """The draws for each unit; 0 if the graph is not an observed variable's."""
         return self.op.draws_in(*self._now[0]) if self.simulator else 0

@@ -1,7 +1,6 @@
 """The method of simulated moments."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,10 +23,11 @@ from pymc_simest.errors import FitError
 
 # Units are independent, so with many of them a few sets of draws show the noise in their sum.
 _UNIT_REPLICATES, _MANY_UNITS = 4, 50
+# With more units than this for each parameter, it hardly matters where the instruments are made.
+_SMALL_SAMPLE = 50
 _SEVERAL = (
     "Several solutions: the starts ended far apart. The one with the least J statistic is "
-    "reported, "
-    "or else the first. Raise n_starts to look for a better, or add moments."
+    "reported, or else the first. Raise n_starts to look for a better, or add moments."
 )
 
 
@@ -133,10 +133,11 @@ class MSM(Piloted):
         with search_progress("squared moments", self.progressbar) as report:
             for k, theta in enumerate(starts):
                 search = Search(self.moments, self.flat, self.scheme, self.max_iterations, report)
-                with suppress(
-                    *[FitError] * (k >= len(self.starts))
-                ):  # a random start may be absurd
+                try:
                     searches.append(search.run(theta, steps, None if k else root))
+                except FitError:
+                    if k < len(self.starts):  # only a random start may be absurd
+                        raise
         if len(solved := [x for x in searches if x.solved]) < 2:
             return (solved or searches)[0], False
         best = min(solved, key=lambda x: np.nan_to_num(x.j_test().statistic))
@@ -193,12 +194,23 @@ class MSM(Piloted):
         for replicate in reversed(range(count)):
             moments.reseed(replicate, instruments=True)
             moments.update(anchor, search.steps)
-            rows.append(
-                moments.units.weights[:, None] * moments.rows(search.solver.theta) @ lever.T
-            )
-        return compressed((rows - np.mean(rows, axis=0)).reshape(-1, len(lever))) / np.sqrt(
-            count - 1
-        )
+            weighted = moments.units.weights[:, None] * moments.rows(search.solver.theta)
+            rows.append(weighted @ lever.T)
+        gaps = (rows - np.mean(rows, axis=0)).reshape(-1, len(lever))
+        root = compressed(gaps) / np.sqrt(count - 1)
+        if moments.score_like and moments.n_units < _SMALL_SAMPLE * len(lever):
+            root = root + self._echo(search, lever, root)
+        return root
+
+    def _echo(self, search: Search, lever: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """Return how noise in the first estimate moves the last, through the instruments."""
+        moments, theta, anchor = self.moments, search.solver.theta, self.moments.anchor
+        base, moves = moments.total(theta), []
+        for column in root.T:
+            moments.update(anchor + column, search.steps)
+            moves.append(lever @ (moments.total(theta) - base))
+        moments.update(anchor, search.steps)
+        return np.nan_to_num(np.transpose(moves), posinf=0, neginf=0)
 
     def _covariances(self, search: Search) -> Covariances:
         moments, solver = self.moments, search.solver

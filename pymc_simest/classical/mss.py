@@ -113,6 +113,11 @@ class MSS(Piloted):
             raise FitError(
                 f"{others} hold a simulation, but have no latent data to draw. Use fit_msl."
             )
+        if nested := [name for name in names if self.own.simulations[name].nested]:
+            raise FitError(
+                f"A parameter of {nested} is itself simulated, which would bias the scores. Use "
+                "fit_msl."
+            )
         if self.cluster is not None:
             self.accurate.units.clusters(self.cluster)
 

@@ -19,6 +19,7 @@ from pymc_simest.steps.updates import Hamiltonian, Slice
 
 Density = Callable[[np.ndarray, np.ndarray, bool], tuple[float, Any, Any]]
 """Takes features and scales; returns a log-density and, if asked, its gradient in each."""
+NO_DENSITY = (-np.inf, 0.0, None)
 
 _SETTLING_SWEEPS = 40
 

@@ -8,9 +8,8 @@ import numpy as np
 from pymc_simest.adapter.linear import Cells, Design
 from pymc_simest.kernels import rates
 from pymc_simest.kernels.rates import COUNT, PULL, RHO, SEEN, SIGMA_E, SIGMA_FIRST, WEIGHT
-from pymc_simest.steps.augmentation import Density
+from pymc_simest.steps.augmentation import NO_DENSITY, Density
 
-_NO_DENSITY = (-math.inf, 0.0, None)
 _NUDGE = 1e-6
 
 
@@ -100,7 +99,7 @@ class Rates:
 
         def density(features: np.ndarray, scales: np.ndarray, gradient: bool) -> tuple[Any, ...]:
             if not _valid(scales):
-                return _NO_DENSITY
+                return NO_DENSITY
             mean, table = self.design.mean(features), self._spread(scales)
             logp, _, by_mean = self._at(mean, table, gradient)
             if not gradient:
@@ -138,7 +137,7 @@ class Rates:
                 if k != RHO
             )
             if not (kept and abs(rho) < 1):
-                return _NO_DENSITY
+                return NO_DENSITY
             change, value = rho - old[RHO], 0.0
             normal = [
                 (sd_first, n_units, firsts),

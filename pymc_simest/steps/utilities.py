@@ -7,9 +7,7 @@ import numpy as np
 
 from pymc_simest.adapter.linear import Cells, Design
 from pymc_simest.kernels import conjugate, utilities
-from pymc_simest.steps.augmentation import Density
-
-_NO_DENSITY = (-math.inf, 0.0, None)
+from pymc_simest.steps.augmentation import NO_DENSITY, Density
 
 
 class Utilities:
@@ -70,7 +68,7 @@ class Utilities:
             self.mean.shape[1],
         )
         if math.isnan(log_det):
-            return _NO_DENSITY
+            return NO_DENSITY
         value = -0.5 * (n_units * log_det + np.vdot(precision, scatter))
         slope = (precision @ scatter @ precision - n_units * precision) / 2 if gradient else None
         return value, precision, slope
