@@ -2,12 +2,12 @@
 
 from importlib.metadata import version
 
+from pymc_simest.adapter.centring import recentre
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.hypotheses import HypothesisTest
 from pymc_simest.classical.msl import fit_msl
 from pymc_simest.classical.msm import fit_msm
 from pymc_simest.classical.mss import fit_mss
-from pymc_simest.classical.problems import Problem
 from pymc_simest.distributions.correlation import MultiperiodCovariance, ProbitCorrelation
 from pymc_simest.distributions.covariance import ProbitCovariance
 from pymc_simest.distributions.mixed_logit import MixedLogit
@@ -17,13 +17,18 @@ from pymc_simest.distributions.multivariate import MultivariateProbit
 from pymc_simest.distributions.poisson import HeterogeneousPoisson
 from pymc_simest.distributions.rectangles import mvn_logprob
 from pymc_simest.distributions.simulated import SimulatedLikelihood
-from pymc_simest.errors import FitError, FitWarning
+from pymc_simest.distributions.structural.variable import Structural, solve_count
+from pymc_simest.errors import FitError, FitWarning, Problem, SolveError
+from pymc_simest.importance.result import ImportanceSample
+from pymc_simest.importance.sampler import importance_sample
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
 from pymc_simest.reporting.compare import compare_fits, plot_fits
 from pymc_simest.reporting.latents import conditional_moments, weight_diagnostics
 from pymc_simest.reporting.reweight import PosteriorShift, simulation_error
+from pymc_simest.rules.solution import RuleSolution
+from pymc_simest.rules.solve import solve_rule
 from pymc_simest.simulators.normal import Probability, mvn_probability, truncated_mvn_draws
-from pymc_simest.simulators.settings import GHK, LaplaceImportance, Plain
+from pymc_simest.simulators.settings import GHK, Ackerberg, LaplaceImportance, Plain
 from pymc_simest.simulators.textbook import Frequency, LogitKernel, Stern, TruncatedImportance
 from pymc_simest.simulators.toolbox import (
     Estimate,
@@ -41,6 +46,7 @@ __version__ = version("pymc_simest")
 
 __all__ = [
     "GHK",
+    "Ackerberg",
     "Estimate",
     "Fit",
     "FitError",
@@ -48,6 +54,7 @@ __all__ = [
     "Frequency",
     "HeterogeneousPoisson",
     "HypothesisTest",
+    "ImportanceSample",
     "LaplaceImportance",
     "LogitKernel",
     "McCullochRossi",
@@ -65,8 +72,11 @@ __all__ = [
     "ProbitCovariance",
     "Problem",
     "PseudoMarginal",
+    "RuleSolution",
     "SimulatedLikelihood",
+    "SolveError",
     "Stern",
+    "Structural",
     "TruncatedImportance",
     "accept_reject_draws",
     "compare_fits",
@@ -76,13 +86,17 @@ __all__ = [
     "fit_msm",
     "fit_mss",
     "get_num_threads",
+    "importance_sample",
     "inverse_cdf_draws",
     "mvn_logprob",
     "mvn_probability",
     "plot_fits",
+    "recentre",
     "sample",
     "set_num_threads",
     "simulation_error",
+    "solve_count",
+    "solve_rule",
     "truncated_mvn_draws",
     "weight_diagnostics",
 ]

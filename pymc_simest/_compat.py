@@ -1,5 +1,6 @@
 """What differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,15 @@ class PullbackOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+def quiet_object_mode(op: Any, node: Any, **kwargs: Any) -> tuple[Any, None]:
+    """Let numba call an Op's Python code, without PyTensor's warning that it does."""
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node), None
 
 
 def draw(op: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
@@ -42,6 +52,15 @@ def as_idata(groups: dict[str, Any]) -> Any:
     import xarray
 
     return xarray.DataTree.from_dict(groups) if PYTENSOR_3 else arviz.InferenceData(**groups)
+
+
+def pyplot() -> Any:
+    """Import matplotlib, which PyMC 6 does not install."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
+    return plt
 
 
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,4 +1,7 @@
-"""The package's own exception and warning."""
+"""The package's own exceptions and warning, and the trouble that a result keeps."""
+
+from dataclasses import dataclass
+from typing import Any
 
 
 class FitError(ValueError):
@@ -7,3 +10,30 @@ class FitError(ValueError):
 
 class FitWarning(UserWarning):
     """An estimate comes with trouble. A ``Fit`` keeps it in ``problems``."""
+
+
+class SolveError(RuntimeError):
+    """The ``solve`` of a ``Structural`` model failed."""
+
+    given: dict[str, Any] | None = None
+
+    @property
+    def inputs(self) -> dict[str, Any] | None:
+        """What it was called with, by argument."""
+        # PyTensor raises a copy, with the original as its context.
+        return self.given or getattr(self.__context__, "inputs", None)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Trouble in a fit: its ``kind``, the ``parameters`` involved, and a message with a remedy.
+
+    The kinds are ``"not identified"``, ``"separation"``, ``"boundary"``,
+    ``"singular covariance"``, ``"never chosen"``, ``"degenerate weights"``,
+    ``"simulation error"``, ``"several maxima"``, ``"vanishing heterogeneity"``,
+    ``"weakly identified"`` and ``"not converged"``.
+    """
+
+    kind: str
+    parameters: tuple[str, ...]
+    message: str

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_simest as ps
-from pymc_simest.adapter import progress
+from pymc_simest import progress
 
 RNG = np.random.default_rng(0)
 Z = np.c_[np.ones(300), RNG.normal(size=(300, 2))]

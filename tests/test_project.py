@@ -19,7 +19,7 @@ LAYERS = [
     {"simulators"},
     {"distributions"},
     {"adapter"},
-    {"classical", "steps"},
+    {"classical", "steps", "importance", "rules"},
     {"reporting"},
 ]
 
@@ -52,8 +52,9 @@ def test_the_count_benchmark_runs_without_its_files_or_its_peer():
 
 def test_imports_run_one_way():
     folders = set().union(*LAYERS)
-    for file in Path(ps.__file__).parent.glob("*/*.py"):
-        level = next(k for k, layer in enumerate(LAYERS) if file.parent.name in layer)
-        allowed = {file.parent.name}.union(*LAYERS[:level])
+    for file in Path(ps.__file__).parent.glob("*/**/*.py"):
+        folder = file.relative_to(Path(ps.__file__).parent).parts[0]
+        level = next(k for k, layer in enumerate(LAYERS) if folder in layer)
+        allowed = {folder}.union(*LAYERS[:level])
         imported = re.findall(r"(?:from|import) pymc_simest\.(\w+)", file.read_text("utf-8"))
         assert folders.intersection(imported) <= allowed, file

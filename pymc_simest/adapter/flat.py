@@ -30,6 +30,15 @@ def check_data(model: pm.Model) -> None:
             op.check_data(rv.name, model.rvs_to_values[rv], op.dist_params(rv.owner))
 
 
+def check_start(model: pm.Model, start: Any) -> list[Mapping[str, Any] | None]:
+    """Return one start or several as a list, and require names of free variables."""
+    starts = list(start) if isinstance(start, Sequence) and start else [start or None]
+    free = [rv.name for rv in model.free_RVs]
+    if unknown := [name for one in starts for name in one or () if name not in free]:
+        raise ValueError(f"start has {unknown}; the model's free variables are {free}.")
+    return starts
+
+
 def element_labels(name: str, coordinates: Sequence[Iterable[Any]]) -> list[str]:
     """Label each element of an array as ArviZ does."""
     if not coordinates:

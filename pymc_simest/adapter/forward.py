@@ -1,6 +1,6 @@
 """Data simulated from a model on draws that stay fixed as the parameters move."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -17,7 +16,7 @@ from scipy import special, stats
 from pymc_simest._compat import inlined
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.distributions import graphs
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
+from pymc_simest.distributions.numpy_mode import compile_draws
 
 # Without it, seed 0 would repeat the very noise in data that a user made with default_rng(0).
 _SALT = 0x51A7E57
@@ -106,6 +105,14 @@ def _fixed(node: Apply, inputs: list[Any]) -> list[Any] | None:
     return None
 
 
+def on_fixed_draws(
+    inputs: Sequence[Any], outputs: Sequence[Any], replacements: Mapping[Any, Any]
+) -> Callable[[Sequence[Any], Sequence[int]], list[np.ndarray]]:
+    """Compile random graphs as a function of the inputs' values and a seed."""
+    draw = compile_draws(inputs, graphs.substituted(outputs, replacements, _fixed))
+    return lambda values, seed: draw(values, (_SALT, *seed))
+
+
 class Forward:
     """Simulates some of a model's observed variables as a function of ``theta``."""
 
@@ -113,19 +120,11 @@ class Forward:
         model = flat.model
         others = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv not in observed}
         given = {rv: rv.type() for rv in model.free_RVs}
-        outputs = graphs.substituted(observed, given | others, _fixed)
-        roots = [
-            v for v in ancestors(outputs) if v.owner is None and isinstance(v.type, RandomType)
-        ]
-        rngs = {v: v.type() for v in roots}
-        inputs = [*given.values(), *rngs.values()]
-        self._draw = compile_to_numpy(inputs, graphs.substituted(outputs, rngs))
-        self._natural, self._n_rngs = flat.evaluator(model.free_RVs, quick=True), len(rngs)
+        self._draw = on_fixed_draws(list(given.values()), observed, given | others)
+        self._natural = flat.evaluator(model.free_RVs, quick=True)
 
     def __call__(self, theta: np.ndarray, seed: int, count: int) -> Any:
         """Yield ``count`` data sets, each a list of arrays. A seed always gives the same draws."""
         values = self._natural(theta)
         for k in range(count):
-            yield self._draw(
-                *values, *(np.random.default_rng([_SALT, seed, k, j]) for j in range(self._n_rngs))
-            )
+            yield self._draw(values, (seed, k))

@@ -1,16 +1,34 @@
 """The posterior mode, as a guide for samplers."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.flat import FlatModel, Objective
 from pymc_simest.adapter.search import Maximum, maximise
 
 # Beyond this many parameters a dense matrix costs more than it saves.
 _MOST_DENSE = 500
+
+
+class Posterior:
+    """A model's log-posterior on the unconstrained scale, as an ``objective`` to climb."""
+
+    def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable] | None) -> None:
+        terms = pt.concatenate([x.ravel() for x in log_densities or flat.model.logp(sum=False)])
+        self.objective, self.centring = Objective(flat, [terms]), Centring.of(flat, terms)
+
+    def climb(self, start: np.ndarray, max_iterations: int, progressbar: bool) -> Maximum:
+        """Search from ``start``; solved draws are left centred near the end."""
+        options: dict[str, Any] = {"max_iterations": max_iterations, "progressbar": progressbar}
+        search = partial(maximise, self.objective, what="log-posterior", **options)
+        return self.centring.search(search, start, lambda end: end.theta)
 
 
 def find_mode(
@@ -25,10 +43,8 @@ def find_mode(
     flat = FlatModel(model, start)
     if len(flat.start) > _MOST_DENSE:
         return f"the model has over {_MOST_DENSE} parameters"
-    objective = Objective(flat, log_densities or model.logp(sum=False))
-    mode = maximise(
-        objective, flat.start, what="log-posterior", max_iterations=1000, progressbar=progressbar
-    )
+    posterior = Posterior(flat, log_densities)
+    objective, mode = posterior.objective, posterior.climb(flat.start, 1000, progressbar)
     if (
         not mode.converged
         or mode.curvature is None

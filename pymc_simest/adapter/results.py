@@ -1,6 +1,7 @@
 """A model's simulated variables at the parameter values in a fit or a posterior."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -102,4 +103,4 @@ def typical_weights(
     found = [op.weights(*x, simulator or op.simulator) for x in values_at(result, rv, model, most)]
     effective, error = np.median([(x.effective_draws, x.error) for x in found], axis=0)
     require_possible(rv.name, effective > 0)
-    return Weights(effective, error, found[0].draws)
+    return replace(found[0], effective_draws=effective, error=error)

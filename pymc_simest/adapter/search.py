@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.curvature import Curvature, measure_curvature, measure_steps
 from pymc_simest.adapter.flat import Objective
-from pymc_simest.adapter.progress import search_progress
 from pymc_simest.errors import FitError
+from pymc_simest.progress import search_progress
 
 # Tolerances are gains in the objective that a Newton step predicts, so they have no units.
 # A gain g leaves the estimates sqrt(2 g) standard errors from the maximum.

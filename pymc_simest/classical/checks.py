@@ -1,8 +1,6 @@
 """What a model must be for a classical fit."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import pymc as pm
 from pytensor.tensor import TensorVariable
@@ -34,10 +32,3 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
             stacklevel=4,
         )
     return factors
-
-
-def check_start(model: pm.Model, start: Mapping[str, Any] | None) -> None:
-    """Require names of free variables."""
-    free = [rv.name for rv in model.free_RVs]
-    if unknown := [name for name in start or () if name not in free]:
-        raise ValueError(f"start has {unknown}; the model's free variables are {free}.")

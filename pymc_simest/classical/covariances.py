@@ -42,6 +42,8 @@ class Covariances:
     """If the estimator is efficient: a root of the inverse Hessian, and the units' scores."""
     with_noise: bool = True
     """Whether the estimator's variance counts the draws, as it does if it allows for few."""
+    common_noise: bool = False
+    """Whether all units share their draws, so that the rows do not show that noise."""
 
     def default(self, cluster: Any) -> str:
         """Return the kind to use if none is asked for."""
@@ -62,14 +64,15 @@ class Covariances:
         if kind == "cluster":
             rows, n = units.scatter(self.influence, units.clusters(cluster)), units.count
             correction = len(rows) / (len(rows) - 1) * (n - 1) / max(n - self.n_free, 1)
-            return compressed(rows) * np.sqrt(correction)
+            root = compressed(rows) * np.sqrt(correction)
+            return np.hstack([root, extra]) if self.common_noise else root
         if kind == "robust":
             # The copies of a row share its draws, whose errors so do not average out.
             weights, root = units.weights, compressed(units.scatter(self.influence))
             shared = (
                 1 - weights.sum() / (weights @ weights) if units.weight_type == "frequency" else 0
             )
-            return np.hstack([root, np.sqrt(max(shared, 0)) * extra])
+            return np.hstack([root, np.sqrt(max(shared, self.common_noise)) * extra])
         if self.information is None or units.weight_type == "sampling":
             why = (
                 "these moments are not scores"

@@ -8,33 +8,11 @@ import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels, joined
+from pymc_simest.adapter.flat import FlatModel, axes_of, joined
+from pymc_simest.adapter.labels import all_labels, as_dataset
 from pymc_simest.classical.diagnosis import INVOLVED
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
-
-# A Deterministic with fewer elements is reported even if a length matches the data's by chance.
-_ALWAYS_REPORTED = 25
-
-
-def reported_variables(flat: FlatModel, include: Sequence[str]) -> list[TensorVariable]:
-    """List the free variables, the Deterministics that are not data-sized, and ``include``."""
-    model = flat.model
-    known = [v.name for v in model.deterministics]
-    if unknown := [name for name in include if name not in known]:
-        raise ValueError(f"include has {unknown}; the model's Deterministics are {known}.")
-    rows = {
-        n for rv in model.observed_RVs for n in graphs.current_shape(model.rvs_to_values[rv])[:1]
-    }
-    values = flat.evaluator(model.deterministics, quick=True)(flat.start) if known else []
-
-    return model.free_RVs + [
-        variable
-        for variable, value in zip(model.deterministics, values, strict=True)
-        if variable.name in include
-        or value.size <= _ALWAYS_REPORTED
-        or rows.isdisjoint(value.shape)
-    ]
 
 
 @dataclass(frozen=True)
@@ -111,9 +89,7 @@ class Quantities:
     @property
     def labels(self) -> list[str]:
         """ArviZ's label for each entry."""
-        return [
-            x for name, axes in self.axes.items() for x in element_labels(name, list(axes.values()))
-        ]
+        return all_labels(self.axes)
 
     def spread(self, root: np.ndarray | None) -> np.ndarray:
         """Carry a root of the covariance of ``theta`` over; rows of NaN have no standard error."""
@@ -145,12 +121,4 @@ class Quantities:
 
     def dataset(self, numbers: np.ndarray, leading: tuple[str, ...] = ()) -> xr.Dataset:
         """Split the last axis of ``numbers`` into labelled variables."""
-        arrays, first = {}, 0
-        for name, axes in self.axes.items():
-            shape = [len(x) for x in axes.values()]
-            data = numbers[..., first : (first := first + int(np.prod(shape)))]
-            coords = {dim: list(x) for dim, x in axes.items()}
-            arrays[name] = xr.DataArray(
-                data.reshape((*data.shape[:-1], *shape)), coords, [*leading, *axes]
-            )
-        return xr.Dataset(arrays)
+        return as_dataset(self.axes, numbers, leading)

@@ -10,9 +10,9 @@ from pymc_simest.adapter.bounds import settles
 from pymc_simest.adapter.curvature import Curvature
 from pymc_simest.adapter.flat import FlatModel, Objective
 from pymc_simest.adapter.search import Maximum
-from pymc_simest.classical.problems import Problem
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV
+from pymc_simest.errors import Problem
 
 INVOLVED = 1e-3
 """The share of a unit vector from which an entry counts as part of a direction."""

@@ -6,9 +6,8 @@ import numpy as np
 
 from pymc_simest.adapter.bounds import FAR, settles
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.classical.problems import Problem
 from pymc_simest.classical.slopes import Equations, Slopes
-from pymc_simest.errors import FitError
+from pymc_simest.errors import FitError, Problem
 
 _TOLERANCE = {True: 1e-3, False: 0.3}  # the standard errors that may be left, if smooth and if not
 _LONGEST_TRANSFORMED_MOVE = 1.0
@@ -93,7 +92,11 @@ class Solver:
                 return False
             if size < (1e-6 if smooth else 0.01) or self.n_iterations >= budget:
                 break
-            if not self._advance(weight, step, not smooth and size < 3) or self.runaways().any():
+            if not self._advance(weight, step, not smooth and size < 3):
+                break
+            if self.slopes.given:  # new slopes cost less than the steps that stale ones waste
+                return True
+            if self.runaways().any():
                 break
         return bool(count or self.runaways().any())
 
@@ -109,7 +112,7 @@ class Solver:
             smooth = self.slopes.smooth and not jumps
             moved = self._descend(used, budget, smooth)
             self.remaining = float(np.linalg.norm(self._step(used, self.value)))
-            if self.runaways().any():
+            if self.runaways().any() or self.equations.strayed(self.theta):
                 return False
             if not moved or (not smooth and self.distance(start) < 0.5):
                 return self.remaining < _TOLERANCE[smooth] and not self.slopes.level.size

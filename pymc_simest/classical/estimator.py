@@ -11,18 +11,20 @@ import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
+from pymc_simest.adapter.centring import solved_variables
 from pymc_simest.adapter.draws import Simulation
 from pymc_simest.adapter.factors import simulated_variables
-from pymc_simest.adapter.flat import FlatModel, check_data, initial_point
+from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
+from pymc_simest.adapter.labels import reported_variables
 from pymc_simest.classical import checks
 from pymc_simest.classical.covariances import Covariances, check_kind
-from pymc_simest.classical.delta import Point, Quantities, reported_variables
+from pymc_simest.classical.delta import Point, Quantities
 from pymc_simest.classical.effects import refuse_random_effects
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.fixed import with_fixed
 from pymc_simest.classical.inference import Inference
-from pymc_simest.classical.problems import HARMLESS, Problem
-from pymc_simest.errors import FitWarning
+from pymc_simest.classical.problems import HARMLESS
+from pymc_simest.errors import FitWarning, Problem
 from pymc_simest.simulators.toolbox import require_count
 
 _MOST_RAISES = 3
@@ -39,6 +41,12 @@ class Solution:
     n_iterations: int
     evidence: dict[str, Any]
     facts: dict[str, Any] = field(default_factory=dict)
+
+
+def _work(structures: Sequence[Any]) -> dict[str, int]:
+    """Return the running counts of black-box solves, and of centres for their draws."""
+    counts = [(x.box.count, x.n_centres) for x in structures]
+    return {"solves": sum(x[0] for x in counts), "centres": sum(x[1] for x in counts)}
 
 
 class Estimator:
@@ -84,9 +92,7 @@ class Estimator:
             )
         check_kind(covariance, cluster)
         self.factors = checks.likelihood_factors(model, include_potentials)
-        starts = list(start) if isinstance(start, Sequence) and start else [start or None]
-        for one in starts:
-            checks.check_start(model, one)  # type: ignore[arg-type]
+        starts = check_start(model, start)
         check_data(model)
         self.has_start, self.n_starts, self.draws = bool(start), n_starts, draws
         self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
@@ -103,9 +109,9 @@ class Estimator:
             own = rv.owner.op.simulator.reseeded(self.seed)
             self.simulators[rv] = own if draws is None else replace(own, draws=draws)
         with np.errstate(all="ignore"):
-            flat = FlatModel(model, starts[0], compile_kwargs)  # type: ignore[arg-type]
+            flat = FlatModel(model, starts[0], compile_kwargs)
             self.flat = with_fixed(flat, fixed) if fixed else flat
-            others = (self.flat.from_point(initial_point(model, x)) for x in starts[1:])  # type: ignore[arg-type]
+            others = (self.flat.from_point(initial_point(model, x)) for x in starts[1:])
             self.starts = [self.flat.start, *others]
             refuse_random_effects(self.flat)
             self.variables = reported_variables(
@@ -148,6 +154,10 @@ class Estimator:
         if self._loaded:
             check_data(self.model)
         self._loaded, solution = True, None
+        structures = [rv.owner.op.structure for rv in solved_variables(self.model)]
+        for structure in structures:
+            structure.centre = None  # a fit owes nothing to the one before it
+        before = _work(structures)
         for simulation in (*self.simulations().values(), *self._helpers()):
             simulation.reset()
         with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
@@ -167,6 +177,8 @@ class Estimator:
                     break
                 for simulation in self._helpers():
                     simulation.multiply(factor)
+        work = {k: count - before[k] for k, count in _work(structures).items() if count > before[k]}
+        fit = replace(fit, evidence={**fit.evidence, **work})
         for problem in fit.problems:
             warnings.warn(problem.message, FitWarning, stacklevel=3)
         return fit

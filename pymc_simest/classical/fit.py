@@ -14,7 +14,7 @@ from pymc_simest.classical import report
 from pymc_simest.classical.covariances import check_kind
 from pymc_simest.classical.hypotheses import HypothesisTest, wald
 from pymc_simest.classical.inference import Inference, critical_value
-from pymc_simest.classical.problems import Problem
+from pymc_simest.errors import Problem
 from pymc_simest.simulators.toolbox import require_count
 
 

@@ -105,25 +105,36 @@ class Search:
 
     def run(self, theta: np.ndarray, steps: np.ndarray, root: np.ndarray | None) -> "Search":
         """Search from ``theta``, with small ``steps`` and perhaps a root of the covariance."""
-        theta, self.steps = theta.copy(), steps.copy()
+        centring, self.steps, self.n_iterations = self.moments.centring, steps.copy(), 0
+
+        def from_centre(start: np.ndarray) -> np.ndarray:
+            self._run(start.copy(), root)
+            self.centre, self.n_iterations = start, self.n_iterations + self.solver.n_iterations
+            return self.solver.theta
+
+        centring.search(from_centre, theta, lambda end: end)
+        return self
+
+    def _run(self, theta: np.ndarray, root: np.ndarray | None) -> None:
+        self.solved = False
         while not self._rounds(theta, root):
-            solver = self.solver
+            if self.moments.strayed((solver := self.solver).theta):
+                return
             if not (bounds := solver.runaways()).any() or solver.free.sum() == 1:
                 self._identified(solver.theta)
-                return self
+                return
             # A parameter that the moments never held can drift to a bound too.
             solver.slopes = Solver(
                 self.moments, self.flat, theta, solver.free, root, self.report
             ).slopes
             solver.slopes.measure(theta)
             if not self._identified(theta):
-                return self
+                return
             k, root = np.abs(bounds * (solver.theta - theta)).argmax(), None
             theta[k], self.steps[k], self.pinned[k] = bounds[k], 0, True
             self.idle |= self._idle(theta)
             self.steps[self.idle] = 0
         self.solved = self._identified(self.solver.theta)
-        return self
 
     def point(self) -> Point:
         """Return where the search ended."""

@@ -10,8 +10,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
-from pymc_simest._compat import as_idata
 from pymc_simest.adapter.flat import axes_of
+from pymc_simest.adapter.labels import as_posterior, observed_data
 from pymc_simest.classical.covariances import Covariances
 from pymc_simest.classical.delta import Quantities
 from pymc_simest.distributions import graphs
@@ -115,10 +115,4 @@ class Inference:
         thetas = q.point.theta + rng.standard_normal((shape[0] * shape[1], root.shape[1])) @ root.T
         draws = np.reshape([q.at(theta) for theta in thetas], (*shape, -1))
         posterior = q.dataset(draws, ("chain", "draw")).assign_attrs(classical_method=method)
-        observed = {}
-        for rv in model.observed_RVs:
-            values = np.asarray(graphs.typical_value(model.rvs_to_values[rv]))
-            axes = {dim: list(x) for dim, x in axes_of(model, rv.name, values.shape).items()}
-            observed[rv.name] = xr.DataArray(values, axes, list(axes))
-        posterior = posterior.assign_coords(chain=range(shape[0]), draw=range(shape[1]))
-        return as_idata({"posterior": posterior, "observed_data": xr.Dataset(observed)})
+        return as_posterior(posterior, observed_data(model))

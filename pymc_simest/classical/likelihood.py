@@ -13,6 +13,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy.special import logsumexp
 
 from pymc_simest.adapter.bounds import pin_to_bounds
+from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.draws import Simulation, replicate_seed
 from pymc_simest.adapter.factors import under_simulator
 from pymc_simest.adapter.flat import FlatModel, Objective
@@ -20,6 +21,7 @@ from pymc_simest.adapter.search import Maximum, maximise
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.distributions.structural.bank import reweightings
 from pymc_simest.errors import FitError
 from pymc_simest.simulators.settings import Simulator
 
@@ -62,7 +64,7 @@ class Likelihood:
         self.units = Units(shapes, *weighting, apart=tuple(x.name for x in model.potentials))
         rows = {x: np.count_nonzero(self.units.weights[self.units.parts[x.name]]) for x in stated}
         self.units.too_few = [x.name for x, n in rows.items() if 0 < n <= flat.behind(x).sum()]
-        self.simulations: dict[str, Simulation] = {}
+        self.simulations: dict[str, Any] = {}
         for factor, term in stated.items():
             op, own = factor.owner.op, simulators.get(factor)
             build: Any = partial(_stated_or_other, model, factor, term)
@@ -70,13 +72,17 @@ class Likelihood:
                 int(np.prod(shapes[factor.name])),
                 own is not None and own.draws is None,
             )
-            self.simulations[factor.name] = Simulation(build, own, op, n_units, open_)
+            if getattr(op, "structure", None):
+                [user] = reweightings(graph := build(own))
+                self.simulations[factor.name], user.graph = user, graph
+            else:
+                self.simulations[factor.name] = Simulation(build, own, op, n_units, open_)
         terms = pt.concatenate([x.graph.ravel() for x in self.simulations.values()])
         self.scale = float(self.units.weights.mean())
         self._weights = self.units.weights / self.scale
         if self.units.weight_type:
             terms = pt.switch(self._weights > 0, terms, 0) * self._weights
-        self.objective = Objective(flat, [terms])
+        self.objective, self.centring = Objective(flat, [terms]), Centring.of(flat, terms)
 
     @property
     def simulated(self) -> bool:
@@ -114,6 +120,8 @@ class Likelihood:
         gap = table - table.mean(axis=0)
         bias = (np.log(n) - logsumexp(gap, axis=0)) * n / (n - 1)
         spread = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
+        if any(x.shared for x in self.centring.users.values()):
+            spread = np.std(table @ weights, ddof=1)
         return float(weights @ logs[0]), min(float(weights @ bias), 0.0), float(spread)
 
     def check_start(self, start: np.ndarray) -> None:
@@ -134,14 +142,18 @@ class Likelihood:
 
     def climb(self, start: np.ndarray, max_iterations: int, progressbar: bool) -> Maximum:
         """Search from ``start``, and put on their bounds the parameters that belong there."""
-        self.check_start(start)
         search: Callable[..., Maximum] = partial(
             maximise, what="log-likelihood", max_iterations=max_iterations, progressbar=progressbar
         )
-        end = search(self.objective, start)
-        return (
-            pin_to_bounds(self.objective, end, search) if end.n_iterations < max_iterations else end
-        )
+
+        def from_centre(start: np.ndarray) -> Maximum:
+            self.check_start(start)
+            return search(self.objective, start)
+
+        end = self.centring.search(from_centre, start, lambda end: end.theta)
+        if end.n_iterations >= max_iterations:
+            return end
+        return pin_to_bounds(self.objective, end, search)
 
 
 def _stated_or_other(

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.classical.residuals import ChoiceResiduals, CountResiduals, ExactScores, Residuals
 from pymc_simest.classical.simulated import DataSets, OwnResiduals, SimulatedResiduals
+from pymc_simest.classical.slopes import Equations
 from pymc_simest.classical.units import Units
 from pymc_simest.simulators.settings import Simulator
 
@@ -50,7 +52,7 @@ def _checked(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
     return values
 
 
-class Moments:
+class Moments(Equations):
     """Default instruments share one moment for each free parameter; a user's each add their own."""
 
     def __init__(
@@ -60,7 +62,9 @@ class Moments:
         reaches: Mapping[str, np.ndarray],
         units: Units,
         clusters: np.ndarray | None,
+        centring: Centring,
     ) -> None:
+        self.centring, self.common_noise = centring, False
         self.sources, self.given, self.units, self.clusters = sources, dict(given), units, clusters
         self.n_units, self._reaches = int(np.count_nonzero(units.weights)), reaches
         flags = {x.smooth for x in sources.values()}
@@ -95,23 +99,24 @@ class Moments:
             own = self.sources[name].instruments(theta, steps * self._reaches[name])
             self._instruments[name] = None if own is None else own[..., self._columns]
 
+    def block(self, name: str, residuals: np.ndarray) -> np.ndarray:
+        """Return one variable's residuals times their instruments."""
+        instruments = self._instruments.get(name)
+        if name in self.given:
+            instruments = self.given[name] = _checked(name, self.given[name], residuals.shape)
+        if instruments is None:
+            return residuals[:, self._columns] if name in self.score_like else residuals
+        if instruments.ndim == 2:
+            products = self.sources[name].distinct(residuals)[..., None] * instruments[:, None]
+            return products.reshape(len(residuals), -1)
+        flat = instruments.reshape(len(residuals), -1, instruments.shape[-1])
+        return (residuals.reshape(len(residuals), 1, -1) @ flat)[:, 0]
+
     def rows(self, theta: np.ndarray) -> np.ndarray:
         """Return (units, moments)."""
         blocks, first = {}, int(self._columns.sum())
         for name, source in self.sources.items():
-            residuals, start = source.residuals(theta, self.anchor), 0
-            instruments = self._instruments.get(name)
-            if name in self.given:
-                instruments = self.given[name] = _checked(name, self.given[name], residuals.shape)
-            if instruments is None:
-                block = residuals[:, self._columns] if name in self.score_like else residuals
-            elif instruments.ndim == 2:
-                block = (source.distinct(residuals)[..., None] * instruments[:, None]).reshape(
-                    len(residuals), -1
-                )
-            else:
-                flat = instruments.reshape(len(residuals), -1, instruments.shape[-1])
-                block = (residuals.reshape(len(residuals), 1, -1) @ flat)[:, 0]
+            block, start = self.block(name, source.residuals(theta, self.anchor)), 0
             if name not in self.score_like:
                 start, first = first, first + block.shape[1]
             blocks[name] = start, block

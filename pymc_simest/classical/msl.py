@@ -14,8 +14,7 @@ from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
-from pymc_simest.classical.problems import Problem
-from pymc_simest.errors import FitError
+from pymc_simest.errors import FitError, Problem
 
 REPLICATES = 24  # sets of draws behind a simulation error, which so is good to about 15%
 _DISTINCT = 0.05  # in log-likelihood, between two maxima
@@ -24,8 +23,15 @@ _DISTINCT = 0.05  # in log-likelihood, between two maxima
 def _best_of_many(estimator: Estimator, likelihood: Likelihood) -> tuple[Maximum, list[float]]:
     """Climb from every start, given or random; return the best end, and the maxima's values."""
     flat, objective = likelihood.flat, likelihood.objective
-    options = estimator.max_iterations, estimator.progressbar
-    ends = [likelihood.climb(start, *options) for start in estimator.starts]
+    ends, values, centres = [], [], []
+
+    def climb(start: np.ndarray) -> None:
+        ends.append(end := likelihood.climb(start, estimator.max_iterations, estimator.progressbar))
+        values.append(likelihood.scale * float(objective.terms(end.theta, end.theta).sum()))
+        centres.append(likelihood.centring.theta)
+
+    for start in estimator.starts:
+        climb(start)
     # A move of this size changes each unit's log-likelihood by about 1.
     reach = np.where(
         flat.transformed, 1.0, 1e3 * ends[0].steps * np.sqrt(likelihood.units.weights.size)
@@ -42,13 +48,15 @@ def _best_of_many(estimator: Estimator, likelihood: Likelihood) -> tuple[Maximum
         )
         for start in (centre + move / 2**k for k in range(8)):
             if np.isfinite(np.hstack(objective(start, start))).all():
-                ends.append(likelihood.climb(start, *options))
+                climb(start)
                 break
     if len(ends) == 1:
         return ends[0], []
-    values = [likelihood.scale * float(objective.terms(x.theta, x.theta).sum()) for x in ends]
-    best = max(zip(ends, values, strict=True), key=lambda x: x[1] + _DISTINCT * x[0].converged)[0]
-    return best, [
+    best = int(
+        np.argmax([x + _DISTINCT * end.converged for end, x in zip(ends, values, strict=True)])
+    )
+    likelihood.centring.move(centres[best])
+    return ends[best], [
         value if end.converged else np.nan for end, value in zip(ends, values, strict=True)
     ]
 
@@ -69,6 +77,10 @@ def maximum(
         raise FitError(
             " ".join(["The search could not leave its start.", *(p.message for p in problems)])
         )
+    root = (
+        end.curvature.root / np.sqrt(likelihood.scale) if end.converged and end.curvature else None
+    )
+    problems += likelihood.centring.problems(end.theta, root)
     if values:
         top = np.fmax.reduce(values)
         evidence["starts at the maximum"] = f"{np.sum(values > top - _DISTINCT)} of {len(values)}"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_simest.adapter.progress import search_progress
+from pymc_simest.adapter.centring import Centring, solved_variables
 from pymc_simest.classical.covariances import Covariances, compressed
 from pymc_simest.classical.diagnosis import named_problem
 from pymc_simest.classical.estimator import Solution
@@ -15,11 +15,13 @@ from pymc_simest.classical.gmm import WEIGHTINGS, Search
 from pymc_simest.classical.moments import Moments, default_residuals
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
 from pymc_simest.classical.pilot import Piloted
-from pymc_simest.classical.problems import Problem
 from pymc_simest.classical.residuals import ExactScores, Residuals, observed_values
-from pymc_simest.classical.simulated import DataSets, OwnResiduals
+from pymc_simest.classical.simulated import DATA_SETS, DataSets, OwnResiduals
+from pymc_simest.classical.structural import DefaultMoments, ReweightedMoments, ReweightedResiduals
 from pymc_simest.classical.units import Units
-from pymc_simest.errors import FitError
+from pymc_simest.errors import FitError, Problem
+from pymc_simest.progress import search_progress
+from pymc_simest.simulators.settings import Ackerberg
 
 # Units are independent, so with many of them a few sets of draws show the noise in their sum.
 _UNIT_REPLICATES, _MANY_UNITS = 4, 50
@@ -50,7 +52,11 @@ class MSM(Piloted):
             raise ValueError(
                 f"weighting must be a matrix or one of {list(WEIGHTINGS)}; got {weighting!r}."
             )
-        self.scheme, self.own, flat = weighting, moments is not None, self.flat
+        self.scheme, flat, self.defaults = weighting, self.flat, None
+        if (solved := solved_variables(self.model)) and moments is None:
+            self._require_alone(solved, "The default moments")
+            moments = self.defaults = DefaultMoments(flat, solved[0])
+        self.own, self.default_instruments = moments is not None, instruments is None
         with np.errstate(all="ignore"):
             if moments is None:
                 sources = {
@@ -58,7 +64,7 @@ class MSM(Piloted):
                 }
                 units, takers = self.accurate.units, [rv.name for rv in self.simulators]
             else:
-                sources, units = self._own_moments(moments, instruments)
+                sources, units = self._own_moments(moments, instruments, solved)
                 takers = list(sources)
         if not (instruments is None or isinstance(instruments, Mapping)):
             instruments = {takers[0] if len(takers) == 1 else "": instruments}
@@ -69,19 +75,44 @@ class MSM(Piloted):
             )
         reaches = {} if self.own else {x.name: flat.behind(x) for x in self.factors}
         clusters = None if self.cluster is None else units.clusters(self.cluster)
-        self.moments = Moments(sources, instruments or {}, reaches, units, clusters)
+        kind = (
+            ReweightedMoments
+            if isinstance(sources.get("moments"), ReweightedResiduals)
+            else Moments
+        )
+        self.moments = kind(
+            sources, instruments or {}, reaches, units, clusters, Centring(flat, {})
+        )
         if few := [name for name in units.too_few if not isinstance(sources[name], ExactScores)]:
             raise FitError(
                 f"MSM needs more independent units of {few} than parameters. Use fit_msl or "
                 "fit_mss, or give moments= of the whole sample."
             )
 
-    def _own_moments(self, function: Any, instruments: Any) -> tuple[dict[str, Residuals], Units]:
+    def _require_alone(self, solved: list[Any], what: str) -> None:
+        if len(self.factors) > 1:
+            raise FitError(
+                f"{what} of {solved[0].name!r} need it to be the only observed variable. Let "
+                "solve return all the outcomes, or give moments= and simulator=ps.Frequency()."
+            )
+
+    def _own_moments(
+        self, function: Any, instruments: Any, solved: list[Any]
+    ) -> tuple[dict[str, Residuals], Units]:
         if not callable(function):
             raise TypeError(f"moments must be a function of the data; got {function!r}.")
         if len(self.factors) > len(self.model.observed_RVs):
             raise ValueError("Potentials cannot be simulated, so moments= cannot include them.")
-        own = OwnResiduals(self.flat, function, DataSets(self.draws, self.seed))
+        own: OwnResiduals
+        settings = [self.simulators[rv] for rv in solved]
+        if any(isinstance(x, Ackerberg) for x in settings):
+            self._require_alone(solved, "The reweighted draws")
+            own = ReweightedResiduals(self.flat, solved[0], function, settings[0])
+        elif solved:  # solving is dear, so these draws are never raised unasked
+            sets = DataSets(settings[0].draws or DATA_SETS, settings[0].random_seed)
+            own = OwnResiduals(self.flat, function, sets)
+        else:
+            own = OwnResiduals(self.flat, function, DataSets(self.draws, self.seed))
         if own.pooled and not (instruments is self.cluster is self.weighting[0] is None):
             raise ValueError(
                 "instruments, weights and cluster need moments with a row for each unit."
@@ -92,7 +123,8 @@ class MSM(Piloted):
         return (None, None) if self.own else self.weighting
 
     def simulations(self) -> Mapping[str, Any]:
-        return {name: x.draws for name, x in self.moments.sources.items() if x.draws}
+        solved = ", ".join(rv.name for rv in solved_variables(self.model))
+        return {solved or name: x.draws for name, x in self.moments.sources.items() if x.draws}
 
     def _helpers(self) -> list[Any]:
         return [x.helper for x in self.moments.sources.values() if x.helper]
@@ -102,7 +134,8 @@ class MSM(Piloted):
     ) -> tuple[list[np.ndarray], np.ndarray, Any, list[Problem]]:
         """Return starts, small steps, any root of the covariance, and the pilot's findings."""
         needed, flat = bool(self.moments.score_like), self.flat
-        pilot, root = self.pilot(last, needed) if needed or not self.has_start else (None, None)
+        wanted = needed or not (self.has_start or solved_variables(self.model))
+        pilot, root = self.pilot(last, needed) if wanted else (None, None)
         starts, steps, problems = list(self.starts), np.ones(len(flat.start)), []
         if pilot is not None:
             # The moments may have a root inside the range although the likelihood has no peak.
@@ -129,21 +162,26 @@ class MSM(Piloted):
 
     def _best(self, starts: list[np.ndarray], steps: np.ndarray, root: Any) -> tuple[Search, bool]:
         """Return the solution that fits best, and whether another lies elsewhere."""
-        searches = []
+        searches, fits = [], {}
         with search_progress("squared moments", self.progressbar) as report:
             for k, theta in enumerate(starts):
                 search = Search(self.moments, self.flat, self.scheme, self.max_iterations, report)
                 try:
                     searches.append(search.run(theta, steps, None if k else root))
+                    if search.solved and len(starts) > 1:
+                        fits[search] = np.nan_to_num(search.j_test().statistic)
                 except FitError:
                     if k < len(self.starts):  # only a random start may be absurd
                         raise
-        if len(solved := [x for x in searches if x.solved]) < 2:
-            return (solved or searches)[0], False
-        best = min(solved, key=lambda x: np.nan_to_num(x.j_test().statistic))
-        return best, any(best.solver.distance(x.solver.theta) > 1 for x in solved)
+        best = min(fits, key=fits.__getitem__, default=searches[0])
+        self.moments.centring.move(best.centre)
+        return best, any(best.solver.distance(x.solver.theta) > 1 for x in fits)
 
     def _solve(self, last: Solution | None) -> Solution:
+        if self.defaults:
+            self.defaults.load()
+            if self.default_instruments:
+                self.moments.given["moments"] = self.defaults.instruments
         for source in self.moments.sources.values():
             source.load()
         starts, steps, root, problems = self._starts(last)
@@ -167,15 +205,17 @@ class MSM(Piloted):
             "Gauss-Newton step left, in standard errors": solver.remaining,
         }
         solution = Solution(
-            search.point(), None, problems, solver.n_iterations, evidence, self._facts(solver.theta)
+            search.point(), None, problems, search.n_iterations, evidence, self._facts(solver.theta)
         )
         if search.solved:
             solution.facts["j_test"], solution.covariances = (
                 search.j_test(),
                 self._covariances(search),
             )
-        else:
+        elif not self.moments.strayed(solver.theta):
             problems.append(solver.problem())
+        root = solver.slopes.axes if search.solved else None
+        problems += self.moments.centring.problems(solver.theta, root)
         return solution
 
     def _facts(self, theta: np.ndarray) -> dict[str, Any]:
@@ -190,6 +230,8 @@ class MSM(Piloted):
         moments, rows, anchor = self.moments, [], self.moments.anchor
         if not self.simulations():
             return np.zeros((len(lever), 1))
+        if isinstance(moments, ReweightedMoments):
+            return compressed(moments.noise(search.solver.theta) @ lever.T)
         count = _UNIT_REPLICATES if moments.n_units >= _MANY_UNITS else REPLICATES
         for replicate in reversed(range(count)):
             moments.reseed(replicate, instruments=True)
@@ -218,8 +260,9 @@ class MSM(Piloted):
         units = Units({"simulated samples": rows.shape[:1]}) if moments.pooled else moments.units
         efficient = not moments.given and all(x.efficient for x in moments.sources.values())
         information = self.information(search.point()) if efficient else None
+        influence, noise = rows @ lever.T, self._noise(search, lever)
         return Covariances(
-            units, rows @ lever.T, int(solver.free.sum()), self._noise(search, lever), information
+            units, influence, int(solver.free.sum()), noise, information, True, moments.common_noise
         )
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_simest.adapter.centring import solved_variables
 from pymc_simest.adapter.draws import Simulation, replicate_seed
-from pymc_simest.adapter.progress import search_progress
 from pymc_simest.classical.covariances import Covariances
 from pymc_simest.classical.equations import Solver
 from pymc_simest.classical.estimator import Solution
@@ -16,8 +16,9 @@ from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
 from pymc_simest.classical.pilot import Piloted
-from pymc_simest.classical.problems import Problem
-from pymc_simest.errors import FitError
+from pymc_simest.classical.slopes import Equations
+from pymc_simest.errors import FitError, Problem
+from pymc_simest.progress import search_progress
 
 # A chain forgets its start at a candidate with probability weight / largest weight.
 _FORGETTINGS = 6.0
@@ -25,7 +26,7 @@ _FEWEST_CANDIDATES, _MOST_CANDIDATES = 8, 512
 _UNSETTLED = 0.01  # the share of units that may fall short
 
 
-class Scores:
+class Scores(Equations):
     """Each unit's score, on draws that follow their distribution given its outcome.
 
     Draws u with simulated probability p(u) have that distribution if they are sampled in
@@ -34,7 +35,6 @@ class Scores:
     """
 
     smooth: bool | None = True
-    n_sets = 1
 
     def __init__(
         self, own: Likelihood, accurate: Likelihood, pilot: Solution, root: np.ndarray
@@ -101,6 +101,8 @@ class MSS(Piloted):
 
     def __init__(self, model: pm.Model | None, **options: Any) -> None:
         super().__init__(model, **options)
+        if solved := [rv.name for rv in solved_variables(self.model)]:
+            raise FitError(f"{solved} have no latent data to draw. Use fit_msm or fit_msl.")
         for rv, simulator in self.simulators.items():
             if not simulator.unbiased:
                 raise FitError(

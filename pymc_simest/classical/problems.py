@@ -1,20 +1,15 @@
-"""Named trouble in a fit."""
+"""Which trouble leaves a fit converged."""
 
-from dataclasses import dataclass
+from pymc_simest.errors import Problem
 
-HARMLESS = {"boundary", "degenerate weights", "never chosen", "simulation error", "several maxima"}
+__all__ = ["HARMLESS", "Problem"]  # pickled fits look for Problem here
+
+HARMLESS = {
+    "boundary",
+    "degenerate weights",
+    "never chosen",
+    "several maxima",
+    "simulation error",
+    "vanishing heterogeneity",
+}
 """With only these problems the estimates still solve their equations."""
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Trouble in a fit: its ``kind``, the ``parameters`` involved, and a message with a remedy.
-
-    The kinds are ``"not identified"``, ``"separation"``, ``"boundary"``,
-    ``"singular covariance"``, ``"never chosen"``, ``"degenerate weights"``,
-    ``"simulation error"``, ``"several maxima"`` and ``"not converged"``.
-    """
-
-    kind: str
-    parameters: tuple[str, ...]
-    message: str

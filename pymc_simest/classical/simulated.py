@@ -22,7 +22,7 @@ from pymc_simest.classical.residuals import (
 from pymc_simest.errors import FitError
 from pymc_simest.simulators.settings import Simulator
 
-_DATA_SETS, _MOST_DATA_SETS = 32, 1024
+DATA_SETS, _MOST_DATA_SETS = 32, 1024
 _INSTRUMENT_SETS = 4  # data sets behind the instruments, for each behind the residuals
 
 
@@ -36,7 +36,7 @@ class DataSets:
 
     def reset(self) -> None:
         """Go back to the stated number."""
-        self.draws, self.seed = self.share * (self.stated or _DATA_SETS), self.first_seed
+        self.draws, self.seed = self.share * (self.stated or DATA_SETS), self.first_seed
 
     def reseed(self, replicate: int) -> None:
         """Use another, independent set of draws; 0 is the stated one."""
@@ -149,6 +149,7 @@ class OwnResiduals(_FromData):
 
     def load(self) -> None:
         self.shape = None
+        self._known: tuple[Any, Any] = None, None
         self.data = self.statistic([observed_values(self.flat, rv) for rv in self.observed])
         if (bad := np.argwhere(~np.isfinite(self.data))).size:
             raise ValueError(
@@ -157,7 +158,9 @@ class OwnResiduals(_FromData):
             )
 
     def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        return self.data - self.mean(theta, self.draws, self.statistic)
+        if (key := (theta.tobytes(), self.draws.seed, self.draws.draws)) != self._known[0]:
+            self._known = key, self.data - self.mean(theta, self.draws, self.statistic)
+        return self._known[1]
 
     def instruments(self, theta: np.ndarray, steps: np.ndarray) -> None:
         return None

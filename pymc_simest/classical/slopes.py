@@ -4,8 +4,6 @@ They are taken along *axes*: directions in ``theta`` that keep being rescaled, s
 standard error long. Steps and tolerances then have no units.
 """
 
-from typing import Protocol
-
 import numpy as np
 
 from pymc_simest.errors import FitError
@@ -17,7 +15,7 @@ _SUSPECT, _LEVEL = 3e-3, 1e-6
 _MOST_NOISE = 0.6  # the share of a slope that may change with the draws
 
 
-class Equations(Protocol):
+class Equations:
     """Moments whose expected sum is zero at the true ``theta``."""
 
     smooth: bool | None
@@ -27,15 +25,30 @@ class Equations(Protocol):
     @property
     def n_sets(self) -> int:
         """The sets of draws to average a wide difference over."""
+        return 1
 
     def total(self, theta: np.ndarray) -> np.ndarray:
         """Return the weighted sum of the moments."""
+        raise NotImplementedError
 
     def guide(self, theta: np.ndarray, replicate: int) -> np.ndarray:
         """Return a function with the slopes of the total's expectation."""
+        raise NotImplementedError
 
     def scatter(self, theta: np.ndarray) -> np.ndarray:
         """Return rows whose outer products add up to the total's covariance."""
+        raise NotImplementedError
+
+    def jacobian(self, theta: np.ndarray, replicate: int, widths: np.ndarray) -> np.ndarray | None:
+        """Return the total's slope in each entry, if there is a better way than differences.
+
+        ``widths`` suit a difference over jumps, and are 0 for the entries that are held.
+        """
+        return None
+
+    def strayed(self, theta: np.ndarray) -> bool:
+        """Say whether the draws have stopped suiting ``theta``, so that the search must end."""
+        return False
 
 
 def whitener(scatter: np.ndarray, strict: bool = False) -> np.ndarray:
@@ -69,6 +82,8 @@ class Slopes:
         root: np.ndarray | None,
     ) -> None:
         self.equations, self.bounded, self.free = equations, bounded, free
+        self.given = False
+        """Whether the equations give their own slopes."""
         self.white, self.smooth = whitener(equations.scatter(theta)), bool(equations.smooth)
         self.axes = self._first_axes(theta) if root is None else root
 
@@ -119,7 +134,15 @@ class Slopes:
         sets = range(first * count, (first + 1) * count)
         return np.transpose([self._central(theta, x, width, sets) for x in self.axes.T])
 
+    def _own(self, theta: np.ndarray, replicate: int) -> np.ndarray | None:
+        widths = np.minimum(np.linalg.norm(self.axes, axis=1), np.where(self.bounded, 0.5, np.inf))
+        jacobian = self.equations.jacobian(theta, replicate, widths)
+        self.given = jacobian is not None
+        return None if jacobian is None else jacobian @ self.axes
+
     def _differentiate(self, theta: np.ndarray) -> np.ndarray:
+        if (own := self._own(theta, 0)) is not None:
+            return own
         if self.equations.smooth is False:
             return self._wide(theta, 0)
         near = self._near(theta, 0)
@@ -180,7 +203,8 @@ class Slopes:
 
     def drop_noise(self, theta: np.ndarray) -> None:
         """Count as level a direction whose slope other draws do not repeat."""
-        other = self._near(theta, 1) if self.smooth else self._wide(theta, 1)
+        if (other := self._own(theta, 1)) is None:
+            other = self._near(theta, 1) if self.smooth else self._wide(theta, 1)
         sizes, turn = self._singular(np.nan_to_num(self.white @ (other - self.values)))
         if not self.level.size:
             noisy = self.axes @ turn[sizes > _MOST_NOISE].T / self.scale[:, None]

@@ -12,11 +12,15 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import ancestors
 from pytensor.link.vm import VMLinker
 from pytensor.scalar import basic, math
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
 from scipy import special
+
+from pymc_simest.distributions import graphs
 
 # Without C, PyTensor would call Python once for each element of these.
 _ON_ARRAYS: dict[type, Callable[..., Any]] = {
@@ -75,3 +79,16 @@ def compile_to_numpy(
     }
     with pytensor.config.change_flags(cxx=""):
         return pymc_compile(list(inputs), outputs, **options)
+
+
+def compile_draws(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+) -> Callable[[Sequence[Any], Sequence[int]], list[np.ndarray]]:
+    """Make a function of the inputs' values and a seed; a seed always gives the same draws."""
+    rngs = {
+        v: v.type() for v in ancestors(outputs) if not v.owner and isinstance(v.type, RandomType)
+    }
+    draw = compile_to_numpy([*inputs, *rngs.values()], graphs.substituted(outputs, rngs))
+    return lambda values, seed: draw(
+        *values, *(np.random.default_rng([*seed, j]) for j in range(len(rngs)))
+    )

@@ -104,11 +104,13 @@ class Weights:
     error: np.ndarray
     """The sd of the unit's log-probability over new draws."""
     draws: int
+    remedy: str = "Raise the simulator's draws, or try the other of LaplaceImportance and Plain"
+    tolerated: float = _TOLERATED_ERROR
 
     @property
     def degenerate(self) -> np.ndarray:
         """Mark the units whose weights are so uneven that their log-probability is noisy."""
-        return (self.effective_draws < self.draws * _EVEN) & ~(self.error <= _TOLERATED_ERROR)
+        return (self.effective_draws < self.draws * _EVEN) & ~(self.error <= self.tolerated)
 
     def complaint(self, name: str) -> str | None:
         """Describe degenerate weights, if there are any."""
@@ -119,8 +121,8 @@ class Weights:
             f"The importance weights of {name!r} are degenerate in {bad.sum()} of {bad.size} "
             f"units: unit {worst} has {self.effective_draws.flat[worst]:.1f} effective draws of "
             f"{self.draws}, and a simulation error of {self.error.flat[worst]:.2f} in its "
-            "log-probability. Estimates may be biased. Raise the simulator's draws, or try the "
-            "other of LaplaceImportance and Plain; weight_diagnostics lists the units."
+            f"log-probability. Estimates may be biased. {self.remedy}; weight_diagnostics lists "
+            "the units."
         )
 
 
@@ -132,6 +134,8 @@ class SimulatedRV(SymbolicRandomVariable):
     has_count_moments = False
     most_draws: int = 2**27
     """For all units together: a fit does not raise the draws beyond this."""
+    structure: Any = None
+    """The solver and its solved draws, if outcomes come from a black box."""
     settings: dict[str, Any]
     """The keyword arguments of ``simulate``."""
     observed_as: str | None = None
@@ -191,6 +195,10 @@ class SimulatedRV(SymbolicRandomVariable):
     def draws_in(self, points: np.ndarray, rule: np.ndarray) -> int:
         """Return the simulator's draws, given what its kernel reads."""
         return int(points.shape[1] * (1 + rule[ANTITHETIC]))
+
+    def refined(self, factor: int) -> Simulator | None:
+        """Return settings with ``factor`` times the draws, if not the default simulator's."""
+        return None
 
     def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable | None:
         """If outcomes are codes, mark those that are possible: the data's shape, then the code."""

@@ -52,7 +52,7 @@ class SimulatedLikelihoodRV(WeightedRV):
         return tuple(node.inputs[1 : 1 + len(self.conditional.parameters)])
 
     def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
-        data = _checked_numbers(name, observed, self.conditional.value.dtype)
+        data = checked_numbers(name, observed, self.conditional.value.dtype)
         values = [graphs.typical_value(x) for x in parameters]
         if data is not None and not any(x is None for x in values):
             graph = (*parameters, self.conditional.terms)
@@ -91,7 +91,7 @@ def _check_simulator(simulator: Any) -> None:
         raise TypeError(f"simulator must be settings such as Plain(draws=2048); got {simulator!r}.")
 
 
-def _checked_numbers(name: str, observed: Any, dtype: str | None) -> np.ndarray | None:
+def checked_numbers(name: str, observed: Any, dtype: str | None) -> np.ndarray | None:
     """Return the observed data, if they are finite and lose nothing as ``dtype``."""
     data = checks.observed_numbers(name, observed, _DATA)
     if data is None:
@@ -110,6 +110,15 @@ def _checked_numbers(name: str, observed: Any, dtype: str | None) -> np.ndarray 
                 f"({bad.sum()} such cells). {fault}"
             )
     return data
+
+
+def observed_array(name: str, observed: Any) -> Any:
+    """Return checked data as they will be stored: integers stay integers."""
+    data = checked_numbers(name, observed, None)
+    if isinstance(observed, Variable):
+        return observed
+    whole = np.asarray(observed).dtype.kind in "biu"
+    return np.asarray(data, "int64" if whole else pytensor.config.floatX)
 
 
 def _check_terms(
@@ -198,10 +207,7 @@ class SimulatedLikelihood(Distribution):
     ) -> TensorVariable:
         options = {"logp": logp, "dist": dist, "simulator": simulator, **kwargs}
         if observed is not None:
-            data = _checked_numbers(name, observed, None)
-            if not isinstance(observed, Variable):
-                whole = np.asarray(observed).dtype.kind in "biu"
-                observed = np.asarray(data, "int64" if whole else pytensor.config.floatX)
+            observed = observed_array(name, observed)
             options |= {"dtype": str(observed.dtype), "_observed": (name, observed)}
         return super().__new__(cls, name, latent, observed=observed, **options)
 
@@ -253,7 +259,8 @@ class SimulatedLikelihood(Distribution):
 
 
 @_support_point.register(SimulatedLikelihoodRV)
-def _zeros(op: Any, rv: Any, lengths: Any, *others: Any) -> TensorVariable:
+def zeros_like_data(op: Any, rv: Any, lengths: Any, *others: Any) -> TensorVariable:
+    """Return the support point of a variable whose first input is its shape."""
     return pt.zeros([lengths[k] for k in range(rv.ndim)], rv.dtype)
 
 

@@ -27,7 +27,9 @@ from pymc_simest.distributions.conditional import Conditional, by_unit
 from pymc_simest.distributions.quantiles import from_uniforms
 
 
-def _call(argument: str, function: Any, leading: Sequence[Any], latent: Mapping[str, Any]) -> Any:
+def call_traced(
+    argument: str, function: Any, leading: Sequence[Any], latent: Mapping[str, Any]
+) -> Any:
     """Call a user's function, with the latent variables by name."""
     wanted = ", ".join(["value"] * len(leading) + list(latent))
     try:
@@ -47,7 +49,7 @@ def _call(argument: str, function: Any, leading: Sequence[Any], latent: Mapping[
     return result
 
 
-def _for_each_unit(
+def for_each_unit(
     name: str, rv: Any, n_units: Any, n_now: int | None, model_rvs: Collection[Any]
 ) -> tuple[TensorVariable, tuple[int, ...]]:
     """Return a latent distribution with a row for each unit, and the shape of a row."""
@@ -66,7 +68,7 @@ def _for_each_unit(
     return _resized(rv, (n_units, *row[: max(n_batch - 1, 0)])), row  # type: ignore[return-value]
 
 
-def _closed_over(
+def closed_over(
     outputs: Sequence[TensorVariable], placeholders: Collection[Any], model_rvs: Collection[Any]
 ) -> list[TensorVariable]:
     """Find the largest expressions of the model's variables and data that the graphs use."""
@@ -102,7 +104,7 @@ def trace(
     model_rvs = set(model.basic_RVs) if model else set()
     lengths = pt.lvector("shape", shape=(len(shape),))
     priors, rows = zip(
-        *(_for_each_unit(k, rv, lengths[0], shape[0], model_rvs) for k, rv in latent.items()),
+        *(for_each_unit(k, rv, lengths[0], shape[0], model_rvs) for k, rv in latent.items()),
         strict=True,
     )
     holders = {
@@ -111,14 +113,14 @@ def trace(
     }
     given = {}
     if dist is not None:
-        given["dist"] = _data_shaped(_call("dist", dist, (), holders), lengths, model_rvs)
+        given["dist"] = data_shaped(call_traced("dist", dist, (), holders), lengths, model_rvs)
         dtype = given["dist"].dtype
     value = pt.tensor("value", dtype=dtype, shape=(None,) * len(shape))
     if logp is not None:
-        given["logp"] = _call("logp", logp, (value,), holders)
+        given["logp"] = call_traced("logp", logp, (value,), holders)
 
     outputs = [*given.values(), *priors]
-    used = _closed_over(outputs, [lengths, value, *holders.values()], model_rvs)
+    used = closed_over(outputs, [lengths, value, *holders.values()], model_rvs)
     parameters = [x.type(x.name) for x in used]
     outputs = graphs.substituted(outputs, dict(zip(used, parameters, strict=True)))
     given, priors = dict(zip(given, outputs, strict=False)), tuple(outputs[len(given) :])
@@ -154,7 +156,7 @@ def trace(
     return conditional, used
 
 
-def _data_shaped(sample: TensorVariable, lengths: Any, model_rvs: Collection[Any]) -> Any:
+def data_shaped(sample: TensorVariable, lengths: Any, model_rvs: Collection[Any]) -> Any:
     """Stretch a distribution to the data's shape, as PyMC does with an observed one."""
     ndim = lengths.type.shape[0]
     if sample.ndim > ndim:

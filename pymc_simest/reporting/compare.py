@@ -7,18 +7,22 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
+from pymc_simest._compat import pyplot
 from pymc_simest.adapter.flat import element_labels
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.inference import critical_value
+from pymc_simest.importance.result import ImportanceSample
 
 _COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
 
 
 def _variables(name: str, result: Any) -> list[str]:
     source = result.params if isinstance(result, Fit) else getattr(result, "posterior", None)
+    source = result.mean if isinstance(result, ImportanceSample) else source
     if source is None:
         raise TypeError(
-            f"{name!r} must be a Fit or what pm.sample returns; got {type(result).__name__}."
+            f"{name!r} must be a Fit, an ImportanceSample or what pm.sample returns; got "
+            f"{type(result).__name__}."
         )
     return [str(x) for x in source.data_vars]
 
@@ -66,7 +70,10 @@ def compare_fits(
     tables = {}
     for name, result in fits.items():
         own = [x for x in names if x in owned[name]]
-        if not isinstance(result, Fit):
+        if isinstance(result, ImportanceSample):
+            table = result.summary(own, level=level).set_axis(_COLUMNS, axis=1)
+            tables[name] = table if own else table[:0]
+        elif not isinstance(result, Fit):
             tables[name] = _posterior_table(result.posterior, own, level)
         else:
             table = result.summary(own, level=level)[_COLUMNS]
@@ -86,10 +93,7 @@ def plot_fits(
     Each parameter has its own scale. A thin line is the interval, and a thick one two
     simulation errors to each side.
     """
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("plot_fits needs matplotlib: pip install matplotlib.") from error
+    plt = pyplot()
     table = compare_fits(fits, var_names, level=level)
     if not 0 < len(table) <= 60:
         raise ValueError(

@@ -70,6 +70,8 @@ def _log_ratio(rv: Any, model: pm.Model, factor: int) -> Any:
     def logp(simulator: Any) -> Any:
         return op.with_simulator(simulator).logp(value, rv.owner.inputs)
 
+    if (refined := op.refined(factor)) is not None:
+        return (logp(refined) - logp(op.simulator)).sum()
     default = replace(op.default_simulator, random_seed=op.simulator.reseeded(1).random_seed)
     own, usual = logp(op.simulator), logp(default)
     most = max(

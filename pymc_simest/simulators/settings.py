@@ -1,8 +1,9 @@
 """Frozen settings that say how a likelihood is simulated."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Integral
+from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Integral, Real
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -42,7 +43,7 @@ class Simulator:
     def __post_init__(self) -> None:
         if self.sequence not in SEQUENCES:
             raise ValueError(f"sequence must be one of {list(SEQUENCES)}; got {self.sequence!r}.")
-        for flag in ("antithetic", "adaptive"):
+        for flag in ("antithetic", "adaptive", "shared"):
             if not isinstance(value := getattr(self, flag, False), bool | np.bool_):
                 raise TypeError(f"{flag} must be True or False; got {value!r}.")
         seed = self.random_seed
@@ -155,6 +156,54 @@ class Plain(Simulator):
 
     def _lattice_draws(self, dimension: int) -> int:
         return 256 if dimension == 1 else 1024
+
+
+@dataclass(frozen=True)
+class Ackerberg(Simulator):
+    """Solve a ``Structural`` model once for each draw, and reweight the draws as parameters move.
+
+    The draws are pseudo-random, from the latent variables' distribution at a *centre*
+    (Ackerberg 2001, section 3).
+
+    Parameters
+    ----------
+    draws : int, optional
+        The default is 32 for each unit, 256 if the model has a measurement error, or 2,048 if
+        they are shared.
+    shared : bool
+        Let all units use the same draws, from the mixture of their distributions. That takes the
+        fewest solves, but its noise does not average out over the units.
+    widen : float, optional
+        Stretch the draws' spread by this factor, on the unconstrained scale. The default is the
+        one that costs a normal 30% of its effective draws, and at most 1.5.
+    min_effective : float
+        Draw and solve again, at the current parameters, once the weights' effective size is
+        under this share of what it was at the centre. With 0 the centre stays at the start.
+    random_seed
+        As for :class:`Simulator`.
+    """
+
+    _: KW_ONLY
+    sequence: Literal["random"] = field(default="random", init=False)
+    antithetic: bool = field(default=False, init=False)
+    shared: bool = False
+    widen: float | None = None
+    min_effective: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.draws == 1:
+            raise ValueError("draws must be 2 or more, to show their own noise; got 1.")
+        if not (self.widen is None or (isinstance(self.widen, Real) and 1 <= self.widen <= 10)):
+            raise ValueError(f"widen must be from 1 to 10, or None; got {self.widen!r}.")
+        if not (isinstance(self.min_effective, Real) and 0 <= self.min_effective <= 0.9):
+            raise ValueError(f"min_effective must be from 0 to 0.9; got {self.min_effective!r}.")
+
+    def stretch(self, dimension: int) -> float:
+        """Return the widening for so many continuous latent variables."""
+        # Stretching a normal by s keeps the share sqrt(2 s^2 - 1) / s^2.
+        kept = 0.7 ** (2 / max(dimension, 1))
+        return self.widen or min(math.sqrt((1 + math.sqrt(1 - kept)) / kept), 1.5)
 
 
 def latent_simulator(simulator: Any) -> LaplaceImportance | Plain:

@@ -60,7 +60,10 @@ def _margins(argument: str, dist: Any) -> list[Any]:
     return margins
 
 
-def _draw(argument: str, dist: Any, size: int, antithetic: bool, random_seed: Any) -> np.ndarray:
+def draw_from(
+    argument: str, dist: Any, size: int, antithetic: bool, random_seed: Any
+) -> np.ndarray:
+    """Return draws by inversion; with ``antithetic``, the second half mirrors the first."""
     if _is_mvn(dist):
         z = special.ndtri(_uniforms(size, dist.dim, antithetic, random_seed))
         try:
@@ -140,9 +143,9 @@ def expectation(
     if (control is None) != (control_mean is None):
         raise TypeError("Give control and control_mean together: a function, and its known mean.")
     if proposal is None:
-        x, weight = _draw("dist", dist, draws, antithetic, random_seed), np.ones(draws)
+        x, weight = draw_from("dist", dist, draws, antithetic, random_seed), np.ones(draws)
     else:
-        x = _draw("proposal", proposal, draws, antithetic, random_seed)
+        x = draw_from("proposal", proposal, draws, antithetic, random_seed)
         weight = np.exp(_log_density("dist", dist, x) - _log_density("proposal", proposal, x))
     values = _weighted("h", h, x, weight)
     columns, n_outputs = values.reshape(draws, -1), values[0].size
@@ -286,7 +289,7 @@ def accept_reject_draws(
         raise ValueError(f"bound must be a positive number; got {bound!r}.")
 
     def propose(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        x = _draw("proposal", proposal, n, False, rng)
+        x = draw_from("proposal", proposal, n, False, rng)
         height = _values("density", density, x).reshape(n)
         if (bad := ~(height >= 0)).any():
             raise ValueError(f"density is {height[bad][0]} at {x[bad][0]}. Give it, not its log.")

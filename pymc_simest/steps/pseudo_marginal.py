@@ -121,6 +121,8 @@ class PseudoMarginal(MetropolisHastings):
                 raise self._refusal(
                     f"{rv.name!r} uses {type(simulator).__name__}, which is biased. Use GHK"
                 )
+            if rv.owner.op.structure:
+                raise self._refusal(f"new draws of {rv.name!r} would need solving. Use ps.sample")
             if len(factors.simulations(self.terms[rv])) > 1:
                 raise self._refusal(f"a parameter of {rv.name!r} is itself simulated")
         self.observed = observed

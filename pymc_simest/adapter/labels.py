@@ -1,0 +1,73 @@
+"""What a result reports, and how its numbers get their names and coordinates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from pymc_simest._compat import as_idata
+from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels
+from pymc_simest.distributions import graphs
+
+Axes = Mapping[str, Mapping[str, Sequence[Any]]]
+"""By variable, the coordinates of each dimension."""
+
+# A Deterministic with fewer elements is reported even if a length matches the data's by chance.
+_ALWAYS_REPORTED = 25
+
+
+def reported_variables(flat: FlatModel, include: Sequence[str]) -> list[TensorVariable]:
+    """List the free variables, the Deterministics that are not data-sized, and ``include``."""
+    model = flat.model
+    known = [v.name for v in model.deterministics]
+    if unknown := [name for name in include if name not in known]:
+        raise ValueError(f"include has {unknown}; the model's Deterministics are {known}.")
+    rows = {
+        n for rv in model.observed_RVs for n in graphs.current_shape(model.rvs_to_values[rv])[:1]
+    }
+    values = flat.evaluator(model.deterministics, quick=True)(flat.start) if known else []
+
+    return model.free_RVs + [
+        variable
+        for variable, value in zip(model.deterministics, values, strict=True)
+        if variable.name in include
+        or value.size <= _ALWAYS_REPORTED
+        or rows.isdisjoint(value.shape)
+    ]
+
+
+def all_labels(axes: Axes) -> list[str]:
+    """Return ArviZ's label for each element of each variable."""
+    return [x for name, own in axes.items() for x in element_labels(name, list(own.values()))]
+
+
+def as_dataset(axes: Axes, numbers: np.ndarray, leading: tuple[str, ...] = ()) -> xr.Dataset:
+    """Split the last axis of ``numbers`` into labelled variables."""
+    arrays, first = {}, 0
+    for name, own in axes.items():
+        shape = [len(x) for x in own.values()]
+        data = numbers[..., first : (first := first + int(np.prod(shape)))]
+        coords = {dim: list(x) for dim, x in own.items()}
+        arrays[name] = xr.DataArray(
+            data.reshape((*data.shape[:-1], *shape)), coords, [*leading, *own]
+        )
+    return xr.Dataset(arrays)
+
+
+def observed_data(model: pm.Model) -> xr.Dataset:
+    """Return the data as they stand."""
+    observed = {}
+    for rv in model.observed_RVs:
+        values = np.asarray(graphs.typical_value(model.rvs_to_values[rv]))
+        axes = {dim: list(x) for dim, x in axes_of(model, rv.name, values.shape).items()}
+        observed[rv.name] = xr.DataArray(values, axes, list(axes))
+    return xr.Dataset(observed)
+
+
+def as_posterior(draws: xr.Dataset, observed: xr.Dataset) -> Any:
+    """Return draws along ``chain`` and ``draw`` as ``pm.sample`` would."""
+    draws = draws.assign_coords({dim: range(draws.sizes[dim]) for dim in ("chain", "draw")})
+    return as_idata({"posterior": draws, "observed_data": observed})

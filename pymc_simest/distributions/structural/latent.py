@@ -1,0 +1,158 @@
+"""The latent variables of a structural model: their density, and a wider proposal for them."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from scipy.special import logsumexp
+
+from pymc_simest.distributions import graphs
+from pymc_simest.distributions.conditional import by_unit
+from pymc_simest.distributions.numpy_mode import compile_draws, compile_to_numpy
+
+_SALT = 0xAC3B
+_CELLS = 2**15  # draws times units in one call
+
+
+def in_blocks(n_draws: int, n_units: int) -> list[slice]:
+    """Split the draws into blocks that keep a graph's arrays small."""
+    step = max(_CELLS // n_units, 1)
+    return [slice(k, k + step) for k in range(0, n_draws, step)]
+
+
+def _transform(prior: TensorVariable) -> Any:
+    continuous = prior.dtype.startswith("float")
+    return _default_transform(prior.owner.op, prior) if continuous else None
+
+
+def _free(prior: TensorVariable, value: Any) -> TensorVariable:
+    transform = _transform(prior)
+    return transform.forward(value, *prior.owner.inputs) if transform else value
+
+
+def _natural(prior: TensorVariable, free: Any) -> tuple[TensorVariable, Any]:
+    """Return the value, and each unit's log-Jacobian."""
+    if not (transform := _transform(prior)):
+        return free, 0.0
+    inputs = prior.owner.inputs
+    return transform.backward(free, *inputs), by_unit(transform.log_jac_det(free, *inputs))
+
+
+def range_depends_on(prior: TensorVariable) -> set[Any]:
+    """Return all that lies behind the bounds of a distribution."""
+    return set(ancestors([_natural(prior, prior.type())[0]]))
+
+
+class Latent:
+    """``priors`` have a row for each unit, and depend on the placeholders in ``inputs`` alone.
+
+    Draws are arrays (R, N, ...), or (R, 1, ...) if the units share them.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        priors: Sequence[TensorVariable],
+        rows: Sequence[tuple[int, ...]],
+        inputs: Sequence[TensorVariable],
+    ) -> None:
+        self.names, self.priors, self.rows, self.inputs = names, priors, rows, inputs
+        self.holders = [
+            pt.tensor(dtype=x.dtype, shape=(None, *row))
+            for x, row in zip(priors, rows, strict=True)
+        ]
+        self.continuous = [x.dtype.startswith("float") for x in priors]
+        self.dimension = sum(math.prod(x) for x, c in zip(rows, self.continuous, strict=True) if c)
+        self._compiled: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "_draw"} | {"_compiled": {}}
+
+    def placeholders(self, shared: bool) -> list[TensorVariable]:
+        """Return new variables that stand for draws."""
+        lead = (None, 1 if shared else None)
+        return [pt.tensor(dtype=x.dtype, shape=(*lead, *x.type.shape[1:])) for x in self.holders]
+
+    def _batched(self, outputs: Sequence[Any], inputs: Any, draws: Any) -> list[TensorVariable]:
+        given = dict(zip(self.inputs, inputs, strict=True))
+        outputs = graphs.substituted([x.copy() for x in outputs], given)
+        return vectorize_graph(outputs, dict(zip(self.holders, draws, strict=True)))
+
+    def _logp(self, k: int, value: Any) -> TensorVariable:
+        return by_unit(pm.logp(self.priors[k], value, warn_rvs=False))
+
+    def log_density(self, inputs: Sequence[Any], draws: Sequence[Any]) -> TensorVariable:
+        """Return (R, N) log-densities, as a graph of other ``inputs``."""
+        total = sum(self._logp(k, x) for k, x in enumerate(self.holders))
+        return self._batched([total], inputs, draws)[0]
+
+    def _stretched(self, k: int, value: Any, factor: Any) -> tuple[Any, Any]:
+        """Move a value away from the middle; also return the map's log-Jacobian."""
+        if not self.continuous[k]:
+            return value, 0.0
+        prior = self.priors[k]
+        middle, free = _free(prior, support_point(prior)), _free(prior, value)
+        moved, jacobian = _natural(prior, middle + factor * (free - middle))
+        size = free.size // free.shape[0]
+        return moved, jacobian - _natural(prior, free)[1] + size * pt.log(factor)
+
+    def _graphs(self, what: str, factor: Any) -> list[Any]:
+        if what == "stretch":
+            return [self._stretched(k, x, factor)[0] for k, x in enumerate(self.holders)]
+        if what == "free":
+            return [_free(*x) for x in zip(self.priors, self.holders, strict=True)]
+        sources = [self._stretched(k, x, 1 / factor) for k, x in enumerate(self.holders)]
+        return [sum(self._logp(k, x) + jacobian for k, (x, jacobian) in enumerate(sources))]
+
+    def evaluate(
+        self, what: str, values: Sequence[Any], draws: Sequence[np.ndarray], factor: float = 1.0
+    ) -> list[np.ndarray]:
+        """Return draws after a "stretch" or on the "free" scale, or stretched ones' "density"."""
+        if what not in self._compiled:
+            own, holders = [x.type() for x in self.inputs], self.placeholders(False)
+            outputs = self._batched(self._graphs(what, scale := pt.dscalar()), own, holders)
+            self._compiled[what] = compile_to_numpy([*own, *holders, scale], outputs)
+        n_units = int(values[0][0])
+        draws = [np.broadcast_to(x, (len(x), n_units, *x.shape[2:])) for x in draws]
+        with np.errstate(all="ignore"):
+            parts = [
+                self._compiled[what](*values, *(x[part] for x in draws), factor)
+                for part in in_blocks(len(draws[0]), n_units)
+            ]
+        return [np.concatenate(x) for x in zip(*parts, strict=True)]
+
+    @cached_property
+    def _draw(self) -> Any:
+        return compile_draws(self.inputs, self.priors)
+
+    def propose(
+        self, values: Sequence[Any], n_draws: int, shared: bool, factor: float, seed: int
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return widened draws at these values of the inputs, and their log-densities."""
+        n_units = int(values[0][0])
+        n_sets = -(-n_draws // n_units) if shared else n_draws
+        sets = (self._draw(values, (_SALT, seed, k)) for k in range(n_sets))
+        plain = [np.stack(x) for x in zip(*sets, strict=True)]
+        draws = self.evaluate("stretch", values, plain, factor)
+        # A range that PyMC does not know of can leave a widened draw outside, with no weight.
+        inside = np.isfinite(self.evaluate("density", values, draws)[0])
+        draws = [
+            np.where(inside.reshape(*inside.shape, *[1] * (x.ndim - 2)), x, old)
+            for x, old in zip(draws, plain, strict=True)
+        ]
+        if shared:
+            picks = np.random.default_rng([_SALT, seed]).permutation(inside.size)[:n_draws]
+            *draws, inside = (x.reshape(-1, 1, *x.shape[2:])[picks] for x in (*draws, inside))
+        density = np.nan_to_num(self.evaluate("density", values, draws, factor)[0], nan=-np.inf)
+        if shared:
+            density = logsumexp(density, axis=1, keepdims=True) - np.log(n_units)
+        return draws, np.where(inside, density, np.inf)

@@ -1,0 +1,314 @@
+"""The ``Structural`` distribution."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Distribution, _support_point
+from pymc.distributions.shape_utils import convert_shape
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import collect_default_updates
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+from scipy.special import logsumexp
+
+from pymc_simest.distributions import checks, graphs
+from pymc_simest.distributions.numpy_mode import compile_to_numpy
+from pymc_simest.distributions.protocol import Latents, WeightedRV, Weights
+from pymc_simest.distributions.simulated import checked_numbers, observed_array, zeros_like_data
+from pymc_simest.distributions.structural.bank import Measurement, Reweighting, Structure
+from pymc_simest.distributions.structural.latent import Latent, range_depends_on
+from pymc_simest.distributions.structural.solving import BlackBox, Solve, check_names
+from pymc_simest.distributions.tracing import call_traced, closed_over, data_shaped, for_each_unit
+from pymc_simest.simulators.settings import Ackerberg
+from pymc_simest.simulators.textbook import Frequency
+
+
+class StructuralRV(WeightedRV):
+    """Takes the structure's values, and then generators."""
+
+    name = "structural"
+    _print_name = ("Structural", "\\operatorname{Structural}")
+    default_output = 0
+    structure: Structure
+
+    @property
+    def default_simulator(self) -> Any:  # type: ignore[override]
+        return replace(self.simulator, draws=None)
+
+    def __eq__(self, other: Any) -> bool:
+        return super().__eq__(other) and self.structure is other.structure
+
+    def __hash__(self) -> int:
+        return super().__hash__()
+
+    def dist_params(self, node: Any) -> tuple[TensorVariable, ...]:
+        return tuple(x for x in node.inputs if isinstance(x, TensorVariable))
+
+    def refined(self, factor: int) -> Any:
+        return replace(
+            self.simulator.reseeded(1), draws=factor * self.structure.n_draws(self.simulator)
+        )
+
+    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
+        structure = self.structure
+        if (data := checked_numbers(name, observed, str(self.output_types[0].dtype))) is None:
+            return
+        inputs = structure.split(parameters)[1][: structure.n_data]
+        for key, x in zip(
+            structure.box.job.names[len(structure.latent.names) :], inputs, strict=False
+        ):
+            rows = np.asarray(graphs.typical_value(x))
+            if rows.shape[:1] != data.shape[:1]:
+                raise ValueError(
+                    f"data[{key!r}] has shape {rows.shape}, but {name!r} has {len(data)} units. "
+                    "Give a row for each; what all units share goes in parameters."
+                )
+            if (bad := ~np.isfinite(rows)).any():
+                raise ValueError(
+                    f"data[{key!r}] is not finite in unit {checks.first_true(bad)[0]}. Fill in the "
+                    "value, or drop the unit."
+                )
+        for x in structure.split(parameters)[0][1:]:
+            if x.ndim and (value := graphs.typical_value(x)) is not None:
+                remedy = "Fill in the value, or drop the unit."
+                checks.check_finite(name, x, ~np.isfinite(value), _unit, remedy, "latent")
+
+    def reweighting(self, simulator: Any) -> Reweighting:
+        """Return a new use of the solved draws, for a likelihood."""
+        if self.structure.error is None or not isinstance(simulator, Ackerberg):
+            raise NotImplementedError(
+                f"{self.structure.name!r} has no likelihood, so only fit_msm can estimate it. For "
+                "one, give it both error= and simulator=ps.Ackerberg()."
+            )
+        return Reweighting(self.structure, simulator)
+
+    def _terms(self, observed: Any, values: Any, simulator: Any, replicate: int) -> np.ndarray:
+        owner, function = _weigher(self, simulator.shared)
+        owner.settings, owner.replicate = simulator, replicate
+        with np.errstate(all="ignore"):
+            return function(observed.astype(self.output_types[0].dtype), *values)
+
+    def latents(
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+    ) -> Latents:
+        # Other draws would need solving.
+        simulator = replace(simulator, random_seed=self.simulator.random_seed)
+        terms = self._terms(observed, values, simulator, 0)
+        total, bank = logsumexp(terms, axis=0), self.structure.bank(simulator, len(observed))
+        with np.errstate(all="ignore"):
+            share = np.exp(terms - total)
+        mean, variance = {}, {}
+        for name, x in zip(self.structure.latent.names, bank.draws, strict=True):
+            x = np.broadcast_to(x, (*share.shape, *x.shape[2:]))
+            mean[name] = np.einsum("rn,rn...->n...", share, x)
+            variance[name] = np.einsum("rn,rn...->n...", share, (x - mean[name]) ** 2)
+        return Latents(
+            mean, variance, total - np.log(len(share)), 1 / (share**2).sum(0), len(share)
+        )
+
+    def weights(
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+    ) -> Weights:
+        own = self.latents(observed, values, simulator)
+        effective = np.nan_to_num(own.effective_draws)
+        # The draws are independent, so their effective number gives the error.
+        error = np.sqrt((1 / effective.clip(1) - 1 / own.draws).clip(0))
+        return Weights(effective, error, own.draws, _REMEDY, _TOLERATED_ERROR)
+
+
+_REMEDY = "Raise the simulator's draws, or move their centre with recentre"
+_TOLERATED_ERROR = 0.5  # about 4 effective draws
+
+
+def _unit(index: tuple[int, ...]) -> str:
+    return f"unit {index[0]}"
+
+
+@lru_cache(maxsize=4)
+def _weigher(op: StructuralRV, shared: bool) -> tuple[Reweighting, Callable[..., np.ndarray]]:
+    owner = op.reweighting(replace(op.simulator, shared=True) if shared else op.simulator)
+    value, *values = (x() for x in (op.output_types[0], *op.input_types) if hasattr(x, "dtype"))
+    return owner, compile_to_numpy([value, *values], owner.log_terms(value, values))
+
+
+def _named(argument: str, given: Any) -> dict[str, TensorVariable]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(
+            f"{argument} must be a dict by the argument's name in solve; got {given!r}."
+        )
+    tensors = {}
+    for key, x in (given or {}).items():
+        whole = not isinstance(x, Variable) and np.asarray(x).dtype.kind in "biu"
+        x = np.asarray(x, np.int64) if whole else x
+        tensors[key] = pt.as_tensor(x) if whole else checks.as_tensor(f"{argument}[{key!r}]", x, "")
+        if argument == "data" and not graphs.is_data(tensors[key]):
+            raise ValueError(
+                f"data[{key!r}] depends on the model's parameters. Put it into a latent "
+                "distribution, or pass those in parameters= and compute it inside solve."
+            )
+    return tensors
+
+
+class Structural(Distribution):
+    """Outcomes that a black-box ``solve`` computes from latent variables (Ackerberg 2001).
+
+    ``fit_msm`` estimates it. With ``error`` and ``simulator=Ackerberg()`` it has a likelihood too.
+
+    Parameters
+    ----------
+    latent : distribution, or dict of them
+        Made with ``.dist()`` from the model's variables. With no batch shape, each unit gets one
+        draw of it; otherwise the first axis is the unit.
+    solve : callable
+        Python or numba code that gets one unit's latent variables, and returns its row of the
+        data. A single distribution is its first argument; a dict gives arguments by name.
+    data : dict, optional
+        More arguments by name, from arrays with a row for each unit.
+    parameters : dict, optional
+        More arguments by name, which all units share. They may be the model's variables, and
+        then every draw is solved again whenever they change.
+    error : callable, optional
+        ``error(outcome)`` gives the data's ``.dist()``, from the outcomes of all units.
+    simulator : Frequency or Ackerberg, optional
+        The default, ``Frequency()``, solves again at every value of the parameters.
+    vectorized : bool
+        Whether ``solve`` takes many solves' latent variables and data at once, along a first axis.
+    executor : int, concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the solves run; a number means so many local processes. By default they run here,
+        or on all cores if a round would take over 15 seconds.
+    progressbar : bool
+        Show a round of solves once it has run for two seconds.
+    observed : array_like, shape (N, ...)
+        The data, with a row for each unit.
+    """
+
+    rv_type = StructuralRV
+
+    def __new__(
+        cls,
+        name: str,
+        latent: Any,
+        solve: Callable[..., Any],
+        *,
+        observed: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        kwargs["_observed"] = name, None
+        if observed is not None:
+            observed = observed_array(name, observed)
+            kwargs |= {"dtype": str(observed.dtype), "_observed": (name, observed)}
+        return super().__new__(cls, name, latent, solve, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        latent: Any,
+        solve: Callable[..., Any],
+        *,
+        data: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        error: Callable[..., Any] | None = None,
+        simulator: Frequency | Ackerberg | None = None,
+        vectorized: bool = False,
+        executor: Any = None,
+        progressbar: bool = True,
+        shape: Any = None,
+        dtype: str | None = None,
+        _observed: tuple[str, Any] = ("The model", None),
+    ) -> TensorVariable:
+        """Create the distribution outside a model, for data of ``shape``."""
+        simulator = Frequency() if simulator is None else simulator
+        if not isinstance(simulator, Frequency | Ackerberg):
+            raise TypeError(f"simulator must be Ackerberg() or Frequency(); got {simulator!r}.")
+        if not (shape := convert_shape(shape)):
+            raise ValueError("Give observed=, dims= or shape=, with the unit as the first axis.")
+        lengths = pt.cast(pt.stack(list(shape)), "int64")
+        n_units, *row = np.asarray(graphs.typical_value(lengths)).tolist()
+        latent = dict(latent) if isinstance(latent, Mapping) and latent else {None: latent}
+        data, parameters = _named("data", data), _named("parameters", parameters)
+        names = check_names(latent, data, parameters)
+        box = BlackBox(solve, names, tuple(row), vectorized, executor, progressbar)
+        dtype = "float64" if error else dtype or pytensor.config.floatX
+        traced, measurement, used = _trace(latent, error, n_units, len(shape), simulator)
+        structure = Structure(_observed[0], traced, box, len(data), dtype, measurement)
+
+        given = [*data.values(), *parameters.values()]
+        inputs = [*traced.inputs, *(own := [x.type() for x in given])]
+        sample = Solve(box, len(latent) + len(data), dtype)(*traced.priors, *own)
+        if measurement:
+            [sample] = graphs.substituted([measurement.sample], {measurement.outcome: sample})
+        updates = collect_default_updates(inputs=inputs, outputs=(sample,))
+        op = StructuralRV(
+            inputs=[*inputs, *updates],
+            outputs=[sample, *updates.values()],
+            ndim_supp=len(row),
+            simulator=simulator,
+        )
+        op.structure = structure
+        if _observed[1] is not None:
+            op.check_data(*_observed, [lengths, *used, *given])
+        return op(lengths, *used, *given, *updates)
+
+
+def _trace(
+    latent: Mapping[Any, Any], error: Any, n_units: int, ndim: int, simulator: Any
+) -> tuple[Latent, Measurement | None, list[TensorVariable]]:
+    """Put placeholders in place of the model's expressions; also return those expressions."""
+    model = pm.Model.get_context(error_if_none=False)
+    model_rvs, names = set(model.basic_RVs) if model else set(), [x or "u" for x in latent]
+    lengths, outcome = (
+        pt.lvector("shape", shape=(ndim,)),
+        pt.tensor(shape=(None,) * ndim, dtype="float64"),
+    )
+    pairs = zip(names, latent.values(), strict=True)
+    priors, rows = zip(
+        *(for_each_unit(*x, lengths[0], n_units, model_rvs) for x in pairs), strict=True
+    )
+    outputs = list(priors)
+    if error is not None:
+        outputs.append(data_shaped(call_traced("error", error, (outcome,), {}), lengths, model_rvs))
+    used = closed_over(outputs, [lengths, outcome], model_rvs)
+    holders = {x: x.type(x.name) for x in used}
+    outputs = graphs.substituted(outputs, holders)
+    moving = {holder for x, holder in holders.items() if not graphs.is_data(x)}
+    for name, prior in zip(names, outputs, strict=False):
+        if isinstance(simulator, Ackerberg) and moving & range_depends_on(prior):
+            raise ValueError(
+                f"The range of latent[{name!r}] moves with the parameters, so that reweighting "
+                "cannot cover it. Give it fixed bounds, and pass the parameter to solve in "
+                "parameters=; or use Frequency()."
+            )
+    measurement = None
+    if error is not None:
+        value = pt.tensor(dtype=outputs[-1].dtype, shape=(None,) * ndim)
+        measurement = Measurement(outcome, value, outputs[-1], pm.logp(outputs[-1], value))
+    return (
+        Latent(names, outputs[: len(rows)], rows, [lengths, *holders.values()]),
+        measurement,
+        used,
+    )
+
+
+def solve_count(variable: TensorVariable) -> int:
+    """Return how often a ``Structural`` variable's ``solve`` has run, in fits and draws alike."""
+    if not isinstance(op := getattr(getattr(variable, "owner", None), "op", None), StructuralRV):
+        raise TypeError(f"variable must be what Structural returns; got {variable!r}.")
+    return op.structure.box.count
+
+
+_support_point.register(StructuralRV)(zeros_like_data)
+
+
+@_logprob.register(StructuralRV)
+def _structural_logp(op: StructuralRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
+    tensors = [x for x in inputs if isinstance(x, TensorVariable)]
+    terms = op.reweighting(op.simulator).log_terms(values[0], tensors)
+    top = graphs.held(terms.max(axis=0))
+    logp = pt.switch(top > -np.inf, top + pt.log(pt.exp(terms - top).mean(axis=0)), -np.inf)
+    return logp.astype(pytensor.config.floatX)

@@ -1,0 +1,1 @@
+"""Posterior moments and densities by importance sampling (van Dijk, Hop and Louter 1987)."""

@@ -1,0 +1,73 @@
+"""The first importance function: a Student-t at each mode that a few searches find."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pymc.initial_point import make_initial_point_fn
+from scipy import special
+
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.mode import Posterior
+from pymc_simest.errors import FitError
+from pymc_simest.importance.mixture import Mixture, cholesky
+
+_NEGLIGIBLE = 9.0  # below the largest mode's log mass
+_RANDOM_ITERATIONS = 150
+
+
+def _random_starts(flat: FlatModel, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield draws from the priors; or, if one is improper, points around the start."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        draw = count and make_initial_point_fn(model=flat.model, default_strategy="prior")
+    for _ in range(count):
+        try:
+            yield flat.from_point(draw(int(rng.integers(2**30))))
+        except (NotImplementedError, ValueError):
+            yield flat.start + 3 * rng.standard_normal(len(flat.start))
+
+
+def at_modes(
+    flat: FlatModel,
+    starts: Sequence[np.ndarray],
+    n_starts: int,
+    df: float,
+    rng: Any,
+    progressbar: bool,
+) -> Mixture:
+    """Return a component for each distinct mode, the most massive first."""
+    try:
+        posterior = Posterior(flat, None)
+    except (NotImplementedError, pytensor.gradient.NullTypeGradError):  # the rounds must do it all
+        return _guess(starts[0], np.ones(len(starts[0])), df)
+    ends = [posterior.climb(start, 1000, progressbar) for start in starts]
+    count = 0 if posterior.centring.users else max(n_starts - len(starts), 0)  # solving is dear
+    for start in _random_starts(flat, count, rng):
+        try:
+            ends.append(posterior.climb(start, _RANDOM_ITERATIONS, progressbar))
+        except (FitError, np.linalg.LinAlgError):
+            continue
+    modes: list[tuple[float, np.ndarray, np.ndarray]] = []
+    for end in ends:
+        if not (end.converged and end.curvature and end.curvature.root.shape[1] == len(end.theta)):
+            continue
+        root = cholesky(end.curvature.root @ end.curvature.root.T)
+        if all(np.linalg.norm(np.linalg.solve(root, end.theta - x[1])) > 1 for x in modes):
+            mass = posterior.objective(end.theta, end.theta)[0] + np.log(np.diag(root)).sum()
+            modes.append((mass, end.theta, root))
+    if not modes:  # a kink, or a peak on the edge of the support
+        end = max(
+            ends, key=lambda x: np.nan_to_num(posterior.objective(x.theta, x.theta)[0], nan=-np.inf)
+        )
+        return _guess(end.theta, np.where(end.steps > 0, 1e3 * end.steps, 1), df)
+    modes.sort(key=lambda x: -x[0])
+    masses, centres, roots = map(
+        np.array, zip(*(x for x in modes if x[0] > modes[0][0] - _NEGLIGIBLE), strict=True)
+    )
+    shares = special.softmax(masses) + 0.1
+    return Mixture(shares / shares.sum(), centres, roots, df)
+
+
+def _guess(theta: np.ndarray, scales: np.ndarray, df: float) -> Mixture:
+    return Mixture(np.ones(1), theta[None], np.diag(scales)[None], df)

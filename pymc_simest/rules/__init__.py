@@ -1,0 +1,1 @@
+"""Dynamic programmes solved by simulated rules of thumb (Smith 1991)."""
