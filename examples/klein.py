@@ -70,7 +70,8 @@ def main(arguments: list[str] | None = None) -> dict[str, ps.ImportanceSample]:
         model, region = build_model(with_data=name == "posterior")
         result = results[name] = ps.importance_sample(
             options.draws,
-            rounds=5,
+            df=3,
+            rounds=8,
             region=region,
             pairs=[("spending", "tax")],
             keep_draws=False,

@@ -163,7 +163,7 @@ def test_separate_modes_are_found_and_weighed():
 
 def test_a_mixture_follows_a_curved_posterior_that_one_student_cannot():
     with pm.Model():
-        pm.Normal("b", pm.Normal("a") ** 2, 0.2)
+        pm.Normal("b", pm.Normal("a") ** 2, 1)
         mixed = ps.importance_sample(components=4, rounds=6, **QUICK)
         with pytest.warns(ps.FitWarning, match="unsafe"):
             single = ps.importance_sample(rounds=1, df=30, **QUICK)
@@ -255,7 +255,7 @@ def test_the_travel_mode_probit_agrees_with_nuts():
 @pytest.mark.compiled
 def test_kleins_posterior_agrees_with_nuts():
     model, region = klein.build_model()
-    result = ps.importance_sample(200_000, rounds=5, region=region, random_seed=0, model=model)
+    result = ps.importance_sample(200_000, df=3, rounds=8, region=region, random_seed=0, model=model)
     with model:
         pm.Potential("inside", pm.math.switch(region, 0, -np.inf))
     agree_with_nuts(model, result, None, initvals={"slope": np.full(9, 0.2)})

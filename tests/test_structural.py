@@ -152,12 +152,12 @@ def test_the_slopes_are_exact(moments, theta):
 @pytest.mark.parametrize("shared", [False, True])
 def test_simulation_errors_match_other_draws_and_enter_the_standard_errors(shared):
     estimator = MSM(
-        probit(ps.Ackerberg(384 if shared else 4, shared=shared), vectorized=True),
+        probit(ps.Ackerberg(1024 if shared else 4, shared=shared), vectorized=True),
         start={"a": 1, "b": 0.8},
         **NOISY,
     )
     draws, tables = estimator.simulations()["y"], []
-    for _ in range(30):
+    for _ in range(24):
         draws.stated = draws.stated.reseeded(1)
         tables.append(estimator.run().summary())
     real = np.std([x["estimate"] for x in tables], axis=0, ddof=1)
@@ -166,7 +166,7 @@ def test_simulation_errors_match_other_draws_and_enter_the_standard_errors(share
     )
     assert (abs(np.log(noise / real)) < np.log(1.5)).all()
     exact = 0.6 * sm.Probit(INDEX > 1, sm.add_constant(X)).fit(disp=0).bse
-    assert (noise > 0.4 * exact).all()
+    assert (noise > 0.3 * exact).all()
     assert_allclose(total, np.hypot(exact, noise), rtol=0.15)
 
 

@@ -26,7 +26,7 @@ from pymc_simest.simulators.toolbox import require_count
 _BATCH = 4000
 _MOST_PARAMETERS, _MOST_COMPONENTS = 200, 4
 _GOOD_SHARE = 0.4  # of the draws: with more effective ones, no component is added
-_LEAST_EFFECTIVE, _HEAVIEST_TAIL = 100, 0.7
+_LEAST_EFFECTIVE, _HEAVIEST_TAIL = 100, 0.6  # weights have no variance beyond a k of 0.5
 
 
 class _Run:

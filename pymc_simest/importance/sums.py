@@ -10,7 +10,7 @@ from pymc_simest._compat import pareto_smoothed
 BINS, PAIR_BINS = 1200, 40
 WEIGHT_EDGES = np.linspace(-40, 40, 801)  # of log-weights, around those of the first batch
 _MOST_COVARIANCES = 500  # quantities; beyond that only variances are summed
-_FEWEST_IN_VARIANCE = 6  # effective draws
+_FEWEST_IN_VARIANCE = 12  # effective draws
 _MOST_TAIL = 10**6  # draws, of whose tail k-hat is the index
 
 

@@ -23,7 +23,7 @@ from pymc_simest.distributions.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.errors import FitError
 
 _CELLS = 2**18  # draws times terms in one call
-_PRIOR_DRAWS = 20_000
+_PRIOR_DRAWS = 10_000
 
 
 def _at_once(flat: FlatModel, outputs: Sequence[Any], checked: Any, one: Any) -> Any:
@@ -62,7 +62,7 @@ class Target:
             )
         variables |= {k: x for k, x in functions.items() if isinstance(x, TensorVariable)}
         self.callables = {k: x for k, x in functions.items() if k not in variables}
-        inside = region if isinstance(region, TensorVariable) else pt.as_tensor(True)
+        inside = region if isinstance(region, TensorVariable) else pt.as_tensor(np.array(True))
         if inside.dtype != "bool":
             raise TypeError("region must be true or false, as (a > 0) & (a < b) is.")
         self._graphs = [inside.all(), *(x.copy() for x in variables.values())]
