@@ -71,6 +71,7 @@ def main(arguments: list[str] | None = None) -> dict[str, ps.ImportanceSample]:
         result = results[name] = ps.importance_sample(
             options.draws,
             df=3,
+            components=6 if name == "posterior" else 1,
             rounds=8,
             region=region,
             pairs=[("spending", "tax")],

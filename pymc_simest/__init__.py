@@ -3,7 +3,7 @@
 from importlib.metadata import version
 
 from pymc_simest.adapter.centring import recentre
-from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.fit import Fit, load_fit
 from pymc_simest.classical.hypotheses import HypothesisTest
 from pymc_simest.classical.msl import fit_msl
 from pymc_simest.classical.msm import fit_msm
@@ -19,11 +19,26 @@ from pymc_simest.distributions.rectangles import mvn_logprob
 from pymc_simest.distributions.simulated import SimulatedLikelihood
 from pymc_simest.distributions.structural.variable import Structural, solve_count
 from pymc_simest.errors import FitError, FitWarning, Problem, SolveError
+from pymc_simest.frames.effects import (
+    diversion,
+    elasticities,
+    marginal_effects,
+    predict,
+    shares,
+    willingness_to_pay,
+)
+from pymc_simest.frames.models import choice_model, panel_model
 from pymc_simest.importance.result import ImportanceSample
 from pymc_simest.importance.sampler import importance_sample
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
 from pymc_simest.reporting.compare import compare_fits, plot_fits
 from pymc_simest.reporting.latents import conditional_moments, weight_diagnostics
+from pymc_simest.reporting.plots import (
+    plot_calibration,
+    plot_correlation,
+    plot_effects,
+    plot_simulation_error,
+)
 from pymc_simest.reporting.reweight import PosteriorShift, simulation_error
 from pymc_simest.rules.solution import RuleSolution
 from pymc_simest.rules.solve import solve_rule
@@ -79,8 +94,11 @@ __all__ = [
     "Structural",
     "TruncatedImportance",
     "accept_reject_draws",
+    "choice_model",
     "compare_fits",
     "conditional_moments",
+    "diversion",
+    "elasticities",
     "expectation",
     "fit_msl",
     "fit_msm",
@@ -88,15 +106,25 @@ __all__ = [
     "get_num_threads",
     "importance_sample",
     "inverse_cdf_draws",
+    "load_fit",
+    "marginal_effects",
     "mvn_logprob",
     "mvn_probability",
+    "panel_model",
+    "plot_calibration",
+    "plot_correlation",
+    "plot_effects",
     "plot_fits",
+    "plot_simulation_error",
+    "predict",
     "recentre",
     "sample",
     "set_num_threads",
+    "shares",
     "simulation_error",
     "solve_count",
     "solve_rule",
     "truncated_mvn_draws",
     "weight_diagnostics",
+    "willingness_to_pay",
 ]

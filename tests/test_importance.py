@@ -11,6 +11,7 @@ import pymc as pm
 import pytest
 import travel_mode
 import xarray as xr
+from helpers import choice_data, choice_model
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -255,7 +256,23 @@ def test_the_travel_mode_probit_agrees_with_nuts():
 @pytest.mark.compiled
 def test_kleins_posterior_agrees_with_nuts():
     model, region = klein.build_model()
-    result = ps.importance_sample(200_000, df=3, rounds=8, region=region, random_seed=0, model=model)
+    result = ps.importance_sample(
+        200_000, df=3, rounds=8, components=6, region=region, random_seed=0, model=model
+    )
     with model:
         pm.Potential("inside", pm.math.switch(region, 0, -np.inf))
     agree_with_nuts(model, result, None, initvals={"slope": np.full(9, 0.2)})
+
+
+def test_an_angle_counts_once_and_a_simulator_adds_its_noise():
+    with pm.Model():
+        pm.VonMises("y", pm.VonMises("m", 0, 0.5), 4, observed=3.0)
+        result = ps.importance_sample(4000, random_seed=0)
+    exact = special.i0(abs(0.5 + 4 * np.exp(3j))) / (2 * np.pi * special.i0(0.5) * special.i0(4))
+    assert (
+        abs(result.log_marginal_likelihood - np.log(exact)) < 4 * result.log_marginal_likelihood_nse
+    )
+    data, options = choice_data(n=40), {"rounds": 1, **QUICK}
+    rough = choice_model(*data, simulator=ps.GHK(2, sequence="random", adaptive=False))
+    a, b = (ps.importance_sample(400, model=x, **options) for x in (rough, choice_model(*data)))
+    assert a.log_marginal_likelihood_nse > 10 * b.log_marginal_likelihood_nse

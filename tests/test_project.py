@@ -20,7 +20,8 @@ LAYERS = [
     {"distributions"},
     {"adapter"},
     {"classical", "steps", "importance", "rules"},
-    {"reporting"},
+    {"frames"},
+    {"reporting", "experiments"},
 ]
 
 

@@ -168,3 +168,34 @@ def test_the_example_reproduces_smiths_tables(capsys):
     assert_allclose(
         gaps.iloc[3:6], [[99.7, 51.9, 100], [98.6, 21.8, 99.9], [64.8, 4.1, 86.7]], atol=2.5
     )
+
+
+def test_the_horizon_grows_with_the_rewards():
+    cake = partial(
+        ps.solve_rule,
+        lambda x, left, z: -((x - left) ** -4),
+        lambda z, e: z,
+        state=1,
+        shock=0,
+        discount=0.7,
+        paths=4,
+    )
+    found, kept = cake(lambda x, z, kept: kept * x, {"kept": 0.95}), 0.7 ** (1 / 5)
+    assert_allclose([found.params["kept"], found.value], [kept, -((1 - kept) ** -5)], rtol=1e-5)
+    with pytest.warns(ps.FitWarning, match="may not be finite"):
+        assert not cake(lambda x, z: 0.91 * x).converged
+
+
+def test_a_start_at_zero_moves_and_a_jump_is_not_taken_for_a_maximum():
+    def solve(cost):
+        def reward(x, after, z):
+            return -((after - z) ** 2) - (after - x) ** 2 - cost * (abs(after - x) > 0.05)
+
+        rule, start = (lambda x, z, a, b: a * x + b * z), {"a": 0, "b": 0}
+        return ps.solve_rule(
+            reward, lambda z, e: 0.8 * z + 0.1 * e, rule, start, state=0, shock=0, discount=0.9
+        )
+
+    assert abs(solve(0).params["a"] - 0.392) < 0.02
+    with pytest.warns(ps.FitWarning, match="no maximum"):
+        solve(0.02)

@@ -357,6 +357,8 @@ def test_estimators_that_cannot_serve_say_why():
             ps.fit_msl()
         with pytest.raises(ValueError, match="row for each unit"):
             ps.fit_msm(moments=lambda y: [y.mean(), y @ X])
+        with pytest.raises(ValueError, match="other units' outcomes"):
+            ps.fit_msm(moments=lambda y: np.c_[y, X * y / y.std()])
     with measured(ps.Ackerberg()):
         with pytest.raises(ps.FitError, match="no latent data"):
             ps.fit_mss()
@@ -376,3 +378,12 @@ def test_reweighting_takes_fifty_times_fewer_solves(example):
     table = example.main([])
     assert (abs(table.xs("z", axis=1, level=1)) < 3).all(axis=None)
     assert (table["Frequency", "solves"] >= 50 * table["Ackerberg", "solves"]).all()
+
+
+def test_a_point_mass_is_not_stretched():
+    with pm.Model():
+        latent = pm.Censored.dist(pm.Normal.dist(pm.Flat("a") + pm.Flat("b") * X, 0.6), 1, np.inf)
+        options = {"simulator": ps.Ackerberg(16), "vectorized": True}
+        ps.Structural("y", latent, np.log, observed=np.log(INDEX.clip(1)), **options)
+        table = ps.fit_msm(start={"a": 1}, **NOISY).summary()
+    assert (abs(table["estimate"] - [1, 0.8]) < 3 * table["std_error"]).all()

@@ -21,7 +21,7 @@ def weighted_variables(model: pm.Model) -> list[TensorVariable]:
     return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, WeightedRV)]
 
 
-def _points(result: Any, names: list[str], most: int) -> tuple[Any, list[list[np.ndarray]]]:
+def points_in(result: Any, names: list[str], most: int) -> tuple[Any, list[list[np.ndarray]]]:
     """Return positions and the named values: one set, or up to ``most`` over a posterior."""
     if not isinstance(most, Integral) or most < 1:
         raise ValueError(f"max_samples must be an integer, 1 or more; got {most!r}.")
@@ -63,7 +63,7 @@ def function_of_draws(
         x: model.rvs_to_values[x] for x in model.observed_RVs
     }
     evaluate = compile_to_numpy(inputs, graphs.substituted(outputs, known), rewrite=every)
-    picks, points = _points(result, [x.name for x in free], most)
+    picks, points = points_in(result, [x.name for x in free], most)
     for x, value in zip(free, points[0], strict=True):
         if value.shape != (shape := graphs.current_shape(x)) and None not in shape:
             raise ValueError(f"result has shape {value.shape} for {x.name!r}; it must be {shape}.")

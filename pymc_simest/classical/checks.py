@@ -1,6 +1,7 @@
 """What a model must be for a classical fit."""
 
 import warnings
+from typing import Any
 
 import pymc as pm
 from pytensor.tensor import TensorVariable
@@ -32,3 +33,9 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
             stacklevel=4,
         )
     return factors
+
+
+def in_model_order(model: pm.Model, argument: str, given: Any) -> Any:
+    """Return weights or clusters by unit; a model from a data frame has sorted the user's rows."""
+    frames = [frame for rv in model.observed_RVs if (frame := getattr(rv.owner.op, "frame", None))]
+    return frames[0].by_unit(argument, given) if frames else given

@@ -94,6 +94,8 @@ class Estimator:
         self.factors = checks.likelihood_factors(model, include_potentials)
         starts = check_start(model, start)
         check_data(model)
+        weights = checks.in_model_order(model, "weights", weights)
+        cluster = checks.in_model_order(model, "cluster", cluster)
         self.has_start, self.n_starts, self.draws = bool(start), n_starts, draws
         self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
         self.tolerance, self.max_iterations, self.progressbar = (

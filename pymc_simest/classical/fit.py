@@ -1,5 +1,6 @@
 """The result of a classical fit."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,8 @@ import xarray as xr
 from scipy.special import ndtr
 
 from pymc_simest.adapter.flat import element_labels
-from pymc_simest.classical import report
+from pymc_simest.classical import report, storage
+from pymc_simest.classical.checks import in_model_order
 from pymc_simest.classical.covariances import check_kind
 from pymc_simest.classical.hypotheses import HypothesisTest, wald
 from pymc_simest.classical.inference import Inference, critical_value
@@ -29,7 +31,7 @@ def _table(labels: list[str], estimate: Any, error: Any, noise: Any, limits: Any
 class Fit:
     """Estimates and their errors, on the natural scale and with the model's coordinates.
 
-    A pickled fit keeps its numbers and its summary, but not the methods that need the model.
+    A saved or pickled fit keeps its numbers, but not the methods that need the model.
 
     Attributes
     ----------
@@ -74,6 +76,8 @@ class Fit:
     draws: Mapping[str, int] = field(default_factory=dict)
     evidence: Mapping[str, Any] = field(default_factory=dict)
     j_test: HypothesisTest | None = None
+    _roots: tuple[np.ndarray, np.ndarray] | None = None
+    """Roots of the summary's covariance, and of its part that is due to the draws."""
     _inference: Inference | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,7 +93,9 @@ class Fit:
     @property
     def _live(self) -> Inference:
         if self._inference is None:
-            raise ValueError("This fit no longer has its model, as after pickling. Fit it again.")
+            raise ValueError(
+                "This fit no longer has its model, as after saving or pickling. Fit it again."
+            )
         return self._inference
 
     @property
@@ -137,8 +143,8 @@ class Fit:
 
     def cov_params(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Return the covariance matrix of the estimates."""
-        labels, live = self.summary(var_names).index, self._live
-        spread = pd.DataFrame(live.quantities.spread(live.root), live.quantities.labels).loc[labels]
+        root = (self._roots or self._live.results()["_roots"])[0]
+        spread = pd.DataFrame(root, self.summary().index).loc[self.summary(var_names).index]
         return spread @ spread.T
 
     def with_covariance(self, covariance: str | None = None, *, cluster: Any = None) -> "Fit":
@@ -152,6 +158,7 @@ class Fit:
         """
         check_kind(covariance, cluster)
         found = self._live.require_convergence()
+        cluster = in_model_order(self._live.quantities.flat.model, "cluster", cluster)
         kind = covariance or found.default(cluster)
         inference = replace(self._live, root=found.root(kind, cluster))
         return replace(self, covariance_type=kind, **inference.results())
@@ -224,8 +231,23 @@ class Fit:
             raise ValueError("The fit did not converge, so it has no distribution to draw from.")
         return self._live.to_idata((chains, draws), np.random.default_rng(random_seed), self.method)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a NetCDF file, for :func:`load_fit`. An old file is replaced at once."""
+        storage.save(self, path)
+
     def __repr__(self) -> str:
         return report.text(self)
 
     def _repr_html_(self) -> str:
         return report.html(self)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Read what :meth:`Fit.save` wrote. No code is run from the file.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not a fit, or comes from a newer version.
+    """
+    return Fit(**storage.load(path))

@@ -53,6 +53,7 @@ class Inference:
             "std_errors": q.dataset(q.errors(self.root)),
             "simulation_errors": q.dataset(q.errors(found.noise if found else None)),
             "intervals": self.limits(0.95),
+            "_roots": (q.spread(self.root), q.spread(found.noise if found else None)),
             "_inference": self,
         }
 

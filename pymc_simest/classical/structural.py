@@ -125,6 +125,14 @@ class ReweightedResiduals(OwnResiduals):
                 "moments must give a row for each unit, as Ackerberg weighs each unit's draws. For "
                 "statistics of the whole sample, use simulator=ps.Frequency()."
             )
+        observed, index = observed_values(self.flat, self.observed[0]), np.arange(len(self.data))
+        for moved in (index % 2 == 0, index < len(index) // 2):
+            mixed = observed[np.where(moved, np.random.default_rng(0).permutation(index), index)]
+            if not np.allclose(self.statistic([mixed])[~moved], self.data[~moved], 1e-10, 0):
+                raise ValueError(
+                    "A row of moments depends on other units' outcomes, but Ackerberg weighs each "
+                    "unit alone. In place of y.mean() or the like, use the observed data's number."
+                )
         table = covariates(self.flat, self.observed[0])
         table = table if len(table) > 10 * table.shape[1] else table[:, :1]
         self.control = table @ np.linalg.lstsq(table, self.data)[0]

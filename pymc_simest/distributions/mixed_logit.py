@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
+from pymc_simest.distributions.expectations import Expected, logit_choices
 from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV
 from pymc_simest.distributions.units import Units, stretchable
@@ -95,6 +96,27 @@ class MixedLogitRV(WeightedRV):
 
     def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
         return choices.offers(*parameters[-2:])
+
+    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+        X, mean, sd, corr, lognormal, mu, available, _ = values
+        size, k = X.shape[-2:]
+        loading = sd.reshape(-1, 1) * np.linalg.cholesky(corr.reshape(k, k))
+
+        def cells(x: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(x, X.shape[:-1]).reshape(-1, size)
+
+        def coefficients(z: np.ndarray) -> np.ndarray:
+            normal = mean.ravel() + z @ loading.T
+            return np.where(lognormal.ravel(), np.exp(normal * lognormal.ravel()), normal)
+
+        given = X.reshape(-1, size, k), cells(mu), cells(available) != 0
+        shares, slopes = logit_choices(*given, coefficients, self.simulator.random_seed)
+
+        def slope(change: Sequence[np.ndarray]) -> np.ndarray:
+            both = np.dstack([cells(change[5]), change[0].reshape(-1, size, k)])
+            return np.einsum("njlk,nlk->nj", slopes, both)
+
+        return Expected(shares, slope)
 
     def diagnose(
         self,

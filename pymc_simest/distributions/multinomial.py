@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.covariance import differences
+from pymc_simest.distributions.expectations import Expected, probit_choices
 from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals, anchor
 from pymc_simest.distributions.quantiles import UnitUniforms, normal_quantile
@@ -80,6 +81,12 @@ class MultinomialProbitRV(SimulatedRV):
         utility = units.rows(mu, 1) + pt.concatenate([0 * errors[..., :1], errors], axis=-1)
         best = choices.best(utility, units.rows(available, 1), pt.ones(()))[0]
         return units.restore(pt.log((weight * pt.eq(best, choice)).mean(axis=0) + 0 * chol.sum()))
+
+    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+        mu, cov, available = values
+        return probit_choices(
+            mu, cov.reshape(cov.shape[-2:]), available, self.simulator.random_seed
+        )
 
     def latent_data(
         self, observed: TensorVariable, parameters: Sequence[TensorVariable]

@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
+from pymc_simest.distributions.expectations import Expected, probit_choices
 from pymc_simest.distributions.protocol import Finding, SimulatedRV
 from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
 from pymc_simest.distributions.units import Units, stretchable
@@ -57,6 +58,13 @@ class MultiperiodProbitRV(SimulatedRV):
 
     def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
         return choices.offers(*parameters[-2:])
+
+    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+        mu, cov, available, _ = values
+        size = mu.shape[-1]
+        offered = np.broadcast_to(available, mu.shape).reshape(-1, size)
+        first = cov.reshape(cov.shape[-2:])[:size, :size]  # the errors are taken as stationary
+        return probit_choices(mu.reshape(-1, size), first, offered, self.simulator.random_seed)
 
     def diagnose(
         self,

@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
+from pymc_simest.distributions.expectations import Expected, ordered_categories
 from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals
 from pymc_simest.distributions.rectangles import as_covariance, rectangle_logp
 from pymc_simest.distributions.units import Units, shared_matrix, stretchable
@@ -53,6 +54,12 @@ class MultivariateProbitRV(SimulatedRV):
             axis=-1, keepdims=True
         )
         return choices.offers(exists, present)
+
+    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+        mu, cov, cutpoints, _ = values
+        sd = np.broadcast_to(np.diagonal(cov, 0, -2, -1)[..., : mu.shape[-1]] ** 0.5, mu.shape)
+        cuts = np.broadcast_to(cutpoints, (*mu.shape, cutpoints.shape[-1])).reshape(mu.size, -1)
+        return ordered_categories(mu.ravel(), sd.ravel(), cuts)
 
     def latent_data(
         self, observed: TensorVariable, parameters: Sequence[TensorVariable]

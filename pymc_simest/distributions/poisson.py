@@ -16,6 +16,7 @@ from scipy import special
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, graphs
+from pymc_simest.distributions.expectations import Expected
 from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Finding, Latents, LogRates, WeightedRV
 from pymc_simest.distributions.units import Units, stretchable
@@ -102,6 +103,10 @@ class HeterogeneousPoissonRV(WeightedRV):
         log_mean = np.broadcast_to(np.where(present, mu, np.nan), shape).reshape(-1, n_periods)
         mean = np.exp(log_mean + (variance + (0 if gamma else effect)) / 2)
         return mean, np.where(valid[..., None], np.expm1(cov + effect[..., None]), np.nan)
+
+    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+        mean = self.count_moments(values[0].shape, values)[0].reshape(-1, 1)
+        return Expected(mean, lambda change: mean * change[0].reshape(-1, 1))
 
     def latent_data(
         self, observed: TensorVariable, parameters: Sequence[TensorVariable]

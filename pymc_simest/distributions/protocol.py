@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_simest.distributions import graphs
+from pymc_simest.distributions.expectations import Expected
 from pymc_simest.kernels.uniforms import ANTITHETIC
 from pymc_simest.simulators.settings import GHK, LaplaceImportance, Simulator
 from pymc_simest.simulators.textbook import correlation_eigenvalues
@@ -136,6 +137,8 @@ class SimulatedRV(SymbolicRandomVariable):
     """For all units together: a fit does not raise the draws beyond this."""
     structure: Any = None
     """The solver and its solved draws, if outcomes come from a black box."""
+    frame: Any = None
+    """How a data frame became this variable's data, if one did."""
     settings: dict[str, Any]
     """The keyword arguments of ``simulate``."""
     observed_as: str | None = None
@@ -220,6 +223,10 @@ class SimulatedRV(SymbolicRandomVariable):
 
         Their covariance is diag(m) + k m m'. An absent cell has a mean of NaN.
         """
+        raise NotImplementedError
+
+    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+        """Return each cell's own prediction; the units may differ only in their means."""
         raise NotImplementedError
 
     def latent_data(

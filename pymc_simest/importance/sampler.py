@@ -11,9 +11,11 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from pymc_simest.adapter.factors import simulated_variables, under_simulator
 from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
 from pymc_simest.adapter.labels import all_labels, as_dataset, observed_data
 from pymc_simest.adapter.results import typical_weights, weighted_variables
+from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.errors import FitError, FitWarning, Problem
 from pymc_simest.importance.mixture import Mixture
 from pymc_simest.importance.modes import at_modes
@@ -98,8 +100,9 @@ class _Run:
         self, round_: int, mixture: Mixture, draws: int, pairs: Any, keep: bool
     ) -> tuple[Sums, Any]:
         """Run the round that gives the results; return its sums, and perhaps its draws."""
+        self.n_undefined = 0
         mixture, _, log_weights, values = self.first_batch(mixture, min(draws, _BATCH))
-        sums, kept, self.n_undefined = Sums(log_weights, values, pairs), [], 0
+        sums, kept = Sums(log_weights, values, pairs), []
         while True:
             tenths = 10 * sums.n_draws // draws
             sums.add(log_weights, values)
@@ -140,6 +143,26 @@ def _problems(sums: Sums, k_hat: float, labels: list[str], n_undefined: int) -> 
         )
         problems.append(Problem("degenerate weights", wild, message))
     return problems
+
+
+def _simulation_noise(flat: FlatModel, theta: np.ndarray) -> tuple[float, list[Problem]]:
+    """Return the sd of the simulated log-likelihood at ``theta``, and any degenerate weights."""
+    model, variance, problems = flat.model, 0.0, []
+    values = flat.evaluator(model.free_RVs, quick=True)(theta)
+    point = dict(zip((x.name for x in model.free_RVs), values, strict=True))
+    for rv in simulated_variables(model):
+        if rv in weighted_variables(model):
+            weights = typical_weights(point, rv, model, 1)
+            variance += np.sum(weights.error**2)
+            if message := weights.complaint(rv.name):
+                problems.append(Problem("degenerate weights", (rv.name,), message))
+        else:
+            others = [
+                under_simulator(model, rv, rv.owner.op.simulator.reseeded(k)) for k in range(4)
+            ]
+            logs = compile_to_numpy([flat.theta], flat.in_theta(others), rewrite=False)(theta)
+            variance += np.var(logs, axis=0, ddof=1).sum()
+    return float(np.sqrt(variance)), problems
 
 
 def _positions(pairs: Any, labels: list[str]) -> list[tuple[int, int]]:
@@ -241,16 +264,8 @@ def importance_sample(
         evidence, note = target.log_marginal_likelihood(*sums.log_mean_weight(), rng)
     mean, sd, nse = (as_dataset(target.axes, x) for x in sums.moments())
     problems += _problems(sums, k_hat := sums.k_hat(), labels, run.n_undefined)
-    for rv in () if problems else weighted_variables(model):
-        at_mode = dict(
-            zip(
-                (x.name for x in model.free_RVs),
-                flat.evaluator(model.free_RVs, quick=True)(mixture.centres[0]),
-                strict=True,
-            )
-        )
-        if message := typical_weights(at_mode, rv, model, 1).complaint(rv.name):
-            problems.append(Problem("degenerate weights", (rv.name,), message))
+    noise, complaints = _simulation_noise(flat, mixture.centres[0])
+    problems += complaints
     for problem in problems:
         warnings.warn(problem.message, FitWarning, stacklevel=2)
     running = {
@@ -262,7 +277,7 @@ def importance_sample(
         sd=sd,
         nse=nse,
         log_marginal_likelihood=evidence[0],
-        log_marginal_likelihood_nse=evidence[1],
+        log_marginal_likelihood_nse=float(np.hypot(evidence[1], noise)),
         note=note,
         draws=draws,
         accepted=sums.n_accepted,

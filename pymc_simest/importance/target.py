@@ -24,6 +24,7 @@ from pymc_simest.errors import FitError
 
 _CELLS = 2**18  # draws times terms in one call
 _PRIOR_DRAWS = 10_000
+_UNNORMALISED = pm.Flat, pm.HalfFlat, pm.CAR, pm.ICAR
 
 
 def _at_once(flat: FlatModel, outputs: Sequence[Any], checked: Any, one: Any) -> Any:
@@ -82,6 +83,9 @@ class Target:
     def prepare(self, theta: np.ndarray) -> None:
         """Learn the shapes at a point with some density."""
         n_terms, *shapes = self._sizes(theta)
+        transforms = self.flat.model.rvs_to_transforms.items()
+        angles = [rv.name for rv, x in transforms if getattr(x, "name", None) == "circular"]
+        self._centre, self._angles = theta, np.isin(self.flat.owners, angles)
         self.axes = {
             k: axes_of(self.flat.model, k, x) for k, x in zip(self._names, shapes, strict=True)
         }
@@ -123,14 +127,17 @@ class Target:
             else:
                 logp, inside, values = map(np.array, zip(*map(self._one, thetas), strict=True))
             inside, values = self._complete(inside, values)
+        # An angle's density repeats along the unconstrained scale, and must count once.
+        inside = inside & (np.abs(thetas - self._centre)[:, self._angles] <= np.pi).all(axis=1)
         return np.where(inside, logp, -np.inf), values
 
     def _unnormalised(self) -> str | None:
         """Say why the prior's constant is unknown, if it is."""
         model = self.flat.model
         for rv in model.free_RVs:
-            if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat):
-                return f"the prior of {rv.name!r} is improper"
+            parts = ancestors([rv], blockers=[x for x in model.free_RVs if x is not rv])
+            if any(x.owner and isinstance(x.owner.op, _UNNORMALISED) for x in parts):
+                return f"the prior of {rv.name!r} is improper, or PyMC leaves out its constant"
             own, usual = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
             if own is not None and getattr(own, "name", "") != getattr(usual, "name", None):
                 return f"the transform of {rv.name!r} may restrict its prior"

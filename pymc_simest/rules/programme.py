@@ -36,7 +36,7 @@ def _traced(argument: str, function: Any, shape: Any, *given: Any, **named: Any)
     try:
         result = function(*given, **named)
         result = pt.stack(result) if isinstance(result, list | tuple) else pt.as_tensor(result)
-    except (TypeError, AttributeError, NotImplementedError) as error:
+    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise TypeError(
             f"{argument} gets PyTensor symbols, for exact gradients, and failed on them: {error}. "
             "Write it with pm.math or pytensor.tensor, and use switch in place of if."
@@ -111,7 +111,13 @@ class Programme:
         )
         if feasible is not None:
             allowed = _traced("feasible", feasible, None, x, after, z).all()
-        following = _traced("shocks", shocks, shock.shape, z, noise)
+        shaped = (
+            noise.reshape(shock.shape)
+            if noise.type.shape == (shock.size,) and shock.ndim > 1
+            else noise
+        )
+        shaped.name = noise.name
+        following = _traced("shocks", shocks, shock.shape, z, shaped)
         own = {v: pt.zeros(v.type.shape) for v in (x, after, z, noise, psi, boost)}
         for name, graph in (("rule", choice), ("reward", gain), ("shocks", following)):
             if not graphs.is_data(graphs.substituted([graph], own)[0]):
@@ -190,6 +196,7 @@ class Programme:
         for t in reversed(range(len(z))):
             worth[t] = later[t] + ahead
             ahead = now[t] + np.einsum("nap,npq->naq", worth[t], by_state[t])
-        sizes = np.sqrt(np.mean(x.reshape(-1, by_psi.shape[2]) ** 2, axis=0)).clip(1e-100)
+        sizes = np.sqrt(np.mean(x.reshape(-1, by_psi.shape[2]) ** 2, axis=0))
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         effects = np.sqrt(np.mean(by_psi**2, axis=(0, 1))) / sizes[:, None]
         return np.einsum("tnp,tnpk->nk", worth[:, :, 0], by_psi), 1 / effects.max(axis=0)

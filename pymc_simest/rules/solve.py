@@ -18,6 +18,7 @@ from pymc_simest.rules.solution import RuleSolution, Sample, explain_infeasible,
 from pymc_simest.simulators.toolbox import require_count
 
 _NEGLIGIBLE_DISCOUNT = 1e-7
+_LATE_SHARE, _MOST_DOUBLINGS = 1e-5, 4  # of the reward, in the last tenth of an open horizon
 _MOST_CELLS = 2**25
 _STEP = 1e-5  # the share by which a difference moves the choice
 # Eigenvalues of the Hessian, scaled to a unit diagonal.
@@ -46,7 +47,7 @@ class _Newton:
 
     def measure(self) -> None:
         """Take the gradient, and the Hessian by central differences of it."""
-        self.scores, scales = self._scores(self.psi, self.x)
+        self.scores, self.reach = _, scales = self._scores(self.psi, self.x)
         if not np.isfinite(self.scores).all():
             raise FitError(
                 "The value's gradient is not finite, as at the root of 0 or in the branch of a "
@@ -96,6 +97,14 @@ class _Newton:
                 return True
         return False
 
+    def _unbeaten(self) -> bool:
+        """Say whether no move of 3% gains, as one may where the value jumps."""
+        moves = 0.03 * np.diag(self.reach)
+        values = [self._paths(self.psi + move)[1].mean() for move in (*moves, *-moves)]
+        return not (
+            np.array(values) > self.returns.mean() + 1e-9 * np.abs(self.returns).mean()
+        ).any()
+
     def run(self, budget: int, report: Callable[[int, float], None]) -> bool:
         """Climb; say whether the end is a maximum."""
         while True:
@@ -108,7 +117,7 @@ class _Newton:
             self.left = float(np.sqrt(gain / max(noise, rounding, 1e-300)))
             concave = self.values.min() > -_FLAT
             if concave and gain <= max(1e-5 * noise, rounding):
-                return True
+                return self._unbeaten()
             if self.n_iterations >= budget or not self._advance(gradient):
                 return bool(concave and self.left < 0.1)
             self.n_iterations += 1
@@ -147,6 +156,23 @@ def _diagnose(
         )
         problems.append(Problem("weakly identified", tuple(labels[involved].tolist()), message))
     return problems, cov
+
+
+def _solved(
+    sample: Sample, start: np.ndarray, labels: np.ndarray, budget: int, progressbar: bool
+) -> tuple[_Newton, list[Problem], np.ndarray]:
+    """Return the ended search, its problems, and the parameters' covariance."""
+    x = sample.programme.state_paths(start, sample.z)
+    if fault := explain_infeasible(sample.programme, x, sample.z):
+        raise FitError(
+            f"At the start, {fault} Start from a more cautious rule, such as one that stays near "
+            "the steady state, or build the constraint into the rule."
+        )
+    search = _Newton(sample, start, x)
+    if not start.size:
+        return search, [], np.zeros((0, 0))
+    with search_progress("value", progressbar) as report:
+        return search, *_diagnose(search, search.run(budget, report), labels)
 
 
 def solve_rule(
@@ -191,7 +217,8 @@ def solve_rule(
     feasible : callable, optional
         ``feasible(state, next_state, shock)`` is false for other choices that are ruled out.
     horizon : int, optional
-        The last period. The default is where the discount reaches 1e-7.
+        The last period. The default is where the discount reaches 1e-7, or later if
+        rewards grow.
     paths : int
         The simulated paths, antithetic partners included.
     antithetic : bool
@@ -210,7 +237,7 @@ def solve_rule(
         raise ValueError(
             f"discount must be between 0 and 1, or 1 with a horizon; got {discount!r}."
         )
-    if horizon is None:
+    if open_ended := horizon is None:
         horizon = math.ceil(math.log(_NEGLIGIBLE_DISCOUNT) / math.log(discount))
     require_count("horizon", horizon, 0)
     require_count("paths", paths, 4 if antithetic else 2)
@@ -233,25 +260,32 @@ def solve_rule(
     }
     psi = np.concatenate([[], *(x.ravel() for x in given.values())])
     programme = Programme(reward, shocks, rule, feasible, shapes, state, shock, innovations)
-    z = programme.shock_paths(horizon + 1, paths, antithetic, random_seed)
-    sample = Sample(programme, z, float(discount) ** np.arange(horizon + 1), bool(antithetic))
-    problems: list[Problem] = []
+    labels = np.array(all_labels(axes))
     with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
-        if fault := explain_infeasible(programme, x := programme.state_paths(psi, z), z):
-            raise FitError(
-                f"At the start, {fault} Start from a more cautious rule, such as one that stays "
-                "near the steady state, or build the constraint into the rule."
+        for doublings in range(_MOST_DOUBLINGS + 1):
+            z = programme.shock_paths(horizon + 1, paths, antithetic, random_seed)
+            sample = Sample(
+                programme, z, float(discount) ** np.arange(horizon + 1), bool(antithetic)
             )
-        search, cov, evidence = _Newton(sample, psi, x), np.zeros((0, 0)), {}
-        if psi.size:
-            with search_progress("value", progressbar) as report:
-                converged = search.run(max_iterations, report)
-            problems, cov = _diagnose(search, converged, np.array(all_labels(axes)))
-            evidence = {
-                "iterations": search.n_iterations,
-                "Newton step left, in standard errors": search.left,
-                "least eigenvalue of the scaled Hessian": float(search.values.min()),
-            }
+            search, problems, cov = _solved(sample, psi, labels, max_iterations, progressbar)
+            sizes = sample.discounts * np.abs(programme.rewards(search.x, z)).mean(axis=1)
+            if not (open_ended and sizes[-1 - horizon // 10 :].sum() > _LATE_SHARE * sizes.sum()):
+                break
+            if doublings == _MOST_DOUBLINGS or 2 * horizon * paths > _MOST_CELLS:
+                message = (
+                    f"Rewards grow about as fast as they are discounted, and still count in period "
+                    f"{horizon}, so the value may not be finite. State a horizon."
+                )
+                problems.append(Problem("not converged", (), message))
+                break
+            horizon *= 2
+    evidence: dict[str, Any] = {"horizon": horizon}
+    if psi.size:
+        evidence |= {
+            "iterations": search.n_iterations,
+            "Newton step left, in standard errors": search.left,
+            "least eigenvalue of the scaled Hessian": float(search.values.min()),
+        }
     for problem in problems:
         warnings.warn(problem.message, FitWarning, stacklevel=2)
     return RuleSolution(

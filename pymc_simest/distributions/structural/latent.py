@@ -99,11 +99,13 @@ class Latent:
         """Move a value away from the middle; also return the map's log-Jacobian."""
         if not self.continuous[k]:
             return value, 0.0
-        prior = self.priors[k]
+        prior, factor = self.priors[k], factor[k]
         middle, free = _free(prior, support_point(prior)), _free(prior, value)
         moved, jacobian = _natural(prior, middle + factor * (free - middle))
         size = free.size // free.shape[0]
-        return moved, jacobian - _natural(prior, free)[1] + size * pt.log(factor)
+        jacobian += size * pt.log(factor) - _natural(prior, free)[1]
+        same = pt.eq(factor, 1)  # rounding must not move a point mass
+        return pt.switch(same, value, moved), pt.switch(same, 0, jacobian)
 
     def _graphs(self, what: str, factor: Any) -> list[Any]:
         if what == "stretch":
@@ -114,14 +116,14 @@ class Latent:
         return [sum(self._logp(k, x) + jacobian for k, (x, jacobian) in enumerate(sources))]
 
     def evaluate(
-        self, what: str, values: Sequence[Any], draws: Sequence[np.ndarray], factor: float = 1.0
+        self, what: str, values: Sequence[Any], draws: Sequence[np.ndarray], factor: Any = 1.0
     ) -> list[np.ndarray]:
         """Return draws after a "stretch" or on the "free" scale, or stretched ones' "density"."""
         if what not in self._compiled:
             own, holders = [x.type() for x in self.inputs], self.placeholders(False)
-            outputs = self._batched(self._graphs(what, scale := pt.dscalar()), own, holders)
+            outputs = self._batched(self._graphs(what, scale := pt.dvector()), own, holders)
             self._compiled[what] = compile_to_numpy([*own, *holders, scale], outputs)
-        n_units = int(values[0][0])
+        n_units, factor = int(values[0][0]), factor * np.ones(len(draws))
         draws = [np.broadcast_to(x, (len(x), n_units, *x.shape[2:])) for x in draws]
         with np.errstate(all="ignore"):
             parts = [
@@ -142,7 +144,9 @@ class Latent:
         n_sets = -(-n_draws // n_units) if shared else n_draws
         sets = (self._draw(values, (_SALT, seed, k)) for k in range(n_sets))
         plain = [np.stack(x) for x in zip(*sets, strict=True)]
-        draws = self.evaluate("stretch", values, plain, factor)
+        # Ties show a point mass, as in a censored variable, which stretching would move.
+        factors = np.where([np.unique(x).size < x.size for x in plain], 1.0, factor)
+        draws = self.evaluate("stretch", values, plain, factors)
         # A range that PyMC does not know of can leave a widened draw outside, with no weight.
         inside = np.isfinite(self.evaluate("density", values, draws)[0])
         draws = [
@@ -152,7 +156,7 @@ class Latent:
         if shared:
             picks = np.random.default_rng([_SALT, seed]).permutation(inside.size)[:n_draws]
             *draws, inside = (x.reshape(-1, 1, *x.shape[2:])[picks] for x in (*draws, inside))
-        density = np.nan_to_num(self.evaluate("density", values, draws, factor)[0], nan=-np.inf)
+        density = np.nan_to_num(self.evaluate("density", values, draws, factors)[0], nan=-np.inf)
         if shared:
             density = logsumexp(density, axis=1, keepdims=True) - np.log(n_units)
         return draws, np.where(inside, density, np.inf)

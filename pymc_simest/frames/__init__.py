@@ -1,0 +1,1 @@
+"""From a data frame and a formula to a model, and from its results to predictions."""

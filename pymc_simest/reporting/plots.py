@@ -1,0 +1,159 @@
+"""Plots of effects, correlations, fit and simulation error. Each returns its matplotlib figure."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_simest._compat import pyplot
+from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.msl import fit_msl
+from pymc_simest.errors import FitWarning
+from pymc_simest.frames.effects import predict
+from pymc_simest.frames.predictor import Predictor
+
+
+def _panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+    columns = count if count <= 4 else 3
+    rows = -(-count // columns)
+    figsize = 0.6 + size[0] * columns, 0.3 + size[1] * rows
+    figure, axes = pyplot().subplots(
+        rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options
+    )
+    for k, axis in enumerate(axes.flat):
+        axis.set_visible(k < count)
+        axis.spines[["right", "top"]].set_visible(False)
+    return figure, list(axes.flat)
+
+
+def plot_effects(table: pd.DataFrame) -> Any:
+    """Draw a table from ``marginal_effects``, ``elasticities``, ``shares`` or the like.
+
+    Each variable has a panel with its own scale.
+    """
+    if not {"estimate", "lower", "upper"} <= set(getattr(table, "columns", ())):
+        raise TypeError("table must have estimate, lower and upper, as marginal_effects returns.")
+    grouped = table.index.names[0] == "variable"
+    groups = {k: table.xs(k) for k in table.index.unique(0)} if grouped else {"": table}
+    if (tallest := max(map(len, groups.values()))) > 50 or len(groups) > 24:
+        raise ValueError(
+            f"The table's {len(table)} rows are too many to draw. Select some with .loc."
+        )
+    figure, axes = _panels(len(groups), (3.6, 0.8 + 0.22 * tallest))
+    for axis, (title, rows) in zip(axes, groups.items(), strict=False):
+        pairs = rows.index.names == ["changed", "alternative"]
+        labels = [
+            (f"{x[0]} on {x[1]}" if x[0] != "all" else x[1]) if pairs else str(x)
+            for x in rows.index
+        ]
+        colours = ["C1" if pairs and x[0] == x[1] else "C0" for x in rows.index]
+        axis.axvline(0, color="0.8", linewidth=0.8)
+        axis.hlines(range(len(rows)), rows["lower"], rows["upper"], colours, linewidth=1.4)
+        axis.scatter(rows["estimate"], range(len(rows)), 14, colours, zorder=3)
+        axis.set(
+            title=title, yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.4, -0.6)
+        )
+        axis.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def plot_correlation(result: Any, var_name: str | None = None) -> Any:
+    """Draw the correlations of a covariance matrix, at a fit or as posterior means.
+
+    The default is the first of ``cov``, ``corr`` and ``cov_within``. A probit's base has no
+    variance; its row is left out, and the others are differences from it.
+    """
+    source = result.params if isinstance(result, Fit) else getattr(result, "posterior", {})
+    name = var_name or next((x for x in ("cov", "corr", "cov_within") if x in source), None)
+    if name not in source or (array := source[name]).ndim < 2 or array.shape[-1] != array.shape[-2]:
+        raise ValueError(f"var_name must be a square matrix among {list(source)}; got {name!r}.")
+    draws, labels = array.values.reshape(-1, *array.shape[-2:]), array[array.dims[-1]].values
+    kept = np.diagonal(draws[0]) != 0
+    draws = draws[:, kept][:, :, kept]
+    sd = np.sqrt(np.diagonal(draws, 0, 1, 2))
+    matrix, size = np.mean(draws / sd[:, None] / sd[..., None], axis=0), kept.sum()
+    figure, [axis] = _panels(1, (min(3.4 + 0.35 * size, 9), min(2.6 + 0.35 * size, 8)))
+    figure.colorbar(axis.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation")
+    for (row, column), x in np.ndenumerate(matrix) if size <= 12 else ():
+        axis.text(
+            column, row, f"{x:.2f}", ha="center", va="center", color="w" if abs(x) > 0.6 else "k"
+        )
+    axis.set_xticks(range(size), labels[kept], rotation=45, ha="right")
+    axis.set_yticks(range(size), labels[kept])
+    axis.set_title(name if kept.all() else f"{name}: differences from {labels[~kept][0]}")
+    return figure
+
+
+def plot_calibration(result: Any, *, bins: int = 8, model: pm.Model | None = None) -> Any:
+    """Draw observed against predicted outcomes, in groups of cases with like predictions.
+
+    The bars are two standard errors of a group's mean, were its cases independent: from the
+    predicted probabilities, or from the counts' own spread. The model must come from a data frame.
+    """
+    predictor = Predictor(result, None, model, 0.95, 50)
+    frame, table = predictor.frame, predict(result, model=predictor.model, max_samples=50)
+    outcome, counts = pd.Series(frame.outcome, frame.rows.index), len(frame.outcomes) == 1
+    labels = [x for x in frame.outcomes if x in table.index.unique(-1)][:24]
+    figure, axes = _panels(len(labels), (2.8, 2.8))
+    for axis, label in zip(axes, labels, strict=False):
+        predicted = table["estimate"].xs(label, level=-1)
+        seen = outcome.loc[predicted.index]
+        seen = seen if counts else seen == frame.outcomes.index(label)
+        groups = pd.qcut(predicted.rank(method="first"), min(bins, len(seen))).array
+        x, y = (v.groupby(groups, observed=True) for v in (predicted, seen))
+        spread = (
+            y.var()
+            if counts
+            else (predicted * (1 - predicted)).groupby(groups, observed=True).mean()
+        )
+        axis.errorbar(x.mean(), y.mean(), 2 * np.sqrt(spread / y.size()), fmt="o", markersize=4)
+        axis.axline((0, 0), slope=1, color="0.7", linewidth=0.8, zorder=0)
+        axis.set(title=str(label), xlabel="predicted")
+    axes[0].set_ylabel("observed")
+    return figure
+
+
+def plot_simulation_error(
+    model: pm.Model | None = None,
+    draws: Sequence[int] = (4, 16, 64, 256),
+    *,
+    estimator: Callable[..., Fit] = fit_msl,
+    **options: Any,
+) -> Any:
+    """Fit with each number of draws; draw the simulation errors, and how far the estimates move.
+
+    Both are shares of the standard errors, with a line for each parameter. ``options`` go to the
+    estimator.
+    """
+    model, tables = pm.modelcontext(model), {}
+    for count in sorted(draws):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # few draws are meant to be too few
+            fit = estimator(model, draws=count, simulation_tolerance=None, **options)
+        if fit.converged:
+            tables[count] = fit.summary([rv.name for rv in model.free_RVs])
+    if len(tables) < 2 or not fit.draws:
+        raise ValueError("draws must have two or more numbers at which a simulated fit converges.")
+    last = tables[max(tables)]
+    noise = pd.DataFrame({k: x["simulation_error"] / last["std_error"] for k, x in tables.items()})
+    gaps = pd.DataFrame(
+        {k: (x["estimate"] - last["estimate"]) / last["std_error"] for k, x in tables.items()}
+    )
+    figure, (left, right) = _panels(2, (4.0, 3.2), sharex=True)
+    worst = noise.iloc[:, 0].idxmax()
+    for axis, values in ((left, noise), (right, gaps)):
+        axis.plot(values.T, color="0.75", linewidth=0.8)
+        axis.plot(values.loc[worst], "o-", color="C0", label=worst)
+        axis.set(xscale="log", xlabel="draws")
+        axis.set_xticks(list(tables), map(str, tables))
+        axis.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    left.axhline(0.05, color="C1", linestyle=":", label="5%")
+    left.set(yscale="log", title="simulation error", ylabel="share of the standard error")
+    left.legend(frameon=False)
+    right.set_title(f"estimate less that with {max(tables)} draws")
+    if lost := [x for x in draws if x not in tables]:
+        figure.supxlabel(f"Not converged with {lost} draws", fontsize="small")
+    return figure

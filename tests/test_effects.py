@@ -1,0 +1,311 @@
+"""Predictions and effects, against differences, statsmodels and simulation; and saved fits."""
+
+import pickle
+from dataclasses import fields
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+from test_frames import EPILEPSY, MODES, TRAVEL, epilepsy, put, tasks, travel, widened
+
+import pymc_simest as ps
+from pymc_simest.classical import storage
+
+FIXTURE = Path(__file__).parent / "data" / "fit-version-1.nc"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return ps.fit_msl(travel(formula="choice ~ log(gcost) + wait + wait:income | income"))
+
+
+def test_probabilities_sum_to_one_and_shares_are_their_means(fit):
+    table = ps.predict(fit)
+    assert_allclose(table["estimate"].groupby("individual").sum(), 1, rtol=1e-12)
+    assert (
+        (table["lower"] > 0) & (table["lower"] < table["estimate"]) & (table["upper"] < 1)
+    ).all()
+    assert_allclose(
+        table["estimate"].groupby("alternative").mean()[MODES], ps.shares(fit)["estimate"]
+    )
+    chosen = table["estimate"].to_numpy()[TRAVEL["choice"] == "yes"]
+    assert abs(np.log(chosen).sum() - fit.loglik) < 0.01
+    extreme = ps.predict(fit, TRAVEL[:8].drop(columns="choice").assign(wait=[1e5, 0, 0, 0] * 2))
+    assert (extreme["estimate"] > 0).all() and np.isfinite(extreme).all(axis=None)
+
+
+def differences(fit, data, column, where, relative=False):
+    point, model = dict(fit.params), fit._inference.quantities.flat.model
+    step = 1e-4 * where * (data[column] if relative else 1)
+    on, back, here = (
+        ps.shares(point, data.assign(**{column: data[column] + k * step}), model=model)["estimate"]
+        for k in (1, -1, 0)
+    )
+    return (on - back) / 2e-4 / (here if relative else 1)
+
+
+def test_effects_match_differences_of_the_predictions(fit):
+    effects, elasticities = (
+        f(fit)["estimate"].sort_index() for f in (ps.marginal_effects, ps.elasticities)
+    )
+    for column, label in (("gcost", "air"), ("wait", "car"), ("income", "all")):
+        where = (TRAVEL["mode"] == label) | (label == "all")
+        for table, relative in ((effects, False), (elasticities, True)):
+            expected = differences(fit, TRAVEL, column, where, relative)
+            assert_allclose(table[column, label][MODES], expected, rtol=1e-5, atol=1e-10)
+
+
+def test_two_alternatives_match_the_probit_of_statsmodels():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(500, 3)), columns=["price.a", "price.b", "age"])
+    data["owner"] = rng.random(500) < 0.4
+    gap = data["price.b"] - data["price.a"]
+    data["y"] = np.where(0.3 - gap + data["age"] + data["owner"] > rng.normal(size=500), "b", "a")
+    fit = ps.fit_msl(ps.choice_model(data, "y ~ price | age + owner", structure="iid"))
+    peer = sm.Probit(data["y"] == "b", np.c_[np.ones(500), gap, data["age"], data["owner"]]).fit(
+        disp=0
+    )
+    ours = ps.marginal_effects(fit).xs("b", level="alternative").iloc[1:]
+    theirs = peer.get_margeff(dummy=True)
+    assert_allclose(
+        ours[["estimate", "std_error"]].T, [theirs.margeff, theirs.margeff_se], rtol=1e-4
+    )
+    table = ps.predict(fit).xs("b", level="alternative")
+    assert_allclose(table["estimate"], peer.predict(), atol=1e-6)
+    assert_allclose(table["std_error"], peer.get_prediction().se, atol=1e-6)
+
+
+def test_diversion_and_willingness_to_pay():
+    fit = ps.fit_msl(travel())
+    lost, before = ps.diversion(fit, "air")["estimate"], ps.shares(fit)["estimate"]
+    after = ps.shares(fit, TRAVEL[TRAVEL["mode"] != "air"])["estimate"]
+    assert_allclose(lost, ((after - before) / before["air"])[1:], rtol=1e-9)
+    expected = fit.delta(lambda p: -p["beta"][1] / p["beta"][0])
+    assert_allclose(
+        ps.willingness_to_pay(fit, "gcost").loc["wait"],
+        expected[ps.shares(fit).columns].iloc[0],
+        rtol=1e-3,
+    )
+
+
+def test_a_posterior_gives_the_same_tables(fit):
+    model, idata = fit._inference.quantities.flat.model, fit.to_idata(50)
+    ours, draws = ps.shares(fit), ps.shares(idata, model=model)
+    assert (
+        abs(draws["estimate"] - ours["estimate"])
+        < 4 * draws["simulation_error"] + 0.2 * ours["std_error"]
+    ).all()
+    each = [
+        ps.shares(dict(idata.posterior.isel(chain=0, draw=k).data_vars), model=model)["estimate"]
+        for k in (0, 49)
+    ]
+    assert_allclose(
+        ps.shares(idata.isel(chain=[0]), model=model, max_samples=2)["std_error"],
+        np.std(each, axis=0, ddof=1),
+    )
+    for f, argument in (
+        (ps.willingness_to_pay, "gcost"),
+        (ps.elasticities, "gcost"),
+        (ps.diversion, "bus"),
+    ):
+        a, b = f(fit, argument), f(idata, argument, model=model, max_samples=40)
+        assert (
+            a.index.equals(b.index)
+            and ((b["lower"] < a["estimate"]) & (a["estimate"] < b["upper"])).all()
+        )
+
+
+def logit():
+    data = tasks().assign(cheap=lambda d: -d["price"])
+    random = {"quality": "normal", "cheap": "lognormal"}
+    model = ps.choice_model(
+        data,
+        "y ~ quality + cheap",
+        alternative="item",
+        unit="person",
+        case="task",
+        random=random,
+        structure="full",
+    )
+    point = {"beta": [0.5, -0.5], "mean": [1, 0], "sd": [1, 0.5], "corr_partial_unit": [0.8]}
+    return model, point, data, "cheap", data["item"] == 1
+
+
+def multiperiod():
+    data = tasks()
+    model = ps.choice_model(
+        data, "y ~ quality", alternative="item", unit="person", time="task", serial="effect"
+    )
+    point = {
+        "beta": [1, 0.5, -0.5],
+        "cov_within_chol": [0.5, 1],
+        "cov_effect_sd": [1, 2],
+        "cov_effect_partial_unit": [0.3],
+    }
+    return model, point, data, "quality", data["item"] == 1
+
+
+def counts():
+    point = {"beta": [1, 0.5, 0.2], "sigma_u": 0.5, "rho": 0.6, "sigma_e": 0.4}
+    model = epilepsy(formula="y ~ lbase + I(lbase**2)", structure="effect+ar1", exposure="age")
+    return model, point, EPILEPSY, "lbase", True
+
+
+def ordinal():
+    data = EPILEPSY.assign(y=np.digitize(EPILEPSY["y"], [2, 6]))
+    point = {"beta": [0.7], "cutpoints_first": -0.5, "cutpoints_gaps": [1.0], "corr_rho_unit": 0.7}
+    return epilepsy(data, "y ~ lbase", family="ordinal"), point, data, "lbase", True
+
+
+@pytest.mark.parametrize("family", [logit, multiperiod, counts, ordinal])
+def test_each_family_predicts_its_own_draws_and_has_exact_effects(family):
+    model, point, data, column, where = family()
+    [rv] = pm.do(model, {k: np.array(x, float) for k, x in point.items()}).observed_RVs
+    draws = pm.draw(rv, 150, random_seed=0)[:, model["present"].get_value() > 0]
+    means = (
+        draws.mean(axis=1)[:, None]
+        if family is counts
+        else (draws[..., None] == range(3)).mean(axis=1)
+    )
+    assert (
+        abs(ps.shares(point, model=model)["estimate"] - means.mean(axis=0)) < 4 * stats.sem(means)
+    ).all()
+    on, back = (
+        ps.shares(point, data.assign(**{column: data[column] + h * where}), model=model)
+        for h in (1e-4, -1e-4)
+    )
+    effects = ps.marginal_effects(point, column, model=model)["estimate"]
+    assert_allclose(
+        effects if where is True else effects.xs(1, level="changed"),
+        (on - back)["estimate"] / 2e-4,
+        rtol=1e-5,
+    )
+
+
+def test_new_data_are_checked(fit):
+    with pytest.raises(ValueError, match="unknown alternative 'boat' in row 2"):
+        ps.predict(fit, put(TRAVEL, "mode", 2, "boat"))
+    with pytest.raises(KeyError, match="'income'"):
+        ps.predict(fit, TRAVEL.drop(columns="income"))
+    with pytest.raises(ValueError, match="other labels"):
+        ps.shares(fit, model=travel(formula="choice ~ gcost + wait + travel | income"))
+    model = ps.choice_model(
+        wide := widened().reset_index(drop=True), "choice ~ gcost", structure="iid"
+    )
+    own = ps.fit_msl(model)
+    assert_allclose(
+        ps.predict(own)["estimate"][:8], ps.predict(own, wide[:2])["estimate"], atol=1e-3
+    )
+    pm.set_data({"X": 2 * model["X"].get_value()}, model=model)
+    with pytest.raises(ValueError, match="set_data"):
+        ps.shares(own)
+
+
+def test_the_plots_show_their_tables(fit):
+    table = ps.elasticities(fit, ["gcost", "income"])
+    effects = ps.plot_effects(table)
+    assert_allclose(effects.axes[0].collections[1].get_offsets()[:, 0], table["estimate"]["gcost"])
+    cov = fit.params["cov"].values
+    assert_allclose(
+        ps.plot_correlation(fit).axes[0].images[0].get_array()[0, 1], cov[1, 2] / cov[2, 2] ** 0.5
+    )
+    x, y = ps.plot_calibration(fit, bins=7).axes[0].lines[0].get_data()
+    assert np.isclose(np.mean(y), 58 / 210) and (abs(x - y) < 0.2).all()
+    errors = ps.plot_simulation_error(travel(structure="iid"), (4, 64)).axes[0].lines[0].get_ydata()
+    assert errors[1] < errors[0] / 4
+    plt.close("all")
+
+
+def assert_same_fit(a, b):
+    for name in (x.name for x in fields(a) if x.name != "_inference"):
+        x, y = getattr(a, name), getattr(b, name)
+        (xr.testing.assert_identical if isinstance(x, xr.Dataset) else np.testing.assert_equal)(
+            x, y
+        )
+    assert repr(a) == repr(b)
+
+
+def test_a_saved_fit_opens_whole_and_predicts(fit, tmp_path):
+    fit.save(path := tmp_path / "é.nc")
+    assert_same_fit(loaded := ps.load_fit(path), fit)
+    pd.testing.assert_frame_equal(
+        loaded.cov_params("beta"), pickle.loads(pickle.dumps(fit)).cov_params("beta")
+    )
+    model = fit._inference.quantities.flat.model
+    pd.testing.assert_frame_equal(ps.shares(loaded, model=model), ps.shares(fit))
+    assert_allclose(
+        xr.load_dataset(path)["estimate"].sel(element="beta[wait]"), fit.params["beta"][1]
+    )
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020", periods=2),
+        pd.period_range("2020Q1", periods=2, freq="Q"),
+        [2**62, 1],
+        ["ß/1", ""],
+        pd.interval_range(0, 2),
+    ],
+)
+def test_coordinates_problems_and_tests_survive(labels, tmp_path):
+    y = np.random.default_rng(0).normal(size=(50, 2))
+    with pm.Model(coords={"k": labels}):
+        pm.Normal("y", pm.Normal("a", dims="k"), observed=y)
+        with pytest.warns(ps.FitWarning, match="Simulation error"):
+            fit = ps.fit_msm(moments=lambda y: np.c_[y, y**2], draws=2)
+    fit.save(tmp_path / "fit.nc")
+    assert_same_fit(ps.load_fit(tmp_path / "fit.nc"), fit)
+
+
+def test_the_stored_file_of_version_1_opens():
+    fit = ps.load_fit(FIXTURE)
+    assert fit.converged and abs(fit.loglik + 665.4066) < 1e-3 and fit.draws == {"outcome": 32}
+    assert_allclose(
+        fit.summary().loc["beta[trt=progabide]", ["estimate", "std_error"]],
+        [-0.33425, 0.14795],
+        atol=1e-4,
+    )
+    assert_allclose(np.diag(fit.cov_params()), fit.summary()["std_error"] ** 2)
+
+
+def test_damaged_foreign_and_newer_files_get_clear_errors(tmp_path, monkeypatch):
+    whole, path, fit = FIXTURE.read_bytes(), tmp_path / "fit.nc", ps.load_fit(FIXTURE)
+    number = fit.params["sigma_u"].values.astype(">f8").tobytes()
+    for content in (
+        b"",
+        b"a,b\n1,2\n",
+        whole[:200],
+        whole[:-40],
+        whole.replace(number, bytes(8)),
+        whole.replace(b"665.4", b"664.4"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged"):
+            ps.load_fit(path)
+    xr.Dataset({"a": 1.0}).to_netcdf(path, engine="scipy")
+    with pytest.raises(ValueError, match=r"not one that Fit\.save wrote"):
+        ps.load_fit(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "VERSION", 2)
+        fit.save(path)
+    with pytest.raises(ValueError, match=r"format version 2.* Upgrade"):
+        ps.load_fit(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(descriptor):
+        raise OSError("disk full")
+
+    (path := tmp_path / "fit.nc").write_bytes(b"old")
+    monkeypatch.setattr(storage.os, "fsync", fail)
+    with pytest.raises(OSError, match="disk full"):
+        ps.load_fit(FIXTURE).save(path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
