@@ -19,6 +19,13 @@ from pymc_simest.distributions.rectangles import mvn_logprob
 from pymc_simest.distributions.simulated import SimulatedLikelihood
 from pymc_simest.distributions.structural.variable import Structural, solve_count
 from pymc_simest.errors import FitError, FitWarning, Problem, SolveError
+from pymc_simest.experiments.resampling import (
+    Bootstrap,
+    MonteCarloTest,
+    bootstrap,
+    monte_carlo_test,
+)
+from pymc_simest.experiments.study import MonteCarlo, monte_carlo
 from pymc_simest.frames.effects import (
     diversion,
     elasticities,
@@ -62,6 +69,7 @@ __version__ = version("pymc_simest")
 __all__ = [
     "GHK",
     "Ackerberg",
+    "Bootstrap",
     "Estimate",
     "Fit",
     "FitError",
@@ -75,6 +83,8 @@ __all__ = [
     "McCullochRossi",
     "MetropolisHastings",
     "MixedLogit",
+    "MonteCarlo",
+    "MonteCarloTest",
     "MultinomialProbit",
     "MultiperiodCovariance",
     "MultiperiodProbit",
@@ -94,6 +104,7 @@ __all__ = [
     "Structural",
     "TruncatedImportance",
     "accept_reject_draws",
+    "bootstrap",
     "choice_model",
     "compare_fits",
     "conditional_moments",
@@ -108,6 +119,8 @@ __all__ = [
     "inverse_cdf_draws",
     "load_fit",
     "marginal_effects",
+    "monte_carlo",
+    "monte_carlo_test",
     "mvn_logprob",
     "mvn_probability",
     "panel_model",

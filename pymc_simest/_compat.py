@@ -37,6 +37,17 @@ def draw(op: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
     return next_rng, value
 
 
+def begin_chain(step: Any, state: Any, rng: Any, tune: int, draws: int) -> None:
+    """Put a step method back in its first ``state``, as ``pm.sample`` does for each chain."""
+    step.sampling_state, step.tune = state, True
+    if PYTENSOR_3:
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
+
+
 def inlined(op: Any, inputs: list[Any]) -> list[Any]:
     """Return the outputs of an OpFromGraph's inner graph on these inputs."""
     if PYTENSOR_3:

@@ -21,7 +21,8 @@ LAYERS = [
     {"adapter"},
     {"classical", "steps", "importance", "rules"},
     {"frames"},
-    {"reporting", "experiments"},
+    {"reporting"},
+    {"experiments"},
 ]
 
 

@@ -149,17 +149,14 @@ def test_the_slopes_are_exact(moments, theta):
     assert_allclose(exact, differences, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("shared", [False, pytest.param(True, marks=pytest.mark.study)])
 def test_simulation_errors_match_other_draws_and_enter_the_standard_errors(shared):
     estimator = MSM(
         probit(ps.Ackerberg(1024 if shared else 4, shared=shared), vectorized=True),
         start={"a": 1, "b": 0.8},
         **NOISY,
     )
-    draws, tables = estimator.simulations()["y"], []
-    for _ in range(24):
-        draws.stated = draws.stated.reseeded(1)
-        tables.append(estimator.run().summary())
+    tables = [estimator.run(k).summary() for k in range(1, 25)]
     real = np.std([x["estimate"] for x in tables], axis=0, ddof=1)
     noise, total = (
         np.median([x[k] for x in tables], axis=0) for k in ("simulation_error", "std_error")

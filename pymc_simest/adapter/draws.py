@@ -48,6 +48,7 @@ class Simulation:
     op: Any
     n_units: int
     adjustable: bool
+    offset: int = 0
 
     def __post_init__(self) -> None:
         graph = self.build(self.stated)
@@ -76,18 +77,18 @@ class Simulation:
     @property
     def seed(self) -> int:
         """The seed of replicate 0."""
-        return int(self._now[0][1][SEED])
+        return (int(self._now[0][1][SEED]) + self.offset) % 2**63
 
-    def reset(self) -> None:
-        """Go back to the stated settings."""
-        self.simulator, self._now = self.stated, self._first
+    def reset(self, offset: int = 0) -> None:
+        """Go back to the stated settings, with ``offset`` added to their seed."""
+        self.simulator, self._now, self.offset = self.stated, self._first, offset
         self.reseed(0)
 
     def reseed(self, replicate: int) -> None:
         """Use another, independent set of draws; 0 is the stated one."""
         for (points, rule), (own_points, own_rule) in zip(self._shared, self._now, strict=True):
             new = own_rule.copy()
-            new[SEED] = replicate_seed(own_rule[SEED], replicate)
+            new[SEED] = replicate_seed(int(own_rule[SEED]) + self.offset, replicate)
             points.set_value(own_points, borrow=True)
             rule.set_value(new, borrow=True)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -84,6 +84,7 @@ class FlatModel:
         compile_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self._compile_kwargs = model, dict(compile_kwargs or {})
+        self._evaluators: dict[Any, Callable[..., list[np.ndarray]]] = {}
         point = initial_point(model, start)
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self._shapes = [np.shape(point[value.name]) for value in self._values]
@@ -102,6 +103,7 @@ class FlatModel:
         other.start, other.owners = self.start[~fixed], self.owners[~fixed]
         other.transformed = self.transformed[~fixed]
         other.theta = pt.dvector("theta", shape=other.start.shape)
+        other._evaluators = {}
         vars(other).pop("natural", None)
         return other
 
@@ -182,10 +184,11 @@ class FlatModel:
 
         ``quick`` skips the rewrites, which take longer than many calls.
         """
-        graphs = self.in_theta(self.model.replace_rvs_by_values([v.copy() for v in variables]))
-        if quick:
-            return compile_to_numpy([self.theta], graphs, rewrite=False)
-        return self.compile([self.theta], graphs)
+        if (key := (quick, *variables)) not in self._evaluators:
+            graphs = self.in_theta(self.model.replace_rvs_by_values([v.copy() for v in variables]))
+            make = partial(compile_to_numpy, rewrite=False) if quick else self.compile
+            self._evaluators[key] = make([self.theta], graphs)
+        return self._evaluators[key]
 
     @cached_property
     def natural(self) -> Callable[[np.ndarray], np.ndarray]:

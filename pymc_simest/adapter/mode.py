@@ -31,6 +31,11 @@ class Posterior:
         return self.centring.search(search, start, lambda end: end.theta)
 
 
+def is_isolated(end: Maximum) -> bool:
+    """Say whether a search ended at a peak that curves in every direction."""
+    return bool(end.converged and end.curvature and end.curvature.root.shape[1] == len(end.theta))
+
+
 def find_mode(
     model: pm.Model,
     start: Any,
@@ -45,10 +50,4 @@ def find_mode(
         return f"the model has over {_MOST_DENSE} parameters"
     posterior = Posterior(flat, log_densities)
     objective, mode = posterior.objective, posterior.climb(flat.start, 1000, progressbar)
-    if (
-        not mode.converged
-        or mode.curvature is None
-        or mode.curvature.root.shape[1] < len(mode.theta)
-    ):
-        return "the posterior has no isolated mode"
-    return objective, mode
+    return (objective, mode) if is_isolated(mode) else "the posterior has no isolated mode"

@@ -21,6 +21,12 @@ def check_kind(covariance: str | None, cluster: Any) -> None:
         )
 
 
+def default_kind(units: Units, with_noise: bool, cluster: Any) -> str:
+    """Return the kind to use if none is asked for; ``with_noise`` is as in ``Covariances``."""
+    plain = units.weight_type != "sampling" and bool(units.too_few or not with_noise)
+    return "cluster" if cluster is not None else "hessian" if plain else "robust"
+
+
 def compressed(rows: np.ndarray) -> np.ndarray:
     """Return a root, with few columns, of the sum of the rows' outer products."""
     return np.asarray(np.linalg.qr(rows, mode="r")).T
@@ -44,13 +50,6 @@ class Covariances:
     """Whether the estimator's variance counts the draws, as it does if it allows for few."""
     common_noise: bool = False
     """Whether all units share their draws, so that the rows do not show that noise."""
-
-    def default(self, cluster: Any) -> str:
-        """Return the kind to use if none is asked for."""
-        plain = self.units.weight_type != "sampling" and bool(
-            self.units.too_few or not self.with_noise
-        )
-        return "cluster" if cluster is not None else "hessian" if plain else "robust"
 
     def root(self, kind: str, cluster: Any = None) -> np.ndarray:
         """Return a root of one kind, or raise an error that says why it does not apply."""

@@ -30,6 +30,32 @@ class Point:
     """As in ``Diagnosis``."""
 
 
+class Reported:
+    """A model's variables as a function of ``theta``, for one fit after another."""
+
+    def __init__(self, flat: FlatModel, variables: Sequence[TensorVariable]) -> None:
+        self.flat, self.names = flat, [v.name for v in variables]
+        outputs = flat.in_theta(flat.model.replace_rvs_by_values([v.copy() for v in variables]))
+        self._data = graphs.containers(outputs)
+        given = {x: x.type() for x in self._data}
+        rewrite = not all(v in flat.model.free_RVs for v in variables)
+        self._function = compile_to_numpy(
+            [flat.theta, *given.values()], graphs.substituted(outputs, given), rewrite
+        )
+
+    def at(self, point: Point) -> "Quantities":
+        """Return the variables on the data as they stand now, which they then keep."""
+        data, compiled = [x.get_value() for x in self._data], self._function
+
+        def function(theta: np.ndarray) -> list[np.ndarray]:
+            return compiled(theta, *data)
+
+        pairs = zip(self.names, function(point.theta), strict=True)
+        return Quantities(
+            self.flat, point, function, {k: axes_of(self.flat.model, k, x.shape) for k, x in pairs}
+        )
+
+
 class Quantities:
     """Functions of ``theta`` at an estimate, as one vector, with NaN where they mean nothing.
 
@@ -61,20 +87,6 @@ class Quantities:
         arbitrary |= jacobian[:, point.steps == 0].any(axis=1)
         self.estimate[arbitrary] = np.nan
         self._without_error = (level & ~self._constant) | on_bound | arbitrary
-
-    @classmethod
-    def of(
-        cls, flat: FlatModel, point: Point, variables: Mapping[str, TensorVariable]
-    ) -> "Quantities":
-        """Return a model's expressions, on the data as they stand now."""
-        valued = flat.model.replace_rvs_by_values([v.copy() for v in variables.values()])
-        quick = all(v in flat.model.free_RVs for v in variables.values())
-        function = compile_to_numpy([flat.theta], graphs.frozen(flat.in_theta(valued)), not quick)
-        shapes = [x.shape for x in function(point.theta)]
-        axes = {
-            name: axes_of(flat.model, name, x) for name, x in zip(variables, shapes, strict=True)
-        }
-        return cls(flat, point, function, axes)
 
     def _is_constant(self) -> np.ndarray:
         """Mark the values that are the same at the start and far to each side of the estimate."""

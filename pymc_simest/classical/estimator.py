@@ -17,12 +17,12 @@ from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
 from pymc_simest.adapter.labels import reported_variables
 from pymc_simest.classical import checks
-from pymc_simest.classical.covariances import Covariances, check_kind
-from pymc_simest.classical.delta import Point, Quantities
+from pymc_simest.classical.covariances import Covariances, check_kind, default_kind
+from pymc_simest.classical.delta import Point, Reported
 from pymc_simest.classical.effects import refuse_random_effects
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.fixed import with_fixed
-from pymc_simest.classical.inference import Inference
+from pymc_simest.classical.inference import Inference, Recipe
 from pymc_simest.classical.problems import HARMLESS
 from pymc_simest.errors import FitWarning, Problem
 from pymc_simest.simulators.toolbox import require_count
@@ -53,6 +53,8 @@ class Estimator:
     """Builds a model's graphs once; ``run`` then fits the data as they stand at that time."""
 
     method: str
+    brief = False
+    """Whether to leave out what only a fit's report needs, such as its simulation errors."""
 
     def __init__(
         self,
@@ -74,6 +76,7 @@ class Estimator:
         progressbar: bool = True,
         compile_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
+        self.options = {k: x for k, x in locals().items() if k not in ("self", "model")}
         self.model = model = pm.modelcontext(model)
         if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
             raise ValueError(
@@ -116,14 +119,21 @@ class Estimator:
             others = (self.flat.from_point(initial_point(model, x)) for x in starts[1:])
             self.starts = [self.flat.start, *others]
             refuse_random_effects(self.flat)
-            self.variables = reported_variables(
-                self.flat, [include] if isinstance(include, str) else include
-            )
+            include = [include] if isinstance(include, str) else include
+            self.reported = Reported(self.flat, reported_variables(self.flat, include))
         self._loaded = False
 
     def simulations(self) -> Mapping[str, Simulation | Any]:
         """Return, by variable, the draws that the estimates depend on."""
         raise NotImplementedError
+
+    def weighted(self) -> list[Any]:
+        """Return what holds ``units``, and must ``reweigh`` when their weights change."""
+        raise NotImplementedError
+
+    def kind(self, units: Any, with_noise: bool) -> str:
+        """Return the covariance that the fit will report."""
+        return self.covariance or default_kind(units, with_noise, self.cluster)
 
     def _helpers(self) -> list[Any]:
         """Return other draws, which are raised in step with those."""
@@ -134,10 +144,17 @@ class Estimator:
         raise NotImplementedError
 
     def _fit(self, solution: Solution) -> Fit:
-        quantities = Quantities.of(self.flat, solution.point, {v.name: v for v in self.variables})
         found = solution.covariances
-        kind = self.covariance or (found.default(self.cluster) if found else "none")
-        inference = Inference(quantities, found, found.root(kind, self.cluster) if found else None)
+        kind = self.kind(found.units, found.with_noise) if found else self.covariance or "none"
+        data = {
+            x: x.get_value(borrow=True) for x in self.model.data_vars if hasattr(x, "get_value")
+        }
+        inference = Inference(
+            self.reported.at(solution.point),
+            found,
+            found.root(kind, self.cluster) if found else None,
+            Recipe(type(self), self.options, data),
+        )
         return Fit(
             method=self.method,
             converged=found is not None and all(x.kind in HARMLESS for x in solution.problems),
@@ -151,23 +168,32 @@ class Estimator:
             **solution.facts,
         )
 
-    def run(self) -> Fit:
-        """Fit, with more draws until their noise is small; give each problem as a warning."""
+    def run(self, offset: int = 0) -> Fit:
+        """Check the data if they may have changed, fit, and give each problem as a warning."""
         if self._loaded:
             check_data(self.model)
-        self._loaded, solution = True, None
+        self._loaded, fit = True, self.refit(offset)
+        for problem in fit.problems:
+            warnings.warn(problem.message, FitWarning, stacklevel=3)
+        return fit
+
+    def refit(self, offset: int = 0) -> Fit:
+        """Fit, with more draws until their noise is small; ``offset`` is added to their seed."""
+        solution = None
         structures = [rv.owner.op.structure for rv in solved_variables(self.model)]
         for structure in structures:
             structure.centre = None  # a fit owes nothing to the one before it
         before = _work(structures)
         for simulation in (*self.simulations().values(), *self._helpers()):
-            simulation.reset()
+            simulation.reset(offset)
         with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
             for raises in range(_MOST_RAISES + 1):
                 fit = self._fit(solution := self._solve(solution))
+                if self.tolerance is None or not fit.converged:
+                    break
                 table = fit.summary()
                 share = (table["simulation_error"] / table["std_error"]).fillna(0)
-                if self.tolerance is None or not fit.converged or share.max() <= self.tolerance:
+                if share.max() <= self.tolerance:
                     break
                 # Pseudo-random errors fall with the root of the draws, and a lattice's no slower.
                 factor = 2 ** math.ceil(
@@ -180,10 +206,7 @@ class Estimator:
                 for simulation in self._helpers():
                     simulation.multiply(factor)
         work = {k: count - before[k] for k, count in _work(structures).items() if count > before[k]}
-        fit = replace(fit, evidence={**fit.evidence, **work})
-        for problem in fit.problems:
-            warnings.warn(problem.message, FitWarning, stacklevel=3)
-        return fit
+        return replace(fit, evidence={**fit.evidence, **work})
 
     def _too_noisy(self, share: Any, fit: Fit) -> Problem:
         draws = " and ".join(map(str, fit.draws.values())) or "the stated"

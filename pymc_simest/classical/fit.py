@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from pymc_simest.adapter.flat import element_labels
 from pymc_simest.classical import report, storage
 from pymc_simest.classical.checks import in_model_order
-from pymc_simest.classical.covariances import check_kind
+from pymc_simest.classical.covariances import check_kind, default_kind
 from pymc_simest.classical.hypotheses import HypothesisTest, wald
 from pymc_simest.classical.inference import Inference, critical_value
 from pymc_simest.errors import Problem
@@ -159,7 +159,7 @@ class Fit:
         check_kind(covariance, cluster)
         found = self._live.require_convergence()
         cluster = in_model_order(self._live.quantities.flat.model, "cluster", cluster)
-        kind = covariance or found.default(cluster)
+        kind = covariance or default_kind(found.units, found.with_noise, cluster)
         inference = replace(self._live, root=found.root(kind, cluster))
         return replace(self, covariance_type=kind, **inference.results())
 

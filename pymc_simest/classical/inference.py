@@ -25,12 +25,22 @@ def critical_value(level: float) -> float:
 
 
 @dataclass(frozen=True)
+class Recipe:
+    """How to fit again: the estimator's class, its options, and the data containers' values."""
+
+    estimator: Any
+    options: Mapping[str, Any]
+    data: Mapping[Any, np.ndarray]
+
+
+@dataclass(frozen=True)
 class Inference:
     """The reported ``quantities``, and the ``root`` that was chosen among the ``covariances``."""
 
     quantities: Quantities
     covariances: Covariances | None
     root: np.ndarray | None
+    recipe: Recipe
 
     def require_convergence(self) -> Covariances:
         """Return the covariances, which only a solution has."""

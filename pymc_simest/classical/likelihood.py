@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -78,11 +79,17 @@ class Likelihood:
             else:
                 self.simulations[factor.name] = Simulation(build, own, op, n_units, open_)
         terms = pt.concatenate([x.graph.ravel() for x in self.simulations.values()])
+        self._shared_weights = weights = pytensor.shared(self.units.weights)
+        self.reweigh()
+        if self.units.weight_type:
+            terms = pt.switch(weights > 0, terms, 0) * weights
+        self.objective, self.centring = Objective(flat, [terms]), Centring.of(flat, terms)
+
+    def reweigh(self) -> None:
+        """Follow the units' weights as they stand; they must have been given some at first."""
         self.scale = float(self.units.weights.mean())
         self._weights = self.units.weights / self.scale
-        if self.units.weight_type:
-            terms = pt.switch(self._weights > 0, terms, 0) * self._weights
-        self.objective, self.centring = Objective(flat, [terms]), Centring.of(flat, terms)
+        self._shared_weights.set_value(self._weights)
 
     @property
     def simulated(self) -> bool:
@@ -106,11 +113,13 @@ class Likelihood:
             scores[:, k] = change / (2 * steps[k])
         return scores
 
-    def value(self, theta: np.ndarray) -> tuple[float, float, float]:
+    def value(self, theta: np.ndarray, brief: bool = False) -> tuple[float, float, float]:
         """Return the log-likelihood, its bias from simulation, and its sd over new draws."""
         logs, weights = [self.terms(theta, theta)], self.units.weights
         if not self.simulated:
             return float(weights @ logs[0]), 0.0, 0.0
+        if brief:
+            return float(weights @ logs[0]), np.nan, np.nan
         for replicate in range(1, _VALUE_REPLICATES):
             self.reseed(replicate)
             logs.append(self.terms(theta, theta))

@@ -66,7 +66,7 @@ class Moments(Equations):
     ) -> None:
         self.centring, self.common_noise = centring, False
         self.sources, self.given, self.units, self.clusters = sources, dict(given), units, clusters
-        self.n_units, self._reaches = int(np.count_nonzero(units.weights)), reaches
+        self._reaches, self._replicate = reaches, 0
         flags = {x.smooth for x in sources.values()}
         self.smooth = False if False in flags else None if None in flags else True
         self.pooled = any(isinstance(x, OwnResiduals) and x.pooled for x in sources.values())
@@ -78,6 +78,11 @@ class Moments(Equations):
         )
 
     @property
+    def n_units(self) -> int:  # type: ignore[override]
+        """The units that have some weight."""
+        return int(np.count_nonzero(self.units.weights))
+
+    @property
     def n_sets(self) -> int:
         """The sets of draws that a wide difference needs to be smooth enough."""
         fewest = min(
@@ -85,8 +90,12 @@ class Moments(Equations):
         )
         return -(-_SLOPE_DRAWS // fewest)
 
+    def reweigh(self) -> None:
+        """Do nothing: the units' weights are read at every use."""
+
     def reseed(self, replicate: int, instruments: bool = False) -> None:
         """Use other draws in the residuals, and perhaps in what the instruments are made from."""
+        self._replicate = replicate
         for source in self.sources.values():
             for draws in filter(None, (source.draws, source.helper if instruments else None)):
                 draws.reseed(replicate)
@@ -94,6 +103,7 @@ class Moments(Equations):
     def update(self, theta: np.ndarray, steps: np.ndarray) -> None:
         """Make the default instruments at ``theta``; entries whose step is 0 get none."""
         self.anchor, self._instruments = theta, {}
+        self._known: tuple[Any, Any] = None, None
         self._columns = (steps > 0) & np.any([self._reaches[x] for x in self.score_like], axis=0)
         for name in self.score_like:
             own = self.sources[name].instruments(theta, steps * self._reaches[name])
@@ -113,7 +123,12 @@ class Moments(Equations):
         return (residuals.reshape(len(residuals), 1, -1) @ flat)[:, 0]
 
     def rows(self, theta: np.ndarray) -> np.ndarray:
-        """Return (units, moments)."""
+        """Return (units, moments); a search asks several times at one point."""
+        if (key := (theta.tobytes(), self._replicate)) != self._known[0]:
+            self._known = key, self._rows(theta)
+        return self._known[1]
+
+    def _rows(self, theta: np.ndarray) -> np.ndarray:
         blocks, first = {}, int(self._columns.sum())
         for name, source in self.sources.items():
             block, start = self.block(name, source.residuals(theta, self.anchor)), 0

@@ -107,9 +107,11 @@ def maximum(
     return end, Solution(point, None, problems, n_iterations, evidence)
 
 
-def likelihood_facts(likelihood: Likelihood, theta: np.ndarray) -> dict[str, Any]:
+def likelihood_facts(likelihood: Likelihood, theta: np.ndarray, brief: bool) -> dict[str, Any]:
     """Return the attributes of a Fit that describe its likelihood and its units."""
-    values = zip(("loglik", "loglik_bias", "loglik_error"), likelihood.value(theta), strict=True)
+    values = zip(
+        ("loglik", "loglik_bias", "loglik_error"), likelihood.value(theta, brief), strict=True
+    )
     return {
         **dict(values),
         "n_obs": likelihood.units.count,
@@ -132,6 +134,9 @@ class MSL(Estimator):
     def simulations(self) -> Mapping[str, Simulation]:
         return self.likelihood.simulations
 
+    def weighted(self) -> list[Any]:
+        return [self.likelihood]
+
     def _noise(self, end: Maximum, inverse: np.ndarray) -> np.ndarray:
         """Return a root of the estimate's covariance over draws: a Newton step under each set."""
         likelihood, gradients = self.likelihood, []
@@ -152,12 +157,14 @@ class MSL(Estimator):
         end, solution = maximum(self, likelihood, last)
         if end.converged and end.curvature is not None:
             root = end.curvature.root / np.sqrt(likelihood.scale)
-            scores, inverse = likelihood.scores(end.theta, end.anchor, end.steps), root @ root.T
-            noise = self._noise(end, inverse)
+            inverse, scores = root @ root.T, np.zeros((0, len(root)))
+            if not (self.brief and self.kind(likelihood.units, False) == "hessian"):
+                scores = likelihood.scores(end.theta, end.anchor, end.steps)
+            noise = np.full((len(root), 1), np.nan) if self.brief else self._noise(end, inverse)
             solution.covariances = Covariances(
                 likelihood.units, scores @ inverse, root.shape[1], noise, (root, scores), False
             )
-        solution.facts = likelihood_facts(likelihood, end.theta)
+        solution.facts = likelihood_facts(likelihood, end.theta, self.brief)
         return solution
 
 

@@ -48,6 +48,7 @@ class MSM(Piloted):
         **options: Any,
     ) -> None:
         super().__init__(model, **options)
+        self.options |= {"moments": moments, "instruments": instruments, "weighting": weighting}
         if isinstance(weighting, str) and weighting not in WEIGHTINGS:
             raise ValueError(
                 f"weighting must be a matrix or one of {list(WEIGHTINGS)}; got {weighting!r}."
@@ -125,6 +126,9 @@ class MSM(Piloted):
     def simulations(self) -> Mapping[str, Any]:
         solved = ", ".join(rv.name for rv in solved_variables(self.model))
         return {solved or name: x.draws for name, x in self.moments.sources.items() if x.draws}
+
+    def weighted(self) -> list[Any]:
+        return [self.moments if self.own else self.accurate]
 
     def _helpers(self) -> list[Any]:
         return [x.helper for x in self.moments.sources.values() if x.helper]
@@ -220,7 +224,7 @@ class MSM(Piloted):
 
     def _facts(self, theta: np.ndarray) -> dict[str, Any]:
         if not self.own:
-            return likelihood_facts(self.accurate, theta)
+            return likelihood_facts(self.accurate, theta, self.brief)
         units, rows = self.moments.units, np.atleast_1d(observed_values(self.flat, self.factors[0]))
         n_obs = len(rows) if self.moments.pooled else units.count
         return {"loglik": np.nan, "n_obs": n_obs, "weight_type": units.weight_type}
@@ -259,8 +263,12 @@ class MSM(Piloted):
         rows, lever = moments.spread(solver.theta), solver.lever(search.weight)
         units = Units({"simulated samples": rows.shape[:1]}) if moments.pooled else moments.units
         efficient = not moments.given and all(x.efficient for x in moments.sources.values())
-        information = self.information(search.point()) if efficient else None
-        influence, noise = rows @ lever.T, self._noise(search, lever)
+        # The sandwich holds the noise already, unless rows share their draws.
+        spare = self.brief and self.kind(units, True) in ("robust", "cluster")
+        information = self.information(search.point()) if efficient and not spare else None
+        influence, noise = rows @ lever.T, np.zeros((len(lever), 1))
+        if not spare or moments.common_noise or units.weight_type == "frequency":
+            noise = self._noise(search, lever)
         return Covariances(
             units, influence, int(solver.free.sum()), noise, information, True, moments.common_noise
         )

@@ -126,6 +126,9 @@ class MSS(Piloted):
     def simulations(self) -> Mapping[str, Simulation]:
         return self.own.simulations
 
+    def weighted(self) -> list[Any]:
+        return [self.own, self.accurate]
+
     def _solve(self, last: Solution | None) -> Solution:
         pilot, root = self.pilot(last, required=True)
         assert pilot is not None and root is not None
@@ -142,7 +145,7 @@ class MSS(Piloted):
         solution = Solution(
             replace(pilot.point, theta=theta), None, problems, solver.n_iterations, evidence
         )
-        solution.facts = likelihood_facts(self.accurate, theta)
+        solution.facts = likelihood_facts(self.accurate, theta, self.brief)
         if scores.unsettled:
             message = (
                 f"In {scores.unsettled:.0%} of the units, {scores.length} candidates were "

@@ -3,6 +3,7 @@
 ``residuals`` are (units, *shape), and ``instruments`` add a last axis over ``theta``.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,9 +86,10 @@ class ChoiceResiduals(Residuals):
 
         n_units = len(self.choice)
         self.draws = Simulation(build, simulator, op, n_units, simulator.draws is None)
-        self.helper = Simulation(
-            build, accurate_simulator(rv, simulator).reseeded(1), op, n_units, True
-        )
+        accurate = accurate_simulator(rv, simulator).reseeded(1)
+        if (simulator.draws or np.inf) <= 32 and not self.panel and self.offered.shape[-1] > 4:
+            accurate = replace(accurate, draws=64)  # rough residuals gain nothing from more
+        self.helper = Simulation(build, accurate, op, n_units, True)
         self._logp = {}
         for name, simulation in (("own", self.draws), ("helper", self.helper)):
             anchor, graph = hold_anchors(flat, flat.in_theta([simulation.graph])[0])

@@ -34,13 +34,14 @@ class DataSets:
     first_seed: int
     share: int = 1
 
-    def reset(self) -> None:
-        """Go back to the stated number."""
-        self.draws, self.seed = self.share * (self.stated or DATA_SETS), self.first_seed
+    def reset(self, offset: int = 0) -> None:
+        """Go back to the stated number, with ``offset`` added to the seed."""
+        self.draws, self.offset = self.share * (self.stated or DATA_SETS), offset
+        self.reseed(0)
 
     def reseed(self, replicate: int) -> None:
         """Use another, independent set of draws; 0 is the stated one."""
-        self.seed = replicate_seed(self.first_seed, replicate)
+        self.seed = replicate_seed(self.first_seed + self.offset, replicate)
 
     def multiply(self, factor: int) -> bool:
         """Use up to ``factor`` times the data sets, unless their number was stated."""

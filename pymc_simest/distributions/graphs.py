@@ -85,16 +85,10 @@ def substituted(
     return [new.get(x, x) for x in outputs]
 
 
-def frozen(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
-    """Put today's values in place of data, which ``pm.set_data`` may change later."""
-    data = [
-        v
-        for v in ancestors(outputs)
-        if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)
-    ]
-    return substituted(
-        outputs, {v: pytensor.shared(v.get_value(), shape=v.type.shape) for v in data}
-    )
+def containers(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """List the data behind some graphs that ``pm.set_data`` may change."""
+    stored = (v for v in ancestors(outputs) if isinstance(v, SharedVariable))
+    return [v for v in stored if isinstance(v.type, TensorType)]
 
 
 def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
@@ -119,6 +113,8 @@ def typical_value(variable: TensorVariable) -> np.ndarray | None:
     """
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
+    if isinstance(variable, SharedVariable):
+        return np.asarray(variable.get_value())
     if not all(v.owner or _is_stored(v) for v in ancestors([variable])):
         return None
     try:

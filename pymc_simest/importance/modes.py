@@ -9,7 +9,7 @@ from pymc.initial_point import make_initial_point_fn
 from scipy import special
 
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.adapter.mode import Posterior
+from pymc_simest.adapter.mode import Posterior, is_isolated
 from pymc_simest.errors import FitError
 from pymc_simest.importance.mixture import Mixture, cholesky
 
@@ -50,7 +50,7 @@ def at_modes(
             continue
     modes: list[tuple[float, np.ndarray, np.ndarray]] = []
     for end in ends:
-        if not (end.converged and end.curvature and end.curvature.root.shape[1] == len(end.theta)):
+        if not (is_isolated(end) and end.curvature):
             continue
         root = cholesky(end.curvature.root @ end.curvature.root.T)
         if all(np.linalg.norm(np.linalg.solve(root, end.theta - x[1])) > 1 for x in modes):

@@ -27,7 +27,8 @@ def _variables(name: str, result: Any) -> list[str]:
     return [str(x) for x in source.data_vars]
 
 
-def _posterior_table(posterior: Any, names: Sequence[str], level: float) -> pd.DataFrame:
+def posterior_table(posterior: Any, names: Sequence[str], level: float) -> pd.DataFrame:
+    """Return a posterior's means, sds, Monte Carlo errors and intervals."""
     labels, rows = [], []
     for name in names:
         array = posterior[name].transpose("chain", "draw", ...)
@@ -74,7 +75,7 @@ def compare_fits(
             table = result.summary(own, level=level).set_axis(_COLUMNS, axis=1)
             tables[name] = table if own else table[:0]
         elif not isinstance(result, Fit):
-            tables[name] = _posterior_table(result.posterior, own, level)
+            tables[name] = posterior_table(result.posterior, own, level)
         else:
             table = result.summary(own, level=level)[_COLUMNS]
             tables[name if result.converged else f"{name} (not converged)"] = (

@@ -16,7 +16,8 @@ from pymc_simest.frames.effects import predict
 from pymc_simest.frames.predictor import Predictor
 
 
-def _panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+def panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+    """Return a figure with so many panels of this size, and its axes."""
     columns = count if count <= 4 else 3
     rows = -(-count // columns)
     figsize = 0.6 + size[0] * columns, 0.3 + size[1] * rows
@@ -42,7 +43,7 @@ def plot_effects(table: pd.DataFrame) -> Any:
         raise ValueError(
             f"The table's {len(table)} rows are too many to draw. Select some with .loc."
         )
-    figure, axes = _panels(len(groups), (3.6, 0.8 + 0.22 * tallest))
+    figure, axes = panels(len(groups), (3.6, 0.8 + 0.22 * tallest))
     for axis, (title, rows) in zip(axes, groups.items(), strict=False):
         pairs = rows.index.names == ["changed", "alternative"]
         labels = [
@@ -75,7 +76,7 @@ def plot_correlation(result: Any, var_name: str | None = None) -> Any:
     draws = draws[:, kept][:, :, kept]
     sd = np.sqrt(np.diagonal(draws, 0, 1, 2))
     matrix, size = np.mean(draws / sd[:, None] / sd[..., None], axis=0), kept.sum()
-    figure, [axis] = _panels(1, (min(3.4 + 0.35 * size, 9), min(2.6 + 0.35 * size, 8)))
+    figure, [axis] = panels(1, (min(3.4 + 0.35 * size, 9), min(2.6 + 0.35 * size, 8)))
     figure.colorbar(axis.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation")
     for (row, column), x in np.ndenumerate(matrix) if size <= 12 else ():
         axis.text(
@@ -97,7 +98,7 @@ def plot_calibration(result: Any, *, bins: int = 8, model: pm.Model | None = Non
     frame, table = predictor.frame, predict(result, model=predictor.model, max_samples=50)
     outcome, counts = pd.Series(frame.outcome, frame.rows.index), len(frame.outcomes) == 1
     labels = [x for x in frame.outcomes if x in table.index.unique(-1)][:24]
-    figure, axes = _panels(len(labels), (2.8, 2.8))
+    figure, axes = panels(len(labels), (2.8, 2.8))
     for axis, label in zip(axes, labels, strict=False):
         predicted = table["estimate"].xs(label, level=-1)
         seen = outcome.loc[predicted.index]
@@ -142,7 +143,7 @@ def plot_simulation_error(
     gaps = pd.DataFrame(
         {k: (x["estimate"] - last["estimate"]) / last["std_error"] for k, x in tables.items()}
     )
-    figure, (left, right) = _panels(2, (4.0, 3.2), sharex=True)
+    figure, (left, right) = panels(2, (4.0, 3.2), sharex=True)
     worst = noise.iloc[:, 0].idxmax()
     for axis, values in ((left, noise), (right, gaps)):
         axis.plot(values.T, color="0.75", linewidth=0.8)

@@ -91,7 +91,13 @@ def sample(
             kwargs["nuts"] = nuts
         result = pm.sample(draws, initvals=initvals, random_seed=rng, model=model, **kwargs)
     else:
-        result = _sample_from_mode(*found, rng, nuts, draws=draws, **kwargs)
+        nuts["compile_kwargs"] = kwargs.get("compile_kwargs")
+        step, starts = guided_nuts(*found, rng, chains, tune, **nuts)
+        # Forked chains inherit this limit; without it BLAS threads spin on every core.
+        with threadpool_limits(1, "blas"):
+            result = pm.sample(
+                draws, step=step, initvals=starts, random_seed=rng, model=model, **kwargs
+            )
     # A trace without the free variables, or with no draws after Ctrl-C, cannot be checked.
     stored = getattr(result, "posterior", {})
     if all(rv.name in stored and stored[rv.name].size for rv in model.free_RVs):
@@ -101,12 +107,12 @@ def sample(
     return result
 
 
-def _sample_from_mode(
-    objective: Objective, mode: Maximum, rng: Any, nuts: dict[str, Any], **kwargs: Any
-) -> Any:
-    model, chains, tune = objective.flat.model, kwargs["chains"], kwargs["tune"]
+def guided_nuts(
+    objective: Objective, mode: Maximum, rng: Any, chains: int, tune: int, **options: Any
+) -> tuple[Any, list[dict[str, np.ndarray]]]:
+    """Return a step whose mass matrix starts from the mode's Hessian, and dispersed starts."""
     assert mode.curvature is not None
-    root, size = mode.curvature.root, len(mode.theta)
+    model, root, size = objective.flat.model, mode.curvature.root, len(mode.theta)
     starts = [
         objective.flat.to_point(_dispersed_start(objective, mode, root, rng)) for _ in range(chains)
     ]
@@ -116,14 +122,5 @@ def _sample_from_mode(
         potential = QuadPotentialFullAdapt(
             size, mode.theta, root @ root.T, max(50, 3 * size), adaptation_window=tune + 1
         )
-    step = pm.NUTS(
-        model.value_vars,
-        potential=potential,
-        model=model,
-        initial_point=starts[0],
-        compile_kwargs=kwargs.get("compile_kwargs"),
-        **nuts,
-    )
-    # Forked chains inherit this limit; without it each keeps BLAS threads spinning on every core.
-    with threadpool_limits(1, "blas"):
-        return pm.sample(step=step, initvals=starts, random_seed=rng, model=model, **kwargs)
+    options |= {"potential": potential, "model": model, "initial_point": starts[0]}
+    return pm.NUTS(model.value_vars, **options), starts

@@ -148,9 +148,9 @@ class Reweighting:
         self.structure, self.stated, self.shared = structure, stated, stated.shared
         self.reset()
 
-    def reset(self) -> None:
-        """Go back to the stated settings."""
-        self.settings, self.replicate = self.stated, 0
+    def reset(self, offset: int = 0) -> None:
+        """Go back to the stated settings, with ``offset`` added to their seed."""
+        self.settings, self.replicate = self.stated.reseeded(offset), 0
 
     @property
     def draws(self) -> int:

@@ -1,0 +1,1 @@
+"""Simulating or resampling data and fitting again, many times."""

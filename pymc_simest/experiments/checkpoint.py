@@ -1,0 +1,169 @@
+"""Finished replications in a file of JSON lines, under a fingerprint of their experiment."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.type import TensorType
+
+FORMAT, VERSION = "pymc_simest.checkpoint", 1
+_INSTALLED = "pymc_simest", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "arviz"
+
+
+def _graph(outputs: list[Any]) -> list[Any]:
+    """Describe graphs by their Ops, their wiring and their numbers."""
+    order = {v: k for k, v in enumerate(ancestors(outputs))}
+    parts: list[Any] = []
+    for v in order:
+        if v.owner:
+            op, structure = v.owner.op, getattr(v.owner.op, "structure", None)
+            inner = _graph(list(op.fgraph.outputs)) if hasattr(op, "fgraph") else None
+            parts.append([str(op), [order[x] for x in v.owner.inputs], inner])
+            parts.append([getattr(op, x, None) for x in ("simulator", "settings")])
+            parts.append(structure and structure.box.job.function)
+            parts.append(_graph([op.conditional.terms]) if hasattr(op, "conditional") else None)
+        elif isinstance(v.type, TensorType) and isinstance(v, Constant | SharedVariable):
+            parts.append(np.asarray(v.data if isinstance(v, Constant) else v.get_value()))
+    return parts
+
+
+def _parts(x: Any) -> Any:
+    """Return what an object consists of, or None if its repr says all."""
+    if isinstance(x, pm.Model):
+        variables = [*x.basic_RVs, *x.deterministics, *x.potentials]
+        observed = [x.rvs_to_values[rv] for rv in x.observed_RVs]
+        return [[v.name for v in variables], _graph(variables + observed), dict(x.coords)]
+    if isinstance(x, Variable):
+        return _graph([x])
+    if isinstance(x, partial):
+        return [x.func, x.args, x.keywords]
+    if isinstance(x, CodeType):
+        return [x.co_code, x.co_consts, x.co_names]
+    if isinstance(function := getattr(x, "py_func", x), FunctionType):
+        if function.__module__.split(".")[0] in _INSTALLED:
+            return function.__qualname__
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        used = [function.__globals__.get(name) for name in function.__code__.co_names]
+        return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, used]
+    if isinstance(x, Mapping):
+        return [[key, x[key]] for key in sorted(x, key=str)]
+    if isinstance(x, set | frozenset):
+        return sorted(x, key=str)
+    if isinstance(x, pd.DataFrame | pd.Series | pd.Index):
+        return pd.util.hash_pandas_object(x).to_numpy()
+    if isinstance(x, ModuleType | type):
+        return x.__name__
+    if dataclasses.is_dataclass(x):
+        return [type(x), [getattr(x, field.name) for field in dataclasses.fields(x)]]
+    return (
+        np.asarray(x)
+        if hasattr(x, "__array__") and not isinstance(x, np.ndarray | np.generic)
+        else None
+    )
+
+
+def _pieces(x: Any, path: tuple[int, ...]) -> Iterator[bytes]:
+    if id(x) in path:  # a function that calls itself
+        return
+    if isinstance(x, np.ndarray) and x.dtype != object:
+        yield f"{x.dtype}{x.shape}".encode() + x.tobytes()
+    elif isinstance(x, list | tuple | np.ndarray):
+        for part in ("[", *(x.ravel() if isinstance(x, np.ndarray) else x), "]"):
+            yield from _pieces(part, (*path, id(x)))
+    elif (parts := _parts(x)) is not None:
+        yield from _pieces(parts, (*path, id(x)))
+    else:
+        yield re.sub(r"0x[0-9a-fA-F]+", "", repr(x)).encode() + b","
+
+
+def fingerprint(x: Any) -> str:
+    """Return a digest of models, functions and data that is the same in every process."""
+    digest = hashlib.sha256()
+    for piece in _pieces(x, ()):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """``records`` are those already finished, by replication. ``parts`` define the experiment."""
+
+    def __init__(self, path: Any, parts: Mapping[str, Any]) -> None:
+        self.path, self.records = Path(path).expanduser(), {}  # type: ignore[var-annotated]
+        if not self.path.parent.is_dir() or self.path.is_dir():
+            raise FileNotFoundError(
+                f"checkpoint must name a file in a folder that exists; got {str(path)!r}."
+            )
+        prints = {name: fingerprint(x) for name, x in parts.items()}
+        header = json.dumps({"format": FORMAT, "version": VERSION, "experiment": prints}) + "\n"
+        content = self.path.read_bytes() if self.path.exists() else b""
+        if header.encode().startswith(content):  # new, or cut off in its first line
+            self._write(header, "w")
+            return
+        first, *lines = content.splitlines(keepends=True)
+        self._check(first, prints)
+        # A kill can cut off the last line, and only that one.
+        torn = lines.pop() if lines and not lines[-1].endswith(b"\n") else b""
+        for number, line in enumerate(lines, 2):
+            try:
+                entry = json.loads(line)
+                intact = entry["sha256"] == _digest(entry["replication"], entry["record"])
+            except (ValueError, KeyError, TypeError):
+                intact = False
+            if not intact:
+                raise ValueError(
+                    f"checkpoint {path} is damaged in line {number}. Delete that line, or the file."
+                )
+            self.records[entry["replication"]] = entry["record"]
+        os.truncate(self.path, len(content) - len(torn))
+
+    def _check(self, line: bytes, prints: dict[str, str]) -> None:
+        try:
+            header = json.loads(line)
+            ours, newer, theirs = (
+                header["format"] == FORMAT,
+                header["version"] > VERSION,
+                header["experiment"],
+            )
+        except (ValueError, KeyError, TypeError):
+            ours = False
+        if not ours or not line.endswith(b"\n"):
+            raise ValueError(f"{self.path} exists, and is not a checkpoint. Name another file.")
+        if newer:
+            raise ValueError(f"checkpoint {self.path} is from a newer pymc_simest. Upgrade.")
+        if changed := [name for name in prints if prints[name] != theirs.get(name)]:
+            raise ValueError(
+                f"checkpoint {self.path} is from a different experiment, with other "
+                f"{', '.join(changed)}. Name another file, or delete it to start again."
+            )
+
+    def _write(self, text: str, mode: str) -> None:
+        with self.path.open(mode, encoding="ascii", newline="\n") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def add(self, replication: int, record: Any) -> None:
+        """Put a finished replication on the disk."""
+        entry = {
+            "replication": replication,
+            "record": record,
+            "sha256": _digest(replication, record),
+        }
+        self._write(json.dumps(entry) + "\n", "a")
+
+
+def _digest(replication: int, record: Any) -> str:
+    return hashlib.sha256(json.dumps([replication, record]).encode()).hexdigest()[:16]

@@ -1,0 +1,260 @@
+"""Estimators and simulators that are built once, and then serve one data set after another."""
+
+import inspect
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_simest._compat import begin_chain, observed_variables
+from pymc_simest.adapter.flat import FlatModel, axes_of, joined
+from pymc_simest.adapter.labels import (
+    all_labels,
+    as_dataset,
+    as_posterior,
+    observed_data,
+    reported_variables,
+)
+from pymc_simest.adapter.mode import Posterior, is_isolated
+from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.msl import MSL, fit_msl
+from pymc_simest.classical.msm import MSM, fit_msm
+from pymc_simest.classical.mss import MSS, fit_mss
+from pymc_simest.distributions import graphs
+from pymc_simest.distributions.numpy_mode import compile_draws, compile_to_numpy
+from pymc_simest.errors import FitError
+from pymc_simest.experiments.replications import Record, with_own_data
+from pymc_simest.reporting.compare import posterior_table
+from pymc_simest.steps.nuts import guided_nuts, sample
+
+COLUMNS = ["estimate", "std_error", "lower", "upper"]
+_CLASSES = {fit_msl: MSL, fit_msm: MSM, fit_mss: MSS}
+_MOST_R_HAT = 1.1
+
+
+class Truth:
+    """A model at known values of its free variables, or of Deterministics that stand for some."""
+
+    def __init__(self, model: pm.Model, values: Mapping[str, Any]) -> None:
+        known = {v.name: v for v in (*model.free_RVs, *model.deterministics)}
+        if unknown := [name for name in values if name not in known]:
+            raise ValueError(f"truth has {unknown}; the model's variables are {list(known)}.")
+        if not (observed := observed_variables(model)):
+            raise ValueError(
+                "The model has no observed variable, so there are no data to simulate."
+            )
+        self.model, self.observed, self.given = model, observed, {}
+        for name, value in values.items():
+            shape, array = graphs.current_shape(known[name]), np.asarray(value, float)
+            if (array.ndim and array.shape != shape) or not np.isfinite(array).all():
+                raise ValueError(
+                    f"truth[{name!r}] must be finite, with shape {shape}; got {value!r}."
+                )
+            constant = np.broadcast_to(array, shape).astype(known[name].dtype)  # type: ignore[arg-type]
+            self.given[known[name]] = known[name].type.filter_variable(constant)
+        if lacking := self._lacking(observed):
+            raise ValueError(
+                f"truth lacks {lacking}. Give them, or the Deterministics that they make."
+            )
+        self._draw = compile_draws([], graphs.substituted(observed, self.given))
+
+    def _lacking(self, outputs: list[Any]) -> list[str]:
+        upstream = set(ancestors(outputs, blockers=[*self.given, *self.model.free_RVs]))
+        return [v.name for v in self.model.free_RVs if v in upstream and v not in self.given]
+
+    def values(self) -> pd.Series:
+        """Return every reported variable that the truth determines, by the summary's labels."""
+        variables = [
+            v for v in reported_variables(FlatModel(self.model), ()) if not self._lacking([v])
+        ]
+        outputs = graphs.substituted([v.copy() for v in variables], self.given)
+        arrays = compile_to_numpy([], outputs, rewrite=False)()
+        axes = {
+            v.name: axes_of(self.model, v.name, x.shape)
+            for v, x in zip(variables, arrays, strict=True)
+        }
+        return pd.Series(np.concatenate([x.ravel() for x in arrays]), all_labels(axes), float)
+
+    def draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Return new outcomes by name."""
+        arrays = self._draw([], [int(rng.integers(2**63))])
+        return {rv.name: x for rv, x in zip(self.observed, arrays, strict=True)}
+
+
+class _Chains:
+    """Drives one step method as ``pm.sample`` would, without building or compiling it again."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        step: Callable[..., Any] | None = None,
+        draws: int = 1000,
+        tune: int = 500,
+        chains: int = 2,
+        **nuts: Any,
+    ) -> None:
+        if step is not None and (nuts or not callable(step)):
+            raise TypeError(
+                "In an experiment, pm.sample takes draws, tune, chains and step, which must be a "
+                "class such as ps.McCullochRossi, or a partial of one. For more, pass a function."
+            )
+        self.flat, self.counts, self.nuts = (
+            FlatModel(model),
+            (chains, tune, draws),
+            {"target_accept": 0.9, **nuts},
+        )
+        variables = reported_variables(self.flat, ())
+        evaluate = self.flat.evaluator(variables)
+        self.axes = {
+            v.name: axes_of(model, v.name, x.shape)
+            for v, x in zip(variables, evaluate(self.flat.start), strict=True)
+        }
+        self.natural, self.step = joined(evaluate), step and step(model=model)
+        if self.step is None:
+            self.posterior = Posterior(self.flat, None)
+            self.nuts["logp_dlogp_func"] = model.logp_dlogp_function(
+                ravel_inputs=True, **self.nuts.pop("compile_kwargs", {})
+            )
+        elif left := [v.name for v in model.value_vars if v not in self.step.vars]:
+            raise ValueError(f"step does not move {left}. Pass a function that calls pm.sample.")
+
+    def __call__(self, seed: int) -> Any:
+        (chains, tune, draws), flat, rng = self.counts, self.flat, np.random.default_rng(seed)
+        step, starts = self.step, [flat.to_point(flat.start)] * chains
+        if step is None:
+            if not is_isolated(mode := self.posterior.climb(flat.start, 1000, False)):
+                raise FitError(
+                    "The posterior has no isolated mode. Pass a function that calls pm.sample."
+                )
+            step, starts = guided_nuts(
+                self.posterior.objective, mode, rng, chains, tune, **self.nuts
+            )
+        values, fresh = (
+            np.empty((chains, draws, len(self.natural(flat.start)))),
+            step.sampling_state,
+        )
+        for chain, (point, own) in enumerate(zip(starts, rng.spawn(chains), strict=True)):
+            begin_chain(step, fresh, own, tune, draws)
+            for k in range(-tune, draws):
+                if k == 0:
+                    step.stop_tuning()
+                point = step.step(point)[0]
+                if k >= 0:
+                    values[chain, k] = self.natural(flat.from_point(point))
+        step.sampling_state = fresh
+        return as_posterior(
+            as_dataset(self.axes, values, ("chain", "draw")), observed_data(flat.model)
+        )
+
+
+def _judged(result: Any, names: list[str], level: float) -> tuple[pd.DataFrame, str | None]:
+    """Return a result's table, and why it cannot be used, if it cannot."""
+    if isinstance(result, Fit):
+        reason = " ".join(x.message for x in result.problems) or "It did not converge."
+        return result.summary(level=level), None if result.converged else reason
+    if hasattr(result, "k_hat"):
+        table = result.summary(level=level).rename(columns={"mean": "estimate", "sd": "std_error"})
+        return table, " ".join(x.message for x in result.problems) or None
+    if hasattr(result, "posterior"):
+        posterior = result.posterior
+        table = posterior_table(posterior, [x for x in names if x in posterior], level)
+        own = [x.values for name in names if name in posterior for x in [posterior[name]]]
+        halves = [x[:, : x.shape[1] // 2 * 2].reshape(2 * len(x), x.shape[1] // 2, -1) for x in own]
+        columns = np.moveaxis(np.concatenate(halves, axis=-1), -1, 0)
+        worst = max(
+            (
+                np.asarray(az.rhat(x, method="identity")).item()
+                for x in columns
+                if np.ptp(x) > 1e-12 * abs(x).max()
+            ),
+            default=np.inf,
+        )
+        return table, None if worst < _MOST_R_HAT else f"R-hat is {worst:.2f}."
+    if isinstance(result, Mapping | pd.Series):
+        estimate = pd.Series(result, dtype=float)
+        reason = None if np.isfinite(estimate).all() else "The estimates are not finite."
+        return estimate.to_frame("estimate").reindex(columns=COLUMNS), reason
+    raise TypeError(
+        "An estimator must return a Fit, a posterior, an ImportanceSample, or a dict of estimates "
+        f"by label; got {type(result).__name__}."
+    )
+
+
+class Fitter:
+    """One estimator, on a private model whose outcomes can be replaced."""
+
+    def __init__(self, estimator: Any, model: pm.Model, ready: dict[Any, Any], brief: bool) -> None:
+        function, options = estimator, {}
+        if isinstance(estimator, partial) and not estimator.args:
+            function, options = estimator.func, dict(estimator.keywords)
+        self.model = model = options.pop("model", model)
+        if model not in ready:
+            ready[model] = with_own_data(model)
+        self.containers, self.classical = ready[model], None
+        self.names = [v.name for v in (*model.free_RVs, *model.deterministics)]
+        kind = _CLASSES.get(function, function if function in _CLASSES.values() else None)
+        if kind is not None:
+            self.classical = kind(model, **options | {"progressbar": False})
+            self.classical.brief = brief and self.classical.tolerance is None
+            self.run = self.classical.refit
+        elif function is sample or (function is pm.sample and "step" in options):
+            ignored = "progressbar", "cores", "random_seed"
+            self.run = _Chains(model, **{k: x for k, x in options.items() if k not in ignored})
+        else:
+            known = inspect.signature(function).parameters
+            quiet = {k: x for k, x in {"progressbar": False, "cores": 1}.items() if k in known}
+            self.run = partial(self._call, partial(function, **quiet | options), known)
+
+    def _call(self, function: Callable[..., Any], known: Mapping[str, Any], seed: int) -> Any:
+        seeded = {"random_seed": seed % 2**32} if "random_seed" in known else {}
+        data = (
+            {"data": {k: x.get_value() for k, x in self.containers.items()}}
+            if "data" in known
+            else {}
+        )
+        with self.model:
+            return function(**seeded, **data, **({"model": self.model} if "model" in known else {}))
+
+    def load(self, outcomes: Mapping[str, np.ndarray]) -> None:
+        """Put new outcomes in the model."""
+        for name, container in self.containers.items():
+            if (
+                name not in outcomes
+                or outcomes[name].shape != container.get_value(borrow=True).shape
+            ):
+                raise ValueError(
+                    f"The models must share their observed variables, but differ in {name!r}."
+                )
+            container.set_value(outcomes[name].astype(container.dtype))
+
+    def __call__(self, seed: int, level: float) -> tuple[Any, Record, str | None]:
+        """Return the result or None, its record, and the reason if it failed."""
+        began = time.perf_counter()
+        try:
+            result = self.run(seed)
+        except Exception as error:  # one odd data set must not end the experiment
+            return (
+                None,
+                {"seconds": time.perf_counter() - began},
+                f"{type(error).__name__}: {error}",
+            )
+        seconds = time.perf_counter() - began
+        table, reason = _judged(result, self.names, level)
+        record = {
+            "labels": table.index.tolist(),
+            "table": table[COLUMNS].to_numpy().tolist(),
+            "seconds": seconds,
+        }
+        return result, record, reason
+
+
+def table_of(record: Record, labels: pd.Index) -> np.ndarray:
+    """Return (labels, columns) from a fit's record, with NaN for what it lacks."""
+    table = pd.DataFrame(record.get("table", []), record.get("labels", []), COLUMNS, float)
+    return table.reindex(labels).to_numpy()
