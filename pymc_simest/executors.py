@@ -26,7 +26,9 @@ _in_worker = False
 
 def check_executor(executor: Any) -> None:
     """Refuse anything that ``run_tasks`` cannot use."""
-    counted = isinstance(executor, Integral) and not isinstance(executor, bool) and executor >= 1
+    counted = (
+        isinstance(executor, Integral) and not isinstance(executor, bool) and int(executor) > 0
+    )
     if not (executor is None or counted or hasattr(executor, "submit")):
         raise TypeError(
             "executor must be None, a number of local processes (1 runs in this one), a "
@@ -60,7 +62,8 @@ def _results(
     executor: Any, call: Callable[..., Any], left: dict[int, Any]
 ) -> Iterator[tuple[int, Any]]:
     """Yield results as they come, and take their tasks out of ``left``."""
-    queue, pending = iter(list(left)), {}
+    queue = iter(list(left))
+    pending: dict[Any, int] = {}
     try:
         while left:
             for k in islice(queue, _MOST_PENDING - len(pending)):

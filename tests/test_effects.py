@@ -18,12 +18,13 @@ from test_frames import EPILEPSY, MODES, TRAVEL, epilepsy, put, tasks, travel, w
 import pymc_simest as ps
 from pymc_simest.classical import storage
 
+FORMULA = "choice ~ log(gcost) + wait + wait:income | income"
 FIXTURE = Path(__file__).parent / "data" / "fit-version-1.nc"
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return ps.fit_msl(travel(formula="choice ~ log(gcost) + wait + wait:income | income"))
+    return ps.fit_msl(travel(formula=FORMULA))
 
 
 def test_probabilities_sum_to_one_and_shares_are_their_means(fit):
@@ -189,13 +190,30 @@ def test_each_family_predicts_its_own_draws_and_has_exact_effects(family):
     )
 
 
+def test_a_spline_has_slopes_at_its_ends_and_a_threshold_has_none():
+    point = {"beta": [1, 0.3, 0.6, 0.9], "sigma_u": 0.5}
+    model = epilepsy(formula="y ~ bs(age, df=3)")  # these coefficients make it a line
+    slope = ps.marginal_effects(point, model=model)["estimate"].item()
+    assert_allclose(
+        slope, ps.shares(point, model=model)["estimate"] * 0.9 / np.ptp(EPILEPSY["age"]), rtol=1e-5
+    )
+    with pytest.raises(ValueError, match="A term jumps"):
+        ps.marginal_effects(point, model=epilepsy(formula="y ~ lbase + age + I(age >= 30)"))
+
+
 def test_new_data_are_checked(fit):
     with pytest.raises(ValueError, match="unknown alternative 'boat' in row 2"):
         ps.predict(fit, put(TRAVEL, "mode", 2, "boat"))
     with pytest.raises(KeyError, match="'income'"):
         ps.predict(fit, TRAVEL.drop(columns="income"))
-    with pytest.raises(ValueError, match="other labels"):
+    with pytest.raises(ValueError, match="other terms"):
         ps.shares(fit, model=travel(formula="choice ~ gcost + wait + travel | income"))
+    with pytest.raises(ValueError, match="other terms"):
+        ps.shares(fit.to_idata(2), model=travel(formula=FORMULA, base="car"))
+    with pytest.raises(ValueError, match="same rows"):
+        ps.shares(fit, model=travel(TRAVEL[:400], FORMULA))
+    with pytest.raises(ValueError, match="'income' differs"):
+        ps.shares(fit, put(TRAVEL, "income", 2, 1))
     model = ps.choice_model(
         wide := widened().reset_index(drop=True), "choice ~ gcost", structure="iid"
     )

@@ -228,6 +228,10 @@ def test_a_none_alternative_and_a_rare_one(blank):
     assert np.mean(best == 3) < 0.02 and fit.converged
     assert (abs(fit.params["beta"] - [-1.5, 1, 1, -1.1]) < 3 * fit.std_errors["beta"]).all()
     assert np.isfinite(ps.elasticities(fit)).all(axis=None)
+    slope = fit.params["beta"][0].item() * np.mean(1 / price[:, 1:])
+    assert_allclose(
+        ps.willingness_to_pay(fit, "price")["estimate"], -fit.params["beta"][1:] / slope, rtol=1e-6
+    )
 
 
 TIMES = {
@@ -388,6 +392,23 @@ BAD = {
         "'air ' in row 8. Did you mean 'air'",
     ),
     "category twins": (lambda: epilepsy(put(EPILEPSY, "trt", 3, "placebo ")), "spaces"),
+    "units": (lambda: travel(TRAVEL.assign(wait=TRAVEL["wait"].map("{} min".format))), "as text"),
+    "wide text": (lambda: ps.choice_model(widened().astype(str), "choice ~ gcost"), "as text"),
+    "a lost column": (
+        lambda: ps.choice_model(widened().drop(columns="gcost.bus"), "choice ~ gcost"),
+        "every row of the alternative 'bus'.*none=",
+    ),
+    "other rows": (
+        lambda: travel(formula="choice ~ I(wait - np.mean(wait))"),
+        "depends on other rows",
+    ),
+    "coded months": (
+        lambda: epilepsy(
+            EPILEPSY.replace({"period": {1: 201911, 2: 201912, 3: 202001, 4: 202002}}),
+            structure="ar1",
+        ),
+        "code dates",
+    ),
     "misspelt": (lambda: travel(formula="choice ~ gcots"), "Did you mean 'gcost'"),
     "base": (lambda: travel(base="boat"), "not among"),
     "long as wide": (lambda: travel(alternative=None, alternatives=None), "alternative="),

@@ -34,6 +34,11 @@ def keyed(rule: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return rule
 
 
+def keys_in(rule: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return a view of the keys that :func:`keyed` put in a rule."""
+    return rule[len(rule) - shape[0] * shape[1] :].reshape(shape)[::-1]
+
+
 def replicate_seed(seed: Any, replicate: int) -> int:
     """Return the seed of an independent set of draws; replicate 0 is ``seed`` itself."""
     return (int(seed) + replicate * _SPACING) % 2**63

@@ -35,7 +35,13 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
     return factors
 
 
+def frame_of(model: pm.Model) -> Any:
+    """Return how a data frame became the model's data; None if none did."""
+    return next(
+        filter(None, (getattr(rv.owner.op, "frame", None) for rv in model.observed_RVs)), None
+    )
+
+
 def in_model_order(model: pm.Model, argument: str, given: Any) -> Any:
     """Return weights or clusters by unit; a model from a data frame has sorted the user's rows."""
-    frames = [frame for rv in model.observed_RVs if (frame := getattr(rv.owner.op, "frame", None))]
-    return frames[0].by_unit(argument, given) if frames else given
+    return frame.by_unit(argument, given) if (frame := frame_of(model)) else given

@@ -164,6 +164,7 @@ class Estimator:
             covariance_type=kind,
             draws={name: x.draws for name, x in self.simulations().items() if x and x.draws},
             evidence=solution.evidence,
+            design_digest=getattr(checks.frame_of(self.model), "digest", None),
             **inference.results(),
             **solution.facts,
         )

@@ -76,6 +76,8 @@ class Fit:
     draws: Mapping[str, int] = field(default_factory=dict)
     evidence: Mapping[str, Any] = field(default_factory=dict)
     j_test: HypothesisTest | None = None
+    design_digest: str | None = None
+    """For a model from a data frame, what ties the fit to that model."""
     _roots: tuple[np.ndarray, np.ndarray] | None = None
     """Roots of the summary's covariance, and of its part that is due to the draws."""
     _inference: Inference | None = None

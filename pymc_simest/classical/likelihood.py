@@ -128,7 +128,7 @@ class Likelihood:
         table, n = np.array(logs), len(logs)
         gap = table - table.mean(axis=0)
         bias = (np.log(n) - logsumexp(gap, axis=0)) * n / (n - 1)
-        spread = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
+        spread: Any = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
         if any(x.shared for x in self.centring.users.values()):
             spread = np.std(table @ weights, ddof=1)
         return float(weights @ logs[0]), min(float(weights @ bias), 0.0), float(spread)

@@ -53,7 +53,7 @@ class DataSets:
 class _FromData(Residuals):
     """Residuals whose expectations are means over simulated data."""
 
-    smooth = None
+    smooth: bool | None = None
 
     def __init__(
         self, flat: FlatModel, observed: Sequence[TensorVariable], draws: DataSets
@@ -150,7 +150,6 @@ class OwnResiduals(_FromData):
 
     def load(self) -> None:
         self.shape = None
-        self._known: tuple[Any, Any] = None, None
         self.data = self.statistic([observed_values(self.flat, rv) for rv in self.observed])
         if (bad := np.argwhere(~np.isfinite(self.data))).size:
             raise ValueError(
@@ -159,9 +158,7 @@ class OwnResiduals(_FromData):
             )
 
     def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        if (key := (theta.tobytes(), self.draws.seed, self.draws.draws)) != self._known[0]:
-            self._known = key, self.data - self.mean(theta, self.draws, self.statistic)
-        return self._known[1]
+        return self.data - self.mean(theta, self.draws, self.statistic)
 
     def instruments(self, theta: np.ndarray, steps: np.ndarray) -> None:
         return None

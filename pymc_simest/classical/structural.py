@@ -29,7 +29,8 @@ _UNIT_BLOCKS, _SHARED_BLOCKS = 8, 256  # of draws, whose differences show their 
 
 def _independent(columns: np.ndarray, tolerance: float) -> list[int]:
     """Return the columns that neither a constant nor the earlier ones determine."""
-    basis, kept = np.full((len(columns), 1), len(columns) ** -0.5), []
+    basis = np.full((len(columns), 1), len(columns) ** -0.5)
+    kept: list[int] = []
     for k, column in enumerate(columns.T):
         rest = column - basis @ (column @ basis)
         if (size := np.linalg.norm(rest)) > tolerance * np.linalg.norm(column):

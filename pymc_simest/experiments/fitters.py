@@ -178,8 +178,8 @@ def _judged(result: Any, names: list[str], level: float) -> tuple[pd.DataFrame, 
         return table, None if worst < _MOST_R_HAT else f"R-hat is {worst:.2f}."
     if isinstance(result, Mapping | pd.Series):
         estimate = pd.Series(result, dtype=float)
-        reason = None if np.isfinite(estimate).all() else "The estimates are not finite."
-        return estimate.to_frame("estimate").reindex(columns=COLUMNS), reason
+        table = estimate.to_frame("estimate").reindex(columns=COLUMNS)
+        return table, None if np.isfinite(estimate).all() else "The estimates are not finite."
     raise TypeError(
         "An estimator must return a Fit, a posterior, an ImportanceSample, or a dict of estimates "
         f"by label; got {type(result).__name__}."

@@ -100,23 +100,36 @@ def _nudged(predictor: Predictor, name: str, where: np.ndarray, relative: bool) 
     frame, rows, base = predictor.frame, predictor.rows, predictor.cells
     x = rows.table[name].to_numpy(float)
     size = typical_sizes(np.nan_to_num(x - np.nanmedian(x))[:, None])[0]
-    # A step that is a share of each value stays inside a logarithm's domain.
-    steps = np.nan_to_num(
-        1e-5 * (x if relative else np.where(x == 0, size, np.minimum(abs(x), size)))
-    )
-    on, back = (_changed(frame, rows, name, where, x + sign * steps) for sign in (1, -1))
-    widths = np.ones(len(rows.index))
-    widths[rows.cell[where]] = (
-        2e-5 if relative else np.where(steps[where] != 0, 2 * steps[where], 1)
-    )
-    return {
-        k: v if v.dtype == bool else v + (on[k] - back[k]) / widths.reshape(-1, *[1] * (v.ndim - 1))
-        for k, v in base.items()
-    }
+    known, where = frame.rows.table[name].astype(float), where & ((x != 0) | (not relative))
+
+    def slopes(share: float) -> Cells:
+        # A step that is a share of each value stays inside a logarithm's domain, and one that
+        # stops at the data's range inside a spline's.
+        step = share * np.where(x == 0, size, np.minimum(abs(x), size))
+        up = np.minimum(x + step, np.where(x <= known.max(), known.max(), np.inf))
+        down = np.maximum(x - step, np.where(x >= known.min(), known.min(), -np.inf))
+        on, back = (_changed(frame, rows, name, where, end) for end in (up, down))
+        factor = np.zeros(len(rows.index))
+        factor[rows.cell[where]] = (
+            (x if relative else 1) / np.where(up > down, up - down, np.inf)
+        )[where]
+        return {k: ((on[k] - back[k]).T * factor).T for k, v in base.items() if v.dtype != bool}
+
+    fine, coarse = slopes(1e-5), slopes(4e-5)
+    for k, slope in fine.items():
+        if (bad := np.abs(slope - coarse[k]) > 0.01 * np.abs(slope).max(axis=0)).any():
+            row = rows.table.index[where & (rows.cell == np.argwhere(bad)[0, 0])][0]
+            raise ValueError(
+                f"A term jumps, or has no slope, at the value of {name!r} in row {row}. Make a "
+                "threshold a boolean column, compare shares on changed data, or name other "
+                "variables."
+            )
+    return base | {k: base[k] + slope for k, slope in fine.items()}
 
 
 def _variables(frame: Frame, given: Any, numeric: bool) -> list[str]:
     known = [x for x in frame.variables if not (numeric and x in frame.levels)]
+    known = [x for x in known if x != getattr(frame, "alternative", None)]
     names = known if given is None else [given] if isinstance(given, str) else list(given)
     if not names or not set(names) <= set(known):
         kind = "numeric columns" if numeric else "columns"
@@ -253,7 +266,11 @@ def willingness_to_pay(
         or "all" in (moves := frame.moves(cost, rows))
     ):
         raise ValueError(f"cost must be a numeric attribute of the alternatives; got {cost!r}.")
-    names, total, count = [k for k in ("X", "X_random") if k in cells], 0.0, 0
+    names, total, count = (
+        [k for k in ("X", "X_random") if k in cells],
+        np.zeros(len(frame.labels)),
+        0,
+    )
     for where in moves.values():
         moved, own = _nudged(predictor, cost, where, False), (rows.cell[where], rows.slot[where])
         total += np.concatenate([(moved[k] - cells[k])[own].sum(axis=0) for k in names])
@@ -261,7 +278,7 @@ def willingness_to_pay(
     labels = pd.Index(
         [*(x for x in frame.labels if x not in frame.random), *frame.random], name="term"
     )
-    slopes = np.asarray(total / count)
+    slopes = total / count
     if spread := [x for x in labels[slopes != 0] if frame.random.get(x) == "normal"]:
         raise ValueError(
             f"The coefficient of {spread[0]!r} is normal, so some people's is near 0 and their "

@@ -12,6 +12,7 @@ from formulaic.errors import FormulaicError
 from pymc_simest.frames import table as tables
 
 CONSTANT = "constant"
+_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}
 _ALIAS = re.compile(r"_column(\d+)_")
 
 
@@ -52,7 +53,11 @@ class Formula:
         self.parts = [[x for x in part if str(x) != "1"] for part in parts]
         self.parts += [[] for _ in range(most_parts - len(parts))]
         for name in (x for part in parts for x in part.required_variables):
-            if not _ALIAS.match(name) and name != "contr" and not name.startswith("contr."):
+            if (root := name.split(".")[0]) in self.columns:
+                raise ValueError(
+                    f"formula calls a method of {root!r}. Use a function, such as center({root})."
+                )
+            if not _ALIAS.match(name) and root not in ("contr", *_FUNCTIONS):
                 raise tables.lacks("formula", str(name), self.columns)
         if self.response in (x for part in self.parts for x in self.variables(part)):
             raise ValueError(f"formula has {self.response!r} on both sides. Drop it on the right.")
@@ -72,7 +77,9 @@ class Terms:
     def __init__(self, formula: Formula, part: int, constant: bool, table: pd.DataFrame) -> None:
         self.formula, terms = formula, formula.parts[part]
         self.variables, self.levels = formula.variables(terms), {}
-        marked = {formula.columns[int(k)] for k in re.findall(r"C\(_column(\d+)_", str(terms))}
+        marked = {
+            formula.columns[int(k)] for k in re.findall(r"C\(_column(\d+)_ *[,)]", str(terms))
+        }
         for name in self.variables:
             column = table[name]
             if name not in marked:
@@ -89,6 +96,18 @@ class Terms:
         self.labels = [
             CONSTANT if x == "Intercept" else _label(formula.restored(x)) for x in matrix
         ]
+        if "(" in str(terms):
+            some = np.r_[0, len(table) // 2]
+            same = np.isclose(
+                np.array(self._evaluate(table.iloc[some]), float),
+                np.array(matrix, float)[some],
+                equal_nan=True,
+            )
+            if not same.all():
+                raise ValueError(
+                    f"The term {self.labels[same.all(axis=0).argmin()]!r} depends on other rows, "
+                    "so would change with new data. Use center() or scale(), or make it a column."
+                )
         used = {x for label in matrix for x in formula.variables([label])}
         if idle := [x for x in self.variables if x not in used]:
             raise ValueError(
@@ -108,22 +127,22 @@ class Terms:
         try:
             with np.errstate(all="ignore"):
                 data = pd.DataFrame(columns, index=range(len(table)))
-                return self.spec.get_model_matrix(data, na_action="ignore", context={})
+                return self.spec.get_model_matrix(data, na_action="ignore", context=_FUNCTIONS)
         except FormulaicError as error:
             raise ValueError(
                 f"formula cannot be evaluated: {self.formula.restored(str(error))}"
             ) from None
 
-    def matrix(self, table: pd.DataFrame, lenient: Any = False) -> np.ndarray:
-        """Return a row of terms for each row. In the ``lenient`` rows, what is undefined is 0."""
+    def matrix(self, table: pd.DataFrame) -> np.ndarray:
+        """Return a row of terms for each row."""
         values = np.array(self._evaluate(table), float).reshape(len(table), len(self.labels))
-        if (bad := ~np.isfinite(values) & ~np.reshape(lenient, (-1, 1))).any():
+        if (bad := ~np.isfinite(values)).any():
             k, column = np.argwhere(bad)[0]
             raise ValueError(
                 f"The term {self.labels[column]!r} is {values[k, column]} in row {table.index[k]} "
                 f"({bad.any(axis=1).sum()} such rows). Mend the data, or the term."
             )
-        return np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+        return values
 
 
 def _label(text: str) -> str:

@@ -44,6 +44,9 @@ class Frame:
     stored: dict[str, np.ndarray]
     """What the model's data containers were given."""
 
+    digest: str
+    """It tells apart designs under which the same coefficients would predict differently."""
+
     def read(self, data: Any) -> Rows:
         """Check new data, which need no outcome."""
         raise NotImplementedError

@@ -1,8 +1,9 @@
 """PyMC models from a data frame and a formula."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,16 @@ def _containers(frame: Frame, dims: tuple[str, ...], inner: tuple[str, ...]) -> 
     return {k: pm.Data(k, x, dims=own[k]) for k, x in frame.stored.items()}
 
 
+def _attach(frame: Frame, rv: Any) -> None:
+    """Let predictions and fits find the frame."""
+    op = rv.owner.op
+    digest = hashlib.sha256(repr([op.name, op.settings, frame.labels, dict(frame.random)]).encode())
+    for name in sorted({"X", "X_random"} & set(frame.stored)):
+        # Rounding hides the last digits, in which machines differ.
+        digest.update((frame.stored[name].astype("<f4") + 0).tobytes())
+    frame.digest, op.frame = digest.hexdigest()[:16], frame
+
+
 def _choice_scales(frame: ChoiceFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return the terms' prior sds, and their typical differences between alternatives."""
     X, offered = frame.design(frame.rows), frame.offered(frame.rows)
@@ -91,6 +102,7 @@ def choice_model(
     case: str | Sequence[str] | None = None,
     alternative: str | None = None,
     base: Any = None,
+    none: Any = None,
     alternatives: Sequence[Any] | None = None,
     available: str | None = None,
     unit: str | Sequence[str] | None = None,
@@ -118,6 +130,9 @@ def choice_model(
         data are wide.
     base : label, optional
         The alternative whose constant and case-specific coefficients are 0; by default the first.
+    none : label, optional
+        An alternative without attributes, which are zero or missing in its rows. One named "none",
+        "neither", "outside" or the like is recognised.
     alternatives : list, optional
         Their order; the default is that of their categories, or sorted. In a probit the first
         after the base sets the scale.
@@ -156,7 +171,7 @@ def choice_model(
     if (lasting and (unit is None or time is None)) or (time is not None and unit is None):
         raise ValueError("Choices over time need both unit= and time=.")
     structure = structure or ("diagonal" if logit else "full")
-    columns = {
+    columns: dict[str, Any] = {
         "case": case,
         "alternative": alternative,
         "available": available,
@@ -164,7 +179,7 @@ def choice_model(
         "time": time,
     }
     frame = ChoiceFrame(
-        data, formula, alternatives=alternatives, base=base, missing=missing, **columns
+        data, formula, alternatives=alternatives, base=base, none=none, missing=missing, **columns
     )
     frame.arrange("any" if logit else None if not lasting else "grid" if "ar1" in serial else "any")
     frame.set_random(random)
@@ -208,7 +223,9 @@ def choice_model(
             if fixed.any()
             else 0
         )
-        options = {k: arrays[k] for k in ("available", "present", "observed") if k in arrays}
+        options: dict[str, Any] = {
+            k: arrays[k] for k in ("available", "present", "observed") if k in arrays
+        }
         options |= {"simulator": simulator, "dims": dims}
         pair = "alternative", "other_alternative"
         if logit:
@@ -227,7 +244,7 @@ def choice_model(
             default = partial(ProbitCovariance, n_alternatives=size, structure=structure)
             rv = MultinomialProbit("choice", mu, prior("cov", default, pair), **options)
     prior.finish()
-    rv.owner.op.frame = frame
+    _attach(frame, rv)
     return model
 
 
@@ -260,7 +277,7 @@ def panel_model(
     time: str,
     family: str,
     structure: str = "effect",
-    effect: str = "normal",
+    effect: Literal["normal", "gamma"] = "normal",
     exposure: str | None = None,
     priors: Mapping[str, Any] | None = None,
     missing: str = "error",
@@ -379,7 +396,7 @@ def panel_model(
                 options["cutpoints"] = prior("cutpoints", default, "cut")
             rv = MultivariateProbit("outcome", mu, corr, **options)
     prior.finish()
-    rv.owner.op.frame = frame
+    _attach(frame, rv)
     return model
 
 

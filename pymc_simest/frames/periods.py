@@ -8,8 +8,8 @@ import pandas as pd
 from pymc_simest.frames import table as tables
 
 
-def _ticks(column: pd.Series) -> np.ndarray:
-    """Return whole numbers whose differences are the time that passes."""
+def _ticks(column: pd.Series, spaced: bool) -> np.ndarray:
+    """Return whole numbers in the order of time; if ``spaced``, in proportion to it."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         if column.cat.ordered and column.cat.categories.dtype.kind not in "iufM":
             return column.cat.codes.to_numpy(np.int64)
@@ -33,6 +33,21 @@ def _ticks(column: pd.Series) -> np.ndarray:
         aligned = dates.dt.day.nunique() == 1 or dates.dt.day.min() >= 26 or dates.dt.day.max() <= 5
         return months if distinct and aligned else dates.to_numpy("datetime64[s]").astype(np.int64)
     values = column.to_numpy(float)
+    if not spaced:
+        return np.unique(values, return_inverse=True)[1]
+    for digits in (10, 100, 10_000):
+        years = values // digits
+        if (
+            years.min() >= 1950
+            and years.max() <= 2100
+            and np.ptp(years)
+            and np.diff(np.unique(values)).max()
+            > max(digits / 2, 6 * np.diff(np.unique(values)).min())
+        ):
+            raise ValueError(
+                f"Column {column.name!r} seems to code dates, as {values.max():.0f} does, so its "
+                "differences are not the time that passes. Convert it with pd.to_datetime."
+            )
     for parts in (1, 2, 4, 12, 10, 52, 100):  # years may be written as 1990.25
         if np.abs(values * parts - np.round(values * parts)).max() < 0.01 * (parts > 1) + 1e-9:
             return np.round(values * parts).astype(np.int64)
@@ -45,7 +60,7 @@ def place(column: pd.Series, units: np.ndarray, spacing: str) -> tuple[np.ndarra
     With ``spacing`` "grid" the periods are evenly spaced, gaps included; with "distinct" they are
     the times that occur; with "any" each unit may count its own, if that is much shorter.
     """
-    ticks = _ticks(column)
+    ticks = _ticks(column, spacing == "grid")
     times, first, position = np.unique(ticks, return_index=True, return_inverse=True)
     known = column.iloc[first]
     labels = known.tolist() if tables.is_numeric(known) else known.astype(str).tolist()

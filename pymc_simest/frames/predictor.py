@@ -59,6 +59,7 @@ class Predictor:
             raise ValueError(
                 "pm.set_data has changed the model's data. Pass the data frame in data=."
             )
+        self._require_own_result()
         self.rows = self.frame.rows if self.data is None else self.frame.read(self.data)
         self.cells, self.in_panel = self.frame.cells(self.rows), "present" in self.frame.stored
         parameters = [x.copy() for x in self.op.dist_params(rv.owner)]
@@ -69,6 +70,25 @@ class Predictor:
         self._values = compile_to_numpy(
             list(inputs.values()), graphs.substituted(parameters, inputs)
         )
+
+    def _require_own_result(self) -> None:
+        """Refuse a result of another model, whose coefficients mean something else."""
+        result, model, frame = self.result, self.model, self.frame
+        assert model is not None
+        values = result.mean if hasattr(result, "k_hat") else getattr(result, "params", result)
+        values = getattr(result, "posterior", values)
+        same = getattr(result, "design_digest", None) in (None, frame.digest)
+        for dim in {"term", "random", "alternative"} & set(getattr(values, "coords", ())):
+            same &= values[dim].values.tolist() == list(model.coords.get(dim, ()))
+        if "X" in (data := getattr(result, "constant_data", {})) and "X" in frame.stored:
+            same &= data["X"].shape == frame.stored["X"].shape and np.allclose(
+                data["X"], frame.stored["X"]
+            )
+        if not same:
+            raise ValueError(
+                "result comes from a model with other terms, options or data. Build the model as "
+                "it was fitted, from the same rows, and pass new rows in data=."
+            )
 
     def parameters(self, point: Point, cells: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         """Return the distribution's parameters, with each cell as a unit of its own."""
@@ -124,26 +144,17 @@ class Predictor:
             raise ValueError(
                 "The fit did not converge, or has no covariance, so it cannot predict."
             )
-        if lacking := [x.name for x in self.free if x.name not in fit.params]:
-            raise KeyError(f"result lacks the variables {lacking}. Is it from another model?")
-        assert self.model is not None
-        for x in self.free:
-            for dim in self.model.named_vars_to_dims.get(x.name, ()):
-                own = fit.params[x.name].coords.get(dim)
-                if own is None or own.values.tolist() != list(self.model.coords[dim]):
-                    raise ValueError(
-                        f"result has other labels along {dim!r}. Is it from another model?"
-                    )
         ends = dict(zip(fit.params, np.cumsum([x.size for x in fit.params.values()]), strict=True))
         rows = np.concatenate(
             [ends[x.name] + np.arange(-fit.params[x.name].size, 0) for x in self.free]
         )
         # What is on a bound counts as known, and what has no effect there may have any value.
         root, noise = (np.nan_to_num(x[rows]) for x in fit._roots)
-        centre = {
-            x.name: np.where(np.isnan(v := fit.params[x.name].values), graphs.typical_value(x), v)
-            for x in self.free
-        }
+        centre: dict[str, Any] = {x.name: fit.params[x.name].values for x in self.free}
+        for x in (x for x in self.free if np.isnan(centre[x.name]).any()):
+            centre[x.name] = np.where(
+                np.isnan(centre[x.name]), np.asarray(graphs.typical_value(x)), centre[x.name]
+            )
         cuts = np.cumsum([x.size for x in centre.values()])[:-1]
 
         def moved(by: np.ndarray) -> Point:

@@ -4,6 +4,7 @@ A table's index is each row's position in the user's frame, so that errors can n
 """
 
 import difflib
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,8 +14,11 @@ import pandas as pd
 
 from pymc_simest.errors import FitWarning
 
-_NUMBER = r"\s*[-+\u2212]?[$€£]?\s*(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?\s*"
-_FLAGS = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
+_NUMBER = (
+    r"\s*[-+\u2212]?[$€£]?\s*(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?"
+    r"\s*([%$€£]|[^\W\d]{1,7}\.?)?\s*"  # a unit
+)
+FLAGS = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -78,7 +82,7 @@ def require_columns(table: pd.DataFrame, argument: str, names: Any) -> list[str]
 
 def tidy(label: Any) -> str:
     """Return a label without its letter case and stray spaces."""
-    return " ".join(str(label).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
 
 
 def first_row(bad: pd.Series) -> Any:
@@ -136,15 +140,18 @@ def is_numeric(column: pd.Series) -> bool:
 
 def refuse_text_numbers(column: pd.Series, otherwise: str = "") -> None:
     """Refuse a column of text that is mostly numbers."""
-    text = column.dropna()
-    if column.dtype != object or is_numeric(column) or text.empty:
+    text, labelled = (
+        column.dropna().drop_duplicates(),
+        isinstance(column.dtype, pd.CategoricalDtype),
+    )
+    if labelled or column.dtype.kind != "O" or is_numeric(column) or text.empty:
         return
     numeric = text.astype(str).str.fullmatch(_NUMBER).astype(bool)
     if numeric.mean() <= 0.5:
         return
     commas = numeric & text.astype(str).str.contains(",").astype(bool)
     row = first_row(~numeric if not numeric.all() else commas if commas.any() else numeric)
-    remedy = "Convert it with pd.to_numeric"
+    remedy = "Strip any symbols or units, and convert it with pd.to_numeric"
     if not numeric.all():
         remedy = "Mend such cells, or read them as missing with na_values=, then use pd.to_numeric"
     elif commas.any():
@@ -169,7 +176,7 @@ def as_numbers(column: pd.Series, argument: str) -> pd.Series:
 def as_flags(column: pd.Series, remedy: str = "") -> np.ndarray:
     """Read booleans, 0 and 1, or yes and no in any letter case."""
     values = column.astype(object)
-    flags = values.map({x: _FLAGS.get(tidy(x).removesuffix(".0")) for x in values.unique()})
+    flags = values.map({x: FLAGS.get(tidy(x).removesuffix(".0")) for x in values.unique()})
     if (bad := flags.isna()).any():
         raise ValueError(
             f"Column {column.name!r} is {values[bad].iloc[0]!r} in row {bad.index[bad][0]}. Use "
@@ -213,7 +220,9 @@ def without_missing(
 
 def group_codes(table: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
     """Number the distinct combinations of some columns, in sorted order."""
-    refuse_missing(table[list(keys)].isna(), "Every row needs its identifiers: fill them in.")
+    refuse_missing(
+        table[list(keys)].isna(), "Fill in its identifiers; drop empty rows with dropna(how='all')."
+    )
     codes = np.column_stack([codes_in(table[key], levels_of(table[key])) for key in keys])
     return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
 

@@ -11,26 +11,35 @@ ALTERNATIVE = "__alternative__"
 _SEPARATOR = r"[._:\- ]?"
 
 
-def stubs(columns: Collection[str], alternatives: Sequence[Any]) -> dict[str, dict[int, str]]:
+Stubs = dict[str, dict[int, tuple[str, ...]]]
+
+
+def stubs(columns: Collection[str], alternatives: Sequence[Any]) -> Stubs:
     """Find names like price.bus or bus_price; return their columns by stub and alternative."""
-    found: dict[str, dict[int, str]] = {}
+    found: Stubs = {}
     order = sorted(range(len(alternatives)), key=lambda j: -len(str(alternatives[j])))
     for column in columns:
         for shape in ("(.+?){1}{0}", "{0}{1}(.+)"):
             for j in order:  # "price_minibus" belongs to minibus, and not to bus
-                label = re.escape(re.sub(r"\.0$", "", str(alternatives[j])))
-                if match := re.fullmatch(shape.format(label, _SEPARATOR), column, re.IGNORECASE):
-                    found.setdefault(match[1], {})[j] = column
+                words = re.sub(r"\.0$", "", str(alternatives[j])).split()
+                label = _SEPARATOR.join(map(re.escape, words))
+                if match := re.fullmatch(
+                    shape.format(label, _SEPARATOR), column.strip(), re.IGNORECASE
+                ):
+                    own = found.setdefault(match[1], {})
+                    own[j] = own.get(j, ()) + (column,) * (column not in own.get(j, ()))
                     break
     return found
 
 
-def refuse_strays(columns: Collection[str], used: dict[str, dict[int, str]]) -> None:
+def refuse_strays(columns: Collection[str], used: Stubs) -> None:
     """Refuse columns that seem to belong to an alternative that nobody chose."""
     rests = []
     for stub, own in used.items():
-        shape = rf"{re.escape(stub)}(?:[._:\- ](.+)|(\d+))|(.+)[._:\- ]{re.escape(stub)}"
-        matches = (re.fullmatch(shape, x) for x in columns if x not in own.values())
+        name, taken = re.escape(stub), [x for columns in own.values() for x in columns]
+        joined = "[._:\\- ]?" if stub[0].isupper() else "[._:\\- ]"  # as in TidePrice
+        shape = rf"{name}(?:[._:\- ](.+)|(\d+))|(.+?){joined}{name}"
+        matches = (re.fullmatch(shape, x) for x in columns if x not in taken)
         rests.append({match[match.lastindex or 0] for match in matches if match})
     if rests and (common := sorted(set.intersection(*rests))):
         raise ValueError(
@@ -39,19 +48,23 @@ def refuse_strays(columns: Collection[str], used: dict[str, dict[int, str]]) -> 
         )
 
 
-def lengthened(
-    table: pd.DataFrame, used: dict[str, dict[int, str]], alternatives: Sequence[Any]
-) -> pd.DataFrame:
+def lengthened(table: pd.DataFrame, used: Stubs, alternatives: Sequence[Any]) -> pd.DataFrame:
     """Repeat each row for every alternative. A stub without a column for one is missing there."""
     if both := [stub for stub in used if stub in table]:
         raise ValueError(
             f"{both[0]!r} is a column, and so are {list(used[both[0]].values())}. Rename the first."
         )
-    owned = [x for own in used.values() for x in own.values()]
+    if twice := [x for own in used.values() for x in own.values() if len(x) > 1]:
+        raise ValueError(f"The columns {list(twice[0])} say the same thing. Keep one.")
+    owned = [x for own in used.values() for (x,) in own.values()]
     long = pd.concat([table.drop(columns=owned)] * len(alternatives))
     for stub, own in used.items():
         blank = pd.Series(np.nan, table.index)
-        parts = [table[own[j]] if j in own else blank for j in range(len(alternatives))]
+        parts = [table[own[j][0]] if j in own else blank for j in range(len(alternatives))]
         long[stub] = pd.concat(parts).array
+        orders = [table[x].cat.categories for (x,) in own.values() if table[x].dtype == "category"]
+        if len(orders) == len(own):  # the longest list of categories leads
+            order = pd.unique(np.concatenate(sorted(orders, key=len, reverse=True)))
+            long[stub] = pd.Categorical(long[stub].astype(object), order)
     long[ALTERNATIVE] = np.repeat(np.array(alternatives, object), len(table))
     return long

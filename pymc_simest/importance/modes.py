@@ -19,8 +19,10 @@ _RANDOM_ITERATIONS = 150
 
 def _random_starts(flat: FlatModel, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Yield draws from the priors; or, if one is improper, points around the start."""
+    if not count:
+        return
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        draw = count and make_initial_point_fn(model=flat.model, default_strategy="prior")
+        draw = make_initial_point_fn(model=flat.model, default_strategy="prior")
     for _ in range(count):
         try:
             yield flat.from_point(draw(int(rng.integers(2**30))))

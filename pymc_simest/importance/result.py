@@ -84,7 +84,7 @@ class ImportanceSample:
             limits = np.quantile(values, tails, 0, weights=weights, method="inverted_cdf").T
         else:
             below = np.cumsum(sums.first["bins"], axis=1)[:, :-1] / sums.first[0]
-            edges = np.linspace(*sums.limits, BINS + 1).T
+            edges = np.linspace(sums.limits[0], sums.limits[1], BINS + 1).T
             limits = [np.interp(tails, *x, np.nan, np.nan) for x in zip(below, edges, strict=True)]
         columns = ["mean", "sd", "nse", "lower", "upper"]
         table = pd.DataFrame(np.c_[*sums.moments(), limits], all_labels(self._axes), columns)

@@ -95,7 +95,7 @@ class Target:
         draws = as_dataset(self.axes, np.array([self._one(x)[2] for x in checked]), ("draw",))
         for name, function in self.callables.items():
             value = by_draw(name, function, draws)
-            self.axes[name] = {str(dim): value[dim].values for dim in value.dims[1:]}
+            self.axes[name] = {str(dim): list(value[dim].values) for dim in value.dims[1:]}
 
     def _complete(self, inside: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Add what the functions of a Dataset say."""

@@ -12,7 +12,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter import factors
-from pymc_simest.adapter.draws import keyed, with_draws
+from pymc_simest.adapter.draws import keyed, keys_in, with_draws
 from pymc_simest.steps.base import StartError
 from pymc_simest.steps.metropolis import MetropolisHastings
 
@@ -33,7 +33,7 @@ class Draws:
 
     def keys(self, rule: np.ndarray) -> np.ndarray:
         """Return a view of a rule's keys, with a row for each unit."""
-        return rule[len(rule) - math.prod(self.shape) :].reshape(self.shape)[::-1]
+        return keys_in(rule, self.shape)
 
     def propose(self, rng: Any, renewed: float) -> np.ndarray:
         """Return a rule in which each key is new with probability ``renewed``."""

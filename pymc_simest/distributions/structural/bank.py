@@ -122,7 +122,8 @@ class Structure:
                 bank.solved.append(bank.solved.pop(k))
                 return outcomes
         data, parameters = inputs[: self.n_data], inputs[self.n_data :]
-        (n_draws, width), groups = bank.log_proposal.shape, slice(None)
+        n_draws, width = bank.log_proposal.shape
+        groups: Any = slice(None)
         if width == 1 and data:  # units with the same data have the same outcomes
             table = np.hstack([x.reshape(len(x), -1) for x in data])
             _, first, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -178,7 +179,7 @@ class Reweighting:
         """Return what the draws' log-densities are compared with."""
         if not self.replicate:
             return bank.log_proposal
-        rng = np.random.default_rng([self.settings.random_seed, self.replicate])  # type: ignore[list-item]
+        rng = np.random.default_rng(np.array([self.settings.random_seed, self.replicate]))
         counts = rng.standard_exponential(bank.log_proposal.shape)
         return bank.log_proposal - np.log(counts / counts.mean(axis=0))
 

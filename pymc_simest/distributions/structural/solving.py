@@ -27,15 +27,15 @@ Chunk = tuple[Sequence[np.ndarray], Sequence[Any]]
 class _Job:
     """Solves a chunk; it returns the first failure as its row and its error."""
 
-    function: Callable[..., Any]
-    names: Sequence[str | None]
+    function: Any
+    names: Sequence[Any]
     shape: tuple[int, ...]
     vectorized: bool
 
     def _call(self, values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
         leading = int(self.names[0] is None)
         named = dict(zip(self.names[leading:], values[leading:], strict=True))
-        result = np.asarray(self.function(*values[:leading], **named), float)  # type: ignore[arg-type]
+        result = np.asarray(self.function(*values[:leading], **named), dtype=float)
         if result.shape != shape:
             raise ValueError(f"it returned shape {result.shape}, where the data need {shape}")
         return result
