@@ -26,6 +26,7 @@ from pytensor.link.vm import VMLinker
 from scipy import stats
 
 import pymc_simest as ps
+from pymc_simest.experiments.checkpoint import fingerprint
 
 HERE = {"executor": 1, "progressbar": False}
 RNG = np.random.default_rng(0)
@@ -117,7 +118,7 @@ def test_a_normal_sample_has_its_known_bias_rmse_coverage_and_statistic():
 
 def test_failures_are_counted_and_heavy_tails_are_warned_of():
     def fragile(data):
-        return {"mu": 1 / int(data["y"][0] > 0)}
+        return {"mu": float(data["y"][1]) / int(data["y"][0] > 0)}
 
     estimators = {"fragile": fragile, "ratio": lambda data: {"mu": data["y"][0] / data["y"][1]}}
     with pytest.warns(ps.FitWarning) as caught:
@@ -374,3 +375,48 @@ def test_sterns_study_runs_quickly():
         < second["sd"]["GHK"]
         < second["sd"]["Stern"]
     )
+
+
+def test_fingerprints_follow_what_functions_and_objects_hold():
+    class Scaled:
+        def __init__(self, k):
+            self.k = k
+
+        def __call__(self):
+            return self.k
+
+    def summing(k):
+        return eval("lambda data: sum(k * x for x in data.mean())", {"k": k, "mean": object()})
+
+    for make in (Scaled, lambda k: Scaled(k).__call__, summing, lambda k: stats.norm(0, k), normal):
+        assert fingerprint(make(2)) == fingerprint(make(2)) != fingerprint(make(3))
+    with pm.Model() as model:
+        latent = {"u": pm.Normal.dist(pm.Normal("a"))}
+        ps.SimulatedLikelihood("y", latent, dist=lambda u: pm.Normal.dist(u), observed=Y[:20])
+    before = fingerprint(model)
+    ps.fit_msl(model)
+    assert fingerprint(model) == before
+
+
+def test_experiments_that_would_mislead_say_so():
+    with pm.Model():
+        x, first, a = pm.Data("x", X), pm.Data("first", Y), pm.Flat("a")
+        pm.Deterministic("average", (a * x).mean())
+        pm.Normal("y", a * x, observed=first)
+        moving = ps.monte_carlo(
+            {"a": 1}, {"ML": ps.fit_msl}, 2, data=lambda rng: {"x": rng.random(120)}, **HERE
+        )
+        assert list(moving.truth.index) == ["a"]
+        with pytest.raises(ValueError, match="frequency weights"):
+            ps.monte_carlo(
+                {"a": 1}, {"ML": partial(ps.fit_msl, weights=np.full(120, 9))}, 2, **HERE
+            )
+        with pytest.warns(ps.FitWarning, match="same estimates"):
+            ps.monte_carlo({"a": 1}, {"blind": lambda: {"a": 0.5}}, 2, **HERE)
+        pm.Normal("second", a * first, observed=X)
+        with pytest.warns(ps.FitWarning, match=r"\['first'\] hold outcomes"):
+            ps.monte_carlo({"a": 1}, {"ML": ps.fit_msl}, 2, **HERE)
+    tiny = ps.MonteCarloTest(
+        statistic=3e-9, simulated=np.array([1e-9, np.nan, 2e-9]), failures=None
+    )
+    assert tiny.p_value == 0.5

@@ -1,6 +1,7 @@
 """Finished replications in a file of JSON lines, under a fingerprint of their experiment."""
 
 import dataclasses
+import dis
 import hashlib
 import json
 import os
@@ -8,7 +9,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,28 +17,44 @@ import pandas as pd
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
 FORMAT, VERSION = "pymc_simest.checkpoint", 1
 _INSTALLED = "pymc_simest", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "arviz"
 
 
-def _graph(outputs: list[Any]) -> list[Any]:
-    """Describe graphs by their Ops, their wiring and their numbers."""
-    order = {v: k for k, v in enumerate(ancestors(outputs))}
-    parts: list[Any] = []
-    for v in order:
-        if v.owner:
-            op, structure = v.owner.op, getattr(v.owner.op, "structure", None)
-            inner = _graph(list(op.fgraph.outputs)) if hasattr(op, "fgraph") else None
-            parts.append([str(op), [order[x] for x in v.owner.inputs], inner])
-            parts.append([getattr(op, x, None) for x in ("simulator", "settings")])
-            parts.append(structure and structure.box.job.function)
-            parts.append(_graph([op.conditional.terms]) if hasattr(op, "conditional") else None)
-        elif isinstance(v.type, TensorType) and isinstance(v, Constant | SharedVariable):
-            parts.append(np.asarray(v.data if isinstance(v, Constant) else v.get_value()))
-    return parts
+def _graph(outputs: list[Any]) -> list[str]:
+    """Digest each variable from its Op and its inputs, so that merged copies change nothing."""
+    known: dict[Any, str] = {}
+
+    def of(v: Any) -> str:
+        if v not in known:
+            stored = isinstance(v.type, TensorType) and isinstance(v, Constant | SharedVariable)
+            value = stored and np.asarray(v.data if isinstance(v, Constant) else v.get_value())
+            known[v] = fingerprint([str(v.type), value])
+        return known[v]
+
+    for node in toposort(outputs):
+        op = node.op
+        own = fingerprint(
+            [
+                str(op),
+                [of(x) for x in node.inputs],
+                [getattr(op, x, None) for x in ("simulator", "settings")],
+                hasattr(op, "fgraph") and _graph(list(op.fgraph.outputs)),
+                hasattr(op, "conditional") and _graph([op.conditional.terms]),
+                getattr(op, "structure", None) and op.structure.box.job.function,
+            ]
+        )
+        known |= {x: f"{own} {k}" for k, x in enumerate(node.outputs)}
+    return [of(x) for x in outputs]
+
+
+def _globals(code: CodeType) -> list[str]:
+    """List the global names that some code reads, in its nested functions too."""
+    own = [x.argval for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL"]
+    return own + [name for x in code.co_consts if isinstance(x, CodeType) for name in _globals(x)]
 
 
 def _parts(x: Any) -> Any:
@@ -45,34 +62,37 @@ def _parts(x: Any) -> Any:
     if isinstance(x, pm.Model):
         variables = [*x.basic_RVs, *x.deterministics, *x.potentials]
         observed = [x.rvs_to_values[rv] for rv in x.observed_RVs]
-        return [[v.name for v in variables], _graph(variables + observed), dict(x.coords)]
+        starts = [(x.rvs_to_values[rv].name, x.rvs_to_initial_values[rv]) for rv in x.free_RVs]
+        return [[v.name for v in variables], _graph(variables + observed), dict(x.coords), starts]
     if isinstance(x, Variable):
         return _graph([x])
     if isinstance(x, partial):
         return [x.func, x.args, x.keywords]
+    if isinstance(x, MethodType):
+        return [x.__func__, x.__self__]
     if isinstance(x, CodeType):
         return [x.co_code, x.co_consts, x.co_names]
+    if isinstance(x, ModuleType | type):
+        return x.__name__
     if isinstance(function := getattr(x, "py_func", x), FunctionType):
-        if function.__module__.split(".")[0] in _INSTALLED:
+        if str(function.__module__).split(".")[0] in _INSTALLED:
             return function.__qualname__
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
-        used = [function.__globals__.get(name) for name in function.__code__.co_names]
+        used = [function.__globals__.get(name) for name in _globals(function.__code__)]
         return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, used]
     if isinstance(x, Mapping):
         return [[key, x[key]] for key in sorted(x, key=str)]
     if isinstance(x, set | frozenset):
         return sorted(x, key=str)
     if isinstance(x, pd.DataFrame | pd.Series | pd.Index):
-        return pd.util.hash_pandas_object(x).to_numpy()
-    if isinstance(x, ModuleType | type):
-        return x.__name__
+        return [list(getattr(x, "columns", ())), pd.util.hash_pandas_object(x).to_numpy()]
     if dataclasses.is_dataclass(x):
         return [type(x), [getattr(x, field.name) for field in dataclasses.fields(x)]]
-    return (
-        np.asarray(x)
-        if hasattr(x, "__array__") and not isinstance(x, np.ndarray | np.generic)
-        else None
-    )
+    if hasattr(x, "__array__") and not isinstance(x, np.generic):
+        return np.asarray(x)
+    if type(x).__repr__ is object.__repr__:  # it shows no more than an address
+        return [type(x), getattr(x, "__dict__", None), callable(x) and type(x).__call__]
+    return None
 
 
 def _pieces(x: Any, path: tuple[int, ...]) -> Iterator[bytes]:

@@ -68,10 +68,13 @@ class Truth:
         upstream = set(ancestors(outputs, blockers=[*self.given, *self.model.free_RVs]))
         return [v.name for v in self.model.free_RVs if v in upstream and v not in self.given]
 
-    def values(self) -> pd.Series:
+    def values(self, fixed_data: bool) -> pd.Series:
         """Return every reported variable that the truth determines, by the summary's labels."""
         variables = [
-            v for v in reported_variables(FlatModel(self.model), ()) if not self._lacking([v])
+            v
+            for v in reported_variables(FlatModel(self.model), ())
+            if not self._lacking([v])
+            and (fixed_data or not graphs.containers(graphs.substituted([v.copy()], self.given)))
         ]
         outputs = graphs.substituted([v.copy() for v in variables], self.given)
         arrays = compile_to_numpy([], outputs, rewrite=False)()

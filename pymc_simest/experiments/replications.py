@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+from pytensor.graph.traversal import walk
+from pytensor.tensor.shape import Shape, Shape_i
 from threadpoolctl import threadpool_limits
 
 from pymc_simest._compat import observed_variables
@@ -42,6 +44,25 @@ def with_own_data(model: pm.Model) -> dict[str, Any]:
         model.rvs_to_values[rv], model.values_to_rvs[new] = new, model.values_to_rvs.pop(old, rv)
         containers[rv.name] = rv.tag.observations = new
     return containers
+
+
+def warn_of_fed_outcomes(model: pm.Model) -> None:
+    """Warn if a container of outcomes is also a covariate, which simulation leaves as it is."""
+
+    def inputs(v: Any) -> list[Any]:
+        stop = not v.owner or v in model.basic_RVs or isinstance(v.owner.op, Shape | Shape_i)
+        return [] if stop else v.owner.inputs
+
+    outcomes = graphs.containers([model.rvs_to_values[rv] for rv in model.observed_RVs])
+    used = set(walk([x for rv in model.observed_RVs for x in rv.owner.inputs], inputs))
+    if fed := [x.name for x in outcomes if x in used]:
+        warnings.warn(
+            f"The containers {fed} hold outcomes, and also enter a distribution. There they keep "
+            "their observed values. To pass simulated outcomes on, use the observed variable "
+            "itself.",
+            FitWarning,
+            stacklevel=3,
+        )
 
 
 class _Job:
@@ -115,6 +136,7 @@ def failures_in(records: Sequence[Record], consequence: str) -> pd.DataFrame:
 
 def heavy_tailed(values: pd.DataFrame) -> list[Any]:
     """List the columns whose spread comes from a few wild values (Stern 1999, section 1.3)."""
+    values = values.loc[:, values.count() >= 20]
     middle = (values.quantile(0.9) - values.quantile(0.1)) / 2.563
     return values.columns[
         (values.std() > _HEAVY * middle) & (middle > 1e-3 * values.std())

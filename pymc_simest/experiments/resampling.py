@@ -16,10 +16,16 @@ from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.inference import critical_value
 from pymc_simest.errors import FitWarning
 from pymc_simest.experiments.fitters import Fitter, Truth, table_of
-from pymc_simest.experiments.replications import Record, failures_in, heavy_tailed, replicate
+from pymc_simest.experiments.replications import (
+    Record,
+    failures_in,
+    heavy_tailed,
+    replicate,
+    warn_of_fed_outcomes,
+)
 
 KINDS = ("parametric", "unit", "cluster")
-_TIE = 1e-6  # statistics as close as this are equal but for the searches' tolerance
+_TIE = 1e-6  # of the largest value: closer ones are equal but for the searches' tolerance
 
 
 @dataclass(frozen=True)
@@ -195,6 +201,7 @@ def bootstrap(
     units, arguments = fit._live.require_convergence().units, [plan]
     if kind == "parametric":
         plan.require_simulable(fit.weight_type)
+        warn_of_fed_outcomes(plan.model)
     else:
         shapes = {
             k: x
@@ -233,7 +240,8 @@ class MonteCarloTest:
     @property
     def p_value(self) -> float:
         """The share of all the values, the observed included, that are as large; failures are."""
-        smaller = self.simulated < self.statistic - _TIE * (1 + abs(self.statistic))
+        sizes = np.abs(self.simulated)
+        smaller = self.simulated < self.statistic - _TIE * sizes[np.isfinite(sizes)].max(initial=0)
         return float(1 - smaller.sum() / (1 + len(self.simulated)))
 
     def __repr__(self) -> str:
@@ -244,7 +252,8 @@ class MonteCarloTest:
 
 
 def _likelihood_ratio(null: Fit, alternative: Fit) -> float:
-    return max(2 * (alternative.loglik - null.loglik), 0.0)
+    gain = 2 * (alternative.loglik - null.loglik)
+    return gain if gain > _TIE else 0.0
 
 
 def _test(
@@ -311,6 +320,13 @@ def monte_carlo_test(
         raise ValueError(
             "null has more parameters than alternative. Swap them, or give statistic=."
         )
+    if (
+        alternative
+        and (null.weight_type, null.n_obs) != (alternative.weight_type, alternative.n_obs)
+        and (null.weight_type or alternative.weight_type)
+    ):
+        raise ValueError("null and alternative must be fitted with the same weights.")
+    warn_of_fed_outcomes(plans[0].model)
     outcomes = [observed_data(plan.model) for plan in plans]
     if any(
         k not in outcomes[0] or not np.array_equal(x, outcomes[0][k])

@@ -15,7 +15,13 @@ from pymc_simest.adapter.flat import check_data
 from pymc_simest.classical.inference import critical_value
 from pymc_simest.errors import FitWarning
 from pymc_simest.experiments.fitters import COLUMNS, Fitter, Truth, table_of
-from pymc_simest.experiments.replications import Record, failures_in, heavy_tailed, replicate
+from pymc_simest.experiments.replications import (
+    Record,
+    failures_in,
+    heavy_tailed,
+    replicate,
+    warn_of_fed_outcomes,
+)
 from pymc_simest.reporting.plots import panels
 
 
@@ -124,6 +130,13 @@ def _experiment(
     truth, ready = Truth(model, values), {}  # type: ignore[var-annotated]
     fitters = {name: Fitter(x, model, ready, not statistics) for name, x in estimators.items()}
 
+    for name, fitter in fitters.items():
+        if fitter.classical and fitter.classical.weighted()[0].units.weight_type == "frequency":
+            raise ValueError(
+                f"{name!r} has frequency weights, under which one simulated row would stand for "
+                "many. Repeat the rows, or pass weight_type='sampling'."
+            )
+
     def run(rng: np.random.Generator) -> Record:
         new = data(rng) if data else {}
         for own in dict.fromkeys([model, *ready]):
@@ -208,7 +221,8 @@ def monte_carlo(
         )
     check_data(model)
     truth = {name: np.asarray(x, float) for name, x in truth.items()}
-    known = Truth(model, truth).values()
+    known = Truth(model, truth).values(data is None)
+    warn_of_fed_outcomes(model)
     parts = {
         "model": model,
         "truth": truth,
@@ -223,6 +237,16 @@ def monte_carlo(
     tables = np.array(
         [[table_of(x["fits"][name], known.index) for name in estimators] for x in records]
     )
+    for k, name in enumerate(estimators):
+        own = tables[[name not in x["failures"] for x in records], k, :, 0]
+        if len(own) > 1 and np.array_equal(own[1:], own[:-1], equal_nan=True):
+            warnings.warn(
+                f"{name!r} gave the same estimates of {known.index[:3].tolist()} and so on, or "
+                "none, in every replication. It must use those labels, and the model or data that "
+                "it is passed.",
+                FitWarning,
+                stacklevel=2,
+            )
     # What no fit gave is left out, and so is what all gave as a constant.
     constant = ((tables[..., 1] == 0) | np.isnan(tables[..., 0])).all(axis=(0, 1))
     shown = ~constant | constant.all()
