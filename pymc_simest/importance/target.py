@@ -108,7 +108,7 @@ class Target:
             if self.region is not None and not isinstance(self.region, TensorVariable):
                 if (own := by_draw("region", self.region, draws).values).dtype != bool:
                     raise TypeError("region must be true or false, as (a > 0) & (a < b) is.")
-                inside = own.reshape(len(values), -1).all(axis=1)
+                inside = np.asarray(own.reshape(len(values), -1).all(axis=1))
         return inside, values
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
