@@ -138,10 +138,8 @@ class _Chains:
             step, starts = guided_nuts(
                 self.posterior.objective, mode, rng, chains, tune, **self.nuts
             )
-        values, fresh = (
-            np.empty((chains, draws, len(self.natural(flat.start)))),
-            step.sampling_state,
-        )
+        values = np.empty((chains, draws, len(self.natural(flat.start))))
+        fresh = step.sampling_state
         for chain, (point, own) in enumerate(zip(starts, rng.spawn(chains), strict=True)):
             begin_chain(step, fresh, own, tune, draws)
             for k in range(-tune, draws):
@@ -156,6 +154,14 @@ class _Chains:
         )
 
 
+def _split_r_hat(draws: np.ndarray) -> float:
+    """Return the worst over a variable's elements that vary. One chain will do."""
+    half = draws.shape[1] // 2
+    columns = np.moveaxis(draws[:, : 2 * half].reshape(2 * len(draws), half, -1), -1, 0)
+    varying = (x for x in columns if np.ptp(x) > 1e-12 * abs(x).max())
+    return max((np.asarray(az.rhat(x, method="identity")).item() for x in varying), default=0.0)
+
+
 def _judged(result: Any, names: list[str], level: float) -> tuple[pd.DataFrame, str | None]:
     """Return a result's table, and why it cannot be used, if it cannot."""
     if isinstance(result, Fit):
@@ -165,20 +171,11 @@ def _judged(result: Any, names: list[str], level: float) -> tuple[pd.DataFrame, 
         table = result.summary(level=level).rename(columns={"mean": "estimate", "sd": "std_error"})
         return table, " ".join(x.message for x in result.problems) or None
     if hasattr(result, "posterior"):
-        posterior = result.posterior
-        table = posterior_table(posterior, [x for x in names if x in posterior], level)
-        own = [x.values for name in names if name in posterior for x in [posterior[name]]]
-        halves = [x[:, : x.shape[1] // 2 * 2].reshape(2 * len(x), x.shape[1] // 2, -1) for x in own]
-        columns = np.moveaxis(np.concatenate(halves, axis=-1), -1, 0)
-        worst = max(
-            (
-                np.asarray(az.rhat(x, method="identity")).item()
-                for x in columns
-                if np.ptp(x) > 1e-12 * abs(x).max()
-            ),
-            default=np.inf,
-        )
-        return table, None if worst < _MOST_R_HAT else f"R-hat is {worst:.2f}."
+        names = [x for x in names if x in result.posterior]
+        table = posterior_table(result.posterior, names, level)
+        worst = max(_split_r_hat(result.posterior[name].values) for name in names)
+        reason = f"R-hat is {worst:.2f}." if worst else "The chains did not move."
+        return table, None if 0 < worst < _MOST_R_HAT else reason
     if isinstance(result, Mapping | pd.Series):
         estimate = pd.Series(result, dtype=float)
         table = estimate.to_frame("estimate").reindex(columns=COLUMNS)

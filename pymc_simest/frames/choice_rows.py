@@ -108,6 +108,7 @@ class ChoiceRows(Frame):
         return np.unique(table.index, return_inverse=True)[1]
 
     def _rows(self, table: pd.DataFrame, missing: str, with_choice: bool) -> Rows:
+        """Check a table, and keep the rows that are on offer."""
         keyed = not self.by_row and all(x in table for x in self.keys)
         table = self._long(table, self.keys * keyed) if self.is_wide else table
         response = [self.formula.response] * with_choice
@@ -115,11 +116,8 @@ class ChoiceRows(Frame):
         tables.refuse_missing(table[[self.alternative]].isna(), "Name each row's alternative.")
         cases = self._cases(table)
         slot = tables.codes_in(table[self.alternative], self.alternatives, "alternative")
-        if (
-            twice := pd.Series(
-                pd.Index(cases * len(self.alternatives) + slot).duplicated(), table.index
-            )
-        ).any():
+        twice = pd.Series(cases * len(self.alternatives) + slot, table.index).duplicated()
+        if twice.any():
             raise ValueError(
                 f"Row {tables.first_row(twice)} repeats an alternative of its case. If the numbers "
                 f"in {self.keys} start again for each person, give unit= too."
@@ -131,7 +129,7 @@ class ChoiceRows(Frame):
         if with_choice:
             self.blank = self._blank_alternatives(table[offered], cases[offered], slot[offered])
         table, blank = table.copy(), np.isin(slot, list(self.blank))
-        for name in self.personal if blank.any() else ():
+        for name in self.personal if blank.any() else ():  # a "none" row may lack the traits too
             column = table[name].reset_index(drop=True)
             table[name] = column.where(
                 ~blank | column.notna(), column.groupby(cases).transform("first")
