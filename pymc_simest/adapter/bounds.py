@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.results import weighted_variables
 from pymc_simest.adapter.search import Maximum
 

@@ -1,32 +1,40 @@
 """Each parameter's own scale, and the Hessian, by differences that need no rescaled data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from pymc_simest.adapter.flat import Objective
+from pymc_simest.adapter.objective import Evaluation, Objective
 
 _LONGEST_STEP = 1e9
 _LONGEST_TRANSFORMED_STEP = 64.0
 # Eigenvalues below refer to the Hessian scaled to a unit diagonal.
 _WEAK = 1e-3
 _FLAT = 1e-10
+_SLIVER = 0.003  # of a step
+_SKEW = 1e-4  # about the relative error that one-sided differences may leave in a covariance
+
+
+def _wanted_change(terms: np.ndarray) -> float:
+    """Return the length by which a step should move the terms."""
+    return max(1e-3, 1e-9 * float(np.linalg.norm(terms)))
 
 
 def _find_step(
-    objective: Objective,
+    terms: Callable[[np.ndarray], np.ndarray],
     theta: np.ndarray,
-    anchor: np.ndarray,
     base: np.ndarray,
     k: int,
     step: float,
+    longest: float,
 ) -> tuple[float, np.ndarray]:
     """Return a step in entry ``k`` that moves the terms a little, and their slopes; or zeros."""
-    target = max(1e-3, 1e-9 * float(np.linalg.norm(base)))
-    longest = _LONGEST_TRANSFORMED_STEP if objective.flat.transformed[k] else _LONGEST_STEP
+    target = _wanted_change(base)
 
     def change(by: float) -> np.ndarray:
-        return objective.terms(theta + by * (np.arange(len(theta)) == k), anchor) - base
+        return terms(theta + by * (np.arange(len(theta)) == k)) - base
 
     guess, short, long = step, 0.0, np.inf
     for _ in range(40):
@@ -56,13 +64,27 @@ def _find_step(
 
 
 def measure_steps(
-    objective: Objective, theta: np.ndarray, anchor: np.ndarray, guess: np.ndarray
+    objective: Objective,
+    theta: np.ndarray,
+    anchor: np.ndarray,
+    guess: np.ndarray,
+    here: Evaluation | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a small step for each entry (0 if it has no effect), and rough scores (P, N)."""
-    base = objective.terms(theta, anchor)
+    """Return a small step for each entry (0 if it has no effect), and rough scores (P, N).
+
+    Given the evaluation ``here``, it goes by the slopes where there are any. That saves a
+    kernel's call for each entry, but overlooks walls and curvature.
+    """
+    exact = partial(objective.terms, anchor=anchor)
+    ways = [here.near, exact] if here and objective.has_kernel else [exact]
+    base = ways[0](theta)
     steps, scores = np.zeros(len(theta)), np.zeros((len(theta), len(base)))
+    longest = np.where(objective.flat.transformed, _LONGEST_TRANSFORMED_STEP, _LONGEST_STEP)
     for k, step in enumerate(guess):
-        steps[k], scores[k] = _find_step(objective, theta, anchor, base, k, step or 1e-4)
+        for terms in ways:
+            steps[k], scores[k] = _find_step(terms, theta, base, k, step or 1e-4, longest[k])
+            if scores[k].any():
+                break
     return steps, scores
 
 
@@ -87,6 +109,32 @@ class Curvature:
     def concave(self) -> bool:
         """Whether the objective curves down in every direction that is not flat."""
         return bool(np.all(self.values[~self.flat] > 0))
+
+
+def quick_curvature(
+    objective: Objective, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray, here: Evaluation
+) -> Curvature | None:
+    """Difference the gradient on one side only; return None unless the peak is a plain one.
+
+    It is plain if every step does what its slope says, no direction is weak, and the result is
+    symmetric, which errors of rounding and of truncation both would spoil.
+    """
+    if len(theta) < 4 or not steps.all():  # few entries show too little asymmetry to judge by
+        return None
+    hessian = np.zeros((len(theta), len(theta)))
+    for k, move in enumerate(_SLIVER * np.diag(steps)):
+        there = objective.at(theta + move, anchor)
+        change = np.linalg.norm(there.terms - here.terms) / (_SLIVER * _wanted_change(here.terms))
+        hessian[k] = (here.gradient - there.gradient) / (theta + move - theta)[k]
+        if not (0.05 < change < 20 and np.isfinite(hessian[k]).all() and hessian[k, k] > 0):
+            return None
+    scale = np.diag(hessian) ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, None] * (hessian + hessian.T) / 2 * scale)
+    # A step should be a small part of a standard error; near a symmetric point it is not.
+    if values[0] < _WEAK or (steps > 0.1 * scale).any():
+        return None
+    root = (found := Curvature(scale, values, vectors, np.zeros(len(theta), bool))).root
+    return found if np.abs(root.T @ (hessian - hessian.T) @ root).max() < _SKEW else None
 
 
 def measure_curvature(

@@ -75,6 +75,11 @@ class Simulation:
         return len(self._shared) > 1
 
     @property
+    def by_unit(self) -> bool:
+        """Whether each of the graph's terms has draws of its own."""
+        return self.simulator is not None and not self.nested
+
+    @property
     def draws(self) -> int:
         """The draws for each unit; 0 if the graph is not an observed variable's."""
         return self.op.draws_in(*self._now[0]) if self.simulator else 0

@@ -12,7 +12,6 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import compile as pymc_compile
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -20,7 +19,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import observed_variables
 from pymc_simest.distributions.graphs import held
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
-from pymc_simest.distributions.protocol import Anchor, SimulatedRV
+from pymc_simest.distributions.protocol import SimulatedRV
 
 
 def check_data(model: pm.Model) -> None:
@@ -194,50 +193,3 @@ class FlatModel:
     def natural(self) -> Callable[[np.ndarray], np.ndarray]:
         """The free variables on their natural scale, as one vector."""
         return joined(self.evaluator(self.model.free_RVs, quick=True))
-
-
-def hold_anchors(flat: FlatModel, graph: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-    """Return a second ``theta``, and the graph with its simulators tuned at that one."""
-    anchor = flat.theta.type("anchor")
-    if marks := [v for v in ancestors([graph]) if v.owner and isinstance(v.owner.op, Anchor)]:
-        still = graph_replace(marks, {flat.theta: anchor}, strict=False)
-        graph = graph_replace(graph, dict(zip(marks, still, strict=True)))
-    return anchor, graph
-
-
-class Objective:
-    """A sum of log-densities as a function of ``theta``.
-
-    Simulators tune themselves at ``anchor``. With the anchor held still the function is
-    smooth; with the anchor at ``theta`` it is the one that PyMC's samplers see.
-    """
-
-    def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable]) -> None:
-        self.flat, self._held, self._held_at = flat, np.zeros(len(flat.start), bool), flat.start
-        [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
-        theta, (anchor, terms) = flat.theta, hold_anchors(flat, terms)
-        with pytensor.config.change_flags(cxx=""):
-            total = rewrite_pregrad(terms.sum())
-        gradient = pytensor.grad(total, theta, disconnected_inputs="ignore")
-        self._terms = flat.compile([theta, anchor], terms)
-        self._total = flat.compile([theta, anchor], [total, gradient])
-
-    def holding(self, fixed: np.ndarray, theta: np.ndarray) -> "Objective":
-        """Return this function with the marked entries fixed at their values in ``theta``."""
-        other = copy(self)
-        other._held, other._held_at = fixed, theta
-        return other
-
-    def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        """Return the log-density of each independent unit."""
-        return self._call(self._terms, theta, anchor)
-
-    def __call__(self, theta: np.ndarray, anchor: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the total and its gradient."""
-        total, gradient = self._call(self._total, theta, anchor)
-        return float(total), np.where(self._held, 0.0, gradient)
-
-    def _call(self, function: Callable[..., Any], theta: np.ndarray, anchor: np.ndarray) -> Any:
-        theta, anchor = (np.where(self._held, self._held_at, x) for x in (theta, anchor))
-        with np.errstate(all="ignore"):  # a trial step may overflow; the search then backs off
-            return function(theta, anchor)

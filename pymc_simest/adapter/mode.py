@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import Centring
-from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.search import Maximum, maximise
 
 # Beyond this many parameters a dense matrix costs more than it saves.

@@ -8,7 +8,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.bounds import settles
 from pymc_simest.adapter.curvature import Curvature
-from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.search import Maximum
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV

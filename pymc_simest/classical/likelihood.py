@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from pymc_simest.adapter.bounds import pin_to_bounds
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.draws import Simulation, replicate_seed
 from pymc_simest.adapter.factors import under_simulator
-from pymc_simest.adapter.flat import FlatModel, Objective
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.search import Maximum, maximise
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
@@ -103,27 +105,57 @@ class Likelihood:
 
     def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
         """Return each unit's own log-likelihood; 0 if it has no weight."""
-        return self.objective.terms(theta, anchor) / np.where(self._weights > 0, self._weights, 1)
+        return self._own(self.objective.terms(theta, anchor))
+
+    def _own(self, weighted: np.ndarray) -> np.ndarray:
+        return weighted / np.where(self._weights > 0, self._weights, 1)
 
     def scores(self, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return each unit's own score, (units, parameters); 0 where ``steps`` is."""
-        scores = np.zeros((len(self._weights), len(theta)))
+        objective, scores = self.objective, np.zeros((len(self._weights), len(theta)))
+        terms = partial(objective.terms, anchor=anchor)
+        terms = objective.at(theta, anchor).near if objective.has_kernel else terms
         for k, move in moves(steps):
-            change = self.terms(theta + move, anchor) - self.terms(theta - move, anchor)
-            scores[:, k] = change / (2 * steps[k])
+            scores[:, k] = self._own(terms(theta + move) - terms(theta - move)) / (2 * steps[k])
         return scores
 
-    def value(self, theta: np.ndarray, brief: bool = False) -> tuple[float, float, float]:
-        """Return the log-likelihood, its bias from simulation, and its sd over new draws."""
-        logs, weights = [self.terms(theta, theta)], self.units.weights
-        if not self.simulated:
-            return float(weights @ logs[0]), 0.0, 0.0
-        if brief:
-            return float(weights @ logs[0]), np.nan, np.nan
-        for replicate in range(1, _VALUE_REPLICATES):
+    def replicates(self, end: Maximum) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the units' log-likelihoods under each set of draws in turn, and the gradient.
+
+        The gradient is split into rows whose simulation errors are independent.
+        """
+        drawn = [x for x in self.simulations.values() if x]
+        by_unit = self.objective.has_kernel and len(drawn) == 1
+        by_unit = by_unit and isinstance(only := drawn[0], Simulation) and only.by_unit
+        for replicate in count():
             self.reseed(replicate)
-            logs.append(self.terms(theta, theta))
-        self.reseed(0)
+            here = self.objective.at(end.theta, end.anchor)
+            self.reseed(0)
+            rows = here.gradient[None]
+            if by_unit:
+                rows = np.zeros((len(here.terms), len(end.theta)))
+                for k, move in moves(end.steps):
+                    rows[:, k] = (here.near(end.theta + move) - here.terms) / end.steps[k]
+            yield self._own(here.terms), self.scale * rows
+
+    def value(
+        self, theta: np.ndarray, brief: bool = False, logs: Sequence[np.ndarray] = ()
+    ) -> tuple[float, float, float]:
+        """Return the log-likelihood, its bias from simulation, and its sd over new draws.
+
+        ``logs`` are the units' log-likelihoods under several sets of draws, if those are at hand.
+        """
+        weights, own = self.units.weights, self.terms(theta, theta)
+        if not self.simulated:
+            return float(weights @ own), 0.0, 0.0
+        if brief:
+            return float(weights @ own), np.nan, np.nan
+        if not logs:
+            logs = [own]
+            for replicate in range(1, _VALUE_REPLICATES):
+                self.reseed(replicate)
+                logs.append(self.terms(theta, theta))
+            self.reseed(0)
         # The mean of n sets of draws has 1 / n of one set's bias.
         table, n = np.array(logs), len(logs)
         gap = table - table.mean(axis=0)
@@ -131,7 +163,7 @@ class Likelihood:
         spread: Any = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
         if any(x.shared for x in self.centring.users.values()):
             spread = np.std(table @ weights, ddof=1)
-        return float(weights @ logs[0]), min(float(weights @ bias), 0.0), float(spread)
+        return float(weights @ own), min(float(weights @ bias), 0.0), float(spread)
 
     def check_start(self, start: np.ndarray) -> None:
         """Name the variable and row behind a likelihood that is not finite at the start."""

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_simest.adapter.draws import Simulation
 from pymc_simest.adapter.search import Maximum
-from pymc_simest.classical.covariances import Covariances
+from pymc_simest.classical.covariances import Covariances, compressed
 from pymc_simest.classical.delta import Point
 from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
@@ -17,6 +17,8 @@ from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.errors import FitError, Problem
 
 REPLICATES = 24  # sets of draws behind a simulation error, which so is good to about 15%
+# Fewer will do once the units' own variances add up to so many degrees of freedom.
+_LEAST_REPLICATES, _ENOUGH_DEGREES = 6, 40
 _DISTINCT = 0.05  # in log-likelihood, between two maxima
 
 
@@ -107,13 +109,15 @@ def maximum(
     return end, Solution(point, None, problems, n_iterations, evidence)
 
 
-def likelihood_facts(likelihood: Likelihood, theta: np.ndarray, brief: bool) -> dict[str, Any]:
+def likelihood_facts(
+    likelihood: Likelihood, theta: np.ndarray, brief: bool, logs: Sequence[np.ndarray] = ()
+) -> dict[str, Any]:
     """Return the attributes of a Fit that describe its likelihood and its units."""
-    values = zip(
-        ("loglik", "loglik_bias", "loglik_error"), likelihood.value(theta, brief), strict=True
-    )
+    loglik, bias, error = likelihood.value(theta, brief, logs)
     return {
-        **dict(values),
+        "loglik": loglik,
+        "loglik_bias": bias,
+        "loglik_error": error,
         "n_obs": likelihood.units.count,
         "weight_type": likelihood.units.weight_type,
     }
@@ -137,34 +141,43 @@ class MSL(Estimator):
     def weighted(self) -> list[Any]:
         return [self.likelihood]
 
-    def _noise(self, end: Maximum, inverse: np.ndarray) -> np.ndarray:
-        """Return a root of the estimate's covariance over draws: a Newton step under each set."""
-        likelihood, gradients = self.likelihood, []
-        for replicate in range(REPLICATES if likelihood.simulated else 0):
-            likelihood.reseed(replicate)
-            gradients.append(likelihood.scale * likelihood.objective(end.theta, end.anchor)[1])
-        likelihood.reseed(0)
-        if not gradients:
-            return np.zeros((len(inverse), 1))
-        # Draws under which a unit is impossible would send the estimate anywhere.
-        gaps = np.nan_to_num(
-            gradients - np.mean(gradients, axis=0), nan=1e100, posinf=1e100, neginf=1e100
-        )
-        return inverse @ gaps.T / np.sqrt(len(gradients) - 1)
+    def _noise(self, end: Maximum, inverse: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return a root of the estimate's covariance over draws, from a Newton step under each set.
+
+        Also return the units' log-likelihoods under those sets.
+        """
+        if not self.likelihood.simulated:
+            return np.zeros((len(inverse), 1)), []
+        replicates = self.likelihood.replicates(end)
+        first, mean = next(replicates)
+        logs, root, squares = [first], np.zeros((len(inverse), 0)), 0.0
+        for n, (terms, rows) in zip(range(1, REPLICATES), replicates, strict=False):
+            # Draws under which a unit is impossible would send the estimate anywhere.
+            gap = np.nan_to_num(rows - mean, nan=1e60, posinf=1e60, neginf=1e60)
+            # Welford's update: these moves' squares add up to those around the final mean.
+            mean, moves = mean + gap / (n + 1), np.sqrt(n / (n + 1)) * gap @ inverse
+            root, squares = compressed(np.vstack([root.T, moves])), squares + moves**2
+            logs.append(terms)
+            shares = squares / np.sum(squares, axis=0).clip(1e-300)
+            if n + 1 >= _LEAST_REPLICATES and n > _ENOUGH_DEGREES * (shares**2).sum(axis=0).max():
+                break
+        return root / np.sqrt(len(logs) - 1), logs
 
     def _solve(self, last: Solution | None) -> Solution:
-        likelihood = self.likelihood
+        likelihood, logs = self.likelihood, []  # type: ignore[var-annotated]
         end, solution = maximum(self, likelihood, last)
         if end.converged and end.curvature is not None:
             root = end.curvature.root / np.sqrt(likelihood.scale)
             inverse, scores = root @ root.T, np.zeros((0, len(root)))
             if not (self.brief and self.kind(likelihood.units, False) == "hessian"):
                 scores = likelihood.scores(end.theta, end.anchor, end.steps)
-            noise = np.full((len(root), 1), np.nan) if self.brief else self._noise(end, inverse)
+            noise = np.full((len(root), 1), np.nan)
+            if not self.brief:
+                noise, logs = self._noise(end, inverse)
             solution.covariances = Covariances(
                 likelihood.units, scores @ inverse, root.shape[1], noise, (root, scores), False
             )
-        solution.facts = likelihood_facts(likelihood, end.theta, self.brief)
+        solution.facts = likelihood_facts(likelihood, end.theta, self.brief, logs)
         return solution
 
 

@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.draws import Simulation
-from pymc_simest.adapter.flat import FlatModel, hold_anchors
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.objective import hold_anchors
 from pymc_simest.classical.likelihood import Likelihood, accurate_simulator, moves
 from pymc_simest.distributions import graphs
 from pymc_simest.simulators.settings import Simulator

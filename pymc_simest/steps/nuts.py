@@ -10,8 +10,9 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from threadpoolctl import threadpool_limits
 
-from pymc_simest.adapter.flat import Objective, check_data
+from pymc_simest.adapter.flat import check_data
 from pymc_simest.adapter.mode import find_mode
+from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.results import typical_weights, weighted_variables
 from pymc_simest.adapter.search import Maximum
 from pymc_simest.errors import FitWarning

@@ -1,0 +1,127 @@
+"""A log-density as a function of ``theta``: its terms, its gradient, and each unit's slopes."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.distributions import graphs
+from pymc_simest.distributions.kernel_op import LogProbOp
+from pymc_simest.distributions.protocol import Anchor
+
+
+def hold_anchors(flat: FlatModel, graph: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Return a second ``theta``, and the graph with its simulators tuned at that one."""
+    anchor = flat.theta.type("anchor")
+    if marks := [v for v in ancestors([graph]) if v.owner and isinstance(v.owner.op, Anchor)]:
+        still = graph_replace(marks, {flat.theta: anchor}, strict=False)
+        graph = graph_replace(graph, dict(zip(marks, still, strict=True)))
+    return anchor, graph
+
+
+def _expanded(
+    terms: TensorVariable, theta: TensorVariable
+) -> tuple[TensorVariable, list[TensorVariable], list[TensorVariable]]:
+    """Replace each kernel by its first-order expansion around an earlier call.
+
+    Return the new graph, the values that it needs of that call, and its inputs for them.
+    """
+    needed: list[TensorVariable] = []
+    given: list[TensorVariable] = []
+
+    def earlier(variable: TensorVariable) -> TensorVariable:
+        needed.append(variable)
+        given.append(variable.type())
+        return given[-1]
+
+    def remake(node: Apply, inputs: list[Any]) -> list[Any] | None:
+        if not isinstance(node.op, LogProbOp):
+            return None
+        logp = earlier(node.outputs[0])
+        for k, derivative in zip(node.op.differentiable, node.outputs[1:], strict=True):
+            if theta not in ancestors([inputs[k]]):
+                continue
+            then, slope = earlier(node.inputs[k]), earlier(derivative).flatten(2)
+            # An unused cell may be NaN or infinite.
+            move = pt.switch(pt.abs(then) < np.inf, inputs[k] - then, 0).flatten(2)
+            shared = inputs[k].type.shape[0] == 1
+            logp = logp + (pt.dot(slope, move[0]) if shared else (slope * move).sum(axis=1))
+        return [node.outputs[0].type.filter_variable(logp)]
+
+    return graphs.substituted([terms], {}, remake)[0], needed, given
+
+
+class Evaluation(NamedTuple):
+    """An objective at one point."""
+
+    value: float
+    gradient: np.ndarray
+    terms: np.ndarray
+    near: Callable[[np.ndarray], np.ndarray]
+    """Gives the terms at another point, right to first order, and runs no kernel.
+
+    A kernel returns each unit's derivatives in its own inputs, so one call serves all entries.
+    """
+
+
+class Objective:
+    """A sum of log-densities as a function of ``theta``.
+
+    Simulators tune themselves at ``anchor``. With the anchor held still the function is
+    smooth; with the anchor at ``theta`` it is the one that PyMC's samplers see.
+    """
+
+    def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable]) -> None:
+        self.flat, self._held, self._held_at = flat, np.zeros(len(flat.start), bool), flat.start
+        [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
+        theta, (anchor, terms) = flat.theta, hold_anchors(flat, terms)
+        with pytensor.config.change_flags(cxx=""):
+            terms = rewrite_pregrad(terms)
+        gradient = pytensor.grad(terms.sum(), theta, disconnected_inputs="ignore")
+        expanded, needed, given = _expanded(terms, theta)
+        self.has_kernel = bool(needed)
+        self._whole = flat.compile([theta, anchor], [terms, gradient, *needed])
+        self._expanded = flat.compile([theta, anchor, *given], expanded)
+
+    def holding(self, fixed: np.ndarray, theta: np.ndarray) -> "Objective":
+        """Return this function with the marked entries fixed at their values in ``theta``."""
+        other = copy(self)
+        other._held, other._held_at = fixed, theta
+        return other
+
+    def at(self, theta: np.ndarray, anchor: np.ndarray) -> Evaluation:
+        """Run the kernels once, and return all that this gives."""
+        terms, gradient, *known = self._call(self._whole, theta, anchor)
+        with np.errstate(all="ignore"):
+            total = float(terms.sum(dtype=float))
+
+        def near(other: np.ndarray) -> np.ndarray:
+            return self._call(self._expanded, other, anchor, *known)
+
+        return Evaluation(total, np.where(self._held, 0.0, gradient), terms, near)
+
+    def __call__(self, theta: np.ndarray, anchor: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the total and its gradient."""
+        return self.at(theta, anchor)[:2]
+
+    def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        """Return the log-density of each independent unit."""
+        if self.has_kernel:
+            return self.at(theta, anchor).terms
+        return self._call(self._expanded, theta, anchor)
+
+    def _call(
+        self, function: Callable[..., Any], theta: np.ndarray, anchor: np.ndarray, *known: Any
+    ) -> Any:
+        theta, anchor = (np.where(self._held, self._held_at, x) for x in (theta, anchor))
+        with np.errstate(all="ignore"):  # a trial step may overflow; the search then backs off
+            return function(theta, anchor, *known)
