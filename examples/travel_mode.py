@@ -43,15 +43,10 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     if not options.plot.parent.is_dir():
         parser.error(f"--plot: the folder {options.plot.parent} does not exist")
 
+    chains = {"tune": options.draws // 2, "chains": 2, "random_seed": 1}
     with build_model():
-        nuts = ps.sample(options.draws, tune=options.draws // 2, chains=2, random_seed=1)
-        gibbs = pm.sample(
-            options.draws,
-            tune=options.draws // 2,
-            step=ps.McCullochRossi(),
-            chains=2,
-            random_seed=1,
-        )
+        nuts = ps.sample(options.draws, route="nuts", **chains)
+        gibbs = pm.sample(options.draws, step=ps.McCullochRossi(), **chains)
         fits = {"NUTS": nuts, "Gibbs": gibbs, "MSL": ps.fit_msl(), "MSM": ps.fit_msm()}
 
     table = ps.compare_fits(fits, ["beta", "cov_chol"])

@@ -60,9 +60,9 @@ from pymc_simest.simulators.toolbox import (
 )
 from pymc_simest.steps.counts import PoissonAugmentation
 from pymc_simest.steps.metropolis import MetropolisHastings
-from pymc_simest.steps.nuts import sample
 from pymc_simest.steps.probit import McCullochRossi
 from pymc_simest.steps.pseudo_marginal import PseudoMarginal
+from pymc_simest.steps.routes import sample
 
 __version__ = version("pymc_simest")
 

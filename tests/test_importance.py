@@ -42,7 +42,9 @@ def z_scores(result, variance, mean, cov, evidence):
     table = result.summary()
     return np.r_[
         (table["mean"] - [variance.mean(), *mean]) / table["nse"],
-        ((result.cov("b") - cov) / result.cov("b", nse=True)).values[[0, 0, 1], [0, 1, 1]],
+        ((result.cov_params("b") - cov) / result.cov_params("b", nse=True)).values[
+            [0, 0, 1], [0, 1, 1]
+        ],
         (result.log_marginal_likelihood - evidence) / result.log_marginal_likelihood_nse,
     ]
 
@@ -61,7 +63,7 @@ def test_a_conjugate_posterior_matches_its_closed_form(conjugate):
     exact = [variance.mean(), *mean, variance.expect(lambda x: 1 / x), b0.sf(1)]
     table = result.summary()
     assert (abs(table["mean"] - exact) < 4 * table["nse"]).all() and not result.problems
-    assert (abs(result.cov("b") - cov) < 4 * result.cov("b", nse=True)).all(axis=None)
+    assert (abs(result.cov_params("b") - cov) < 4 * result.cov_params("b", nse=True)).all(axis=None)
     assert (
         abs(result.log_marginal_likelihood - evidence)
         < 4 * result.log_marginal_likelihood_nse

@@ -1,12 +1,14 @@
 """The manual's code, the benchmarks and the layering."""
 
+import ast
 import re
+import shutil
 from pathlib import Path
 
 import counts
 import ghk
 import pytest
-import scale
+import run
 
 import pymc_simest as ps
 
@@ -16,6 +18,8 @@ PAGES = [
 ]
 LAYERS = [
     {"kernels"},
+    {"_compat", "errors", "progress"},
+    {"executors"},
     {"simulators"},
     {"distributions"},
     {"adapter"},
@@ -24,6 +28,7 @@ LAYERS = [
     {"reporting"},
     {"experiments"},
 ]
+BARRED = {"kernels": {"pymc", "pytensor", "scipy"}, "simulators": {"pymc", "pytensor"}}
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
@@ -34,15 +39,25 @@ def test_the_manual_runs(page):
     assert namespace["ps"] is ps
 
 
-def test_the_benchmark_compares_like_with_like():
-    errors = ghk.main(["--units", "40", "--repeats", "1"])["error"]
-    assert errors.max() < 0.05
-    assert errors.iloc[0] < errors["NumPy, Halton, value"] / 5
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(
+        r"^\.\. auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.rst").read_text("utf-8"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(ps.__all__)
 
 
-def test_the_scale_benchmark_gives_one_value_on_any_number_of_threads(capsys):
-    scale.main(["--units", "300"])
-    assert len(set(re.findall(r"logp (\S+)", capsys.readouterr().out))) == 1
+def test_the_benchmark_compares_like_with_like_and_skips_a_missing_peer(monkeypatch, capsys):
+    monkeypatch.setattr(shutil, "which", lambda name: None)
+    errors = ghk.compare(40, 1)["error"]
+    assert errors.max() < 0.05 and errors.iloc[0] < errors["NumPy"].item() / 5
+    assert "Skipped: R with the package bayesm" in capsys.readouterr().out
+
+
+def test_the_benchmark_command_skips_missing_files_and_reports_the_rest(capsys):
+    only = ["detergent", "probit-posterior", "count-posterior", "electricity", "threads"]
+    table = run.main(["--quick", "--only", *only])
+    assert capsys.readouterr().out.count("is not in the data folder") == 4
+    assert table["against"].tolist() == ["one thread"] * (ps.get_num_threads() > 1)
 
 
 def test_the_count_benchmark_runs_without_its_files_or_its_peer():
@@ -52,11 +67,23 @@ def test_the_count_benchmark_runs_without_its_files_or_its_peer():
     assert counts.scaling(X, repeats=1, factors=(1,)).index.tolist() == [(10, 4)]
 
 
+def imports_of(file):
+    """Yield the full name of everything that a file imports, inside functions too."""
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{file} has a relative import"
+            source = [node.module] if isinstance(node, ast.ImportFrom) else []
+            yield from (".".join([*source, x.name]).split(".") for x in node.names)
+
+
 def test_imports_run_one_way():
-    folders = set().union(*LAYERS)
-    for file in Path(ps.__file__).parent.glob("*/**/*.py"):
-        folder = file.relative_to(Path(ps.__file__).parent).parts[0]
-        level = next(k for k, layer in enumerate(LAYERS) if folder in layer)
+    package = Path(ps.__file__).parent
+    for file in package.rglob("*.py"):
+        folder = file.relative_to(package).parts[0].removesuffix(".py")
+        if folder == "__init__":
+            continue
+        [level] = [k for k, layer in enumerate(LAYERS) if folder in layer]
         allowed = {folder}.union(*LAYERS[:level])
-        imported = re.findall(r"(?:from|import) pymc_simest\.(\w+)", file.read_text("utf-8"))
-        assert folders.intersection(imported) <= allowed, file
+        for library, *inside in imports_of(file):
+            assert library != "pymc_simest" or inside[0] in allowed, (file, inside)
+            assert library not in BARRED.get(folder, ()), (file, library)

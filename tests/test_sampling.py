@@ -1,4 +1,4 @@
-"""NUTS on the probit: ps.sample, PyMC's own sampler, nutpie, and worker processes."""
+"""The probit's posterior: ps.sample, PyMC's own sampler, nutpie, and worker processes."""
 
 import arviz as az
 import cloudpickle
@@ -31,13 +31,14 @@ def posterior_moments():
 
 
 @pytest.mark.compiled
-@pytest.mark.parametrize("route", ["ps", "pymc", "nutpie"])
+@pytest.mark.parametrize("route", ["nuts", "gibbs", "pymc", "nutpie"])
 def test_the_posterior_matches_quadrature(route, posterior_moments):
     # Warnings are errors here, so numba's object mode would fail the test.
     options = {"tune": 400, "chains": 2, "random_seed": 1, **QUIET}
     with choice_model(X, Y):
-        if route == "ps":
-            idata = ps.sample(cores=1, **options)
+        if route in ("nuts", "gibbs"):
+            idata = ps.sample(cores=1, route=route, **options)
+            assert idata.posterior.attrs["route"] == route
         else:
             idata = pm.sample(nuts_sampler=route, cores=1 + (route == "nutpie"), **options)
     table = az.summary(idata, var_names=["beta"], round_to="none")

@@ -1,17 +1,16 @@
-"""Fit Huber and Train's (2000) electricity suppliers by mixed logit, beside xlogit if installed.
+"""Huber and Train's (2000) electricity suppliers by mixed logit, beside xlogit.
 
-The data are not shipped: electricity.csv is xlogit's example file electricity_long.csv.
 Each program is run under several sets of draws, on all cores. xlogit's Halton points have no
 seed, so its runs start at different places in the sequence; the first is its default.
 """
 
-import argparse
-import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from harness import Row, data_file, python_peer, show, timed, unless_missing
 
 import pymc_simest as ps
 
@@ -36,9 +35,7 @@ def ours(data, seed):
 
 
 def theirs(data, seed):
-    from xlogit import MixedLogit
-
-    model = MixedLogit()
+    model = python_peer("xlogit").MixedLogit()
     model.fit(
         data[TERMS], data["choice"], TERMS, data["alt"], data["chid"], dict.fromkeys(TERMS, "n"),
         panels=data["id"], n_draws=600, halton_opts={"drop": 100 + 10_007 * seed}, verbose=0,
@@ -46,29 +43,19 @@ def theirs(data, seed):
     return model.loglikelihood, *model.coeff_[:6], *np.abs(model.coeff_[6:])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the folder that holds electricity.csv")
-    parser.add_argument("--seeds", type=int, default=8)
-    options = parser.parse_args()
-    data, rows = pd.read_csv(options.folder / "electricity.csv"), {}
-    ours(data, 0)  # loads the kernel
-    for who, run in (("pymc_simest", ours), ("xlogit", theirs)):
-        for seed in range(options.seeds):
-            began = time.perf_counter()
-            try:
-                result = run(data, seed)
-            except ModuleNotFoundError:
-                print("Skipped xlogit: pip install xlogit")
-                break
-            rows[who, seed] = time.perf_counter() - began, *result
+def measure(folder: Path | None, seeds: int) -> Iterator[Row]:
+    data, rows = pd.read_csv(data_file(folder, "electricity.csv")), {}
+    estimates = np.reshape(ours(data, 0)[1:], (2, 6))  # this also loads the kernel
+    with unless_missing():
+        for who, run in (("ours", ours), ("xlogit", theirs)):
+            for seed in range(seeds):
+                seconds, result = timed(run, data, seed)
+                rows[who, seed] = seconds, *result
     names = ["seconds", "loglik", *TERMS, *(f"sd {term}" for term in TERMS)]
-    table = pd.DataFrame(rows, index=names).T.groupby(level=0).agg(["median", "std", "min"])
-    print(table.T.unstack().round(3).to_string())
+    table = pd.DataFrame(rows, index=names).T.groupby(level=0).agg(["median", "std"])
+    show(table.T.unstack(), 6)
     accurate = build(data, ps.LaplaceImportance(2**15))
-    at_fit = dict(zip(("mean", "sd"), np.reshape(rows["pymc_simest", 0][2:], (2, 6)), strict=True))
+    at_fit = dict(zip(("mean", "sd"), estimates, strict=True))
     print(f"With 32,768 draws at our estimates: {pm.do(accurate, at_fit).compile_logp()({}):.2f}")
-
-
-if __name__ == "__main__":
-    main()
+    if "xlogit" in (median := table["seconds", "median"]):
+        yield Row("electricity mixed logit", "xlogit", median["xlogit"] / median["ours"], 10)

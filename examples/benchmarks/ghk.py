@@ -4,31 +4,21 @@ Errors are root mean square errors of a unit's log-probability. The utilities ha
 covariance, so quadrature over the factor and the chosen error gives the truth.
 """
 
-import argparse
-import shutil
-import subprocess
 import tempfile
-import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from harness import Row, median_seconds, run_r, show, threads, unless_missing
 from scipy import special
 from scipy.stats import qmc
-from threadpoolctl import threadpool_limits
 
 import pymc_simest as ps
 
-
-def median_seconds(function, repeats):
-    function()
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return float(np.median(times))
+ALTERNATIVES, DRAWS = 6, 256
 
 
 def true_logp(mu, sd, loadings, y):
@@ -64,76 +54,63 @@ def numpy_ghk(groups, uniforms):
 
 
 def bayesm_ghk(groups, draws, repeats):
-    """Return ghkvec's time, as measured inside R, and its values; None without R or bayesm."""
-    probe = ["Rscript", "-e", "library(bayesm)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        return None
+    """Return ghkvec's time, as measured inside R, and its values."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for k, (_, chol, upper) in enumerate(groups, 1):
             np.savetxt(folder / f"chol{k}", chol)
             np.savetxt(folder / f"upper{k}", upper)
-        script = Path(__file__).with_name("ghkvec.R").resolve()
-        command = ["Rscript", script, *map(str, (len(groups), draws, repeats))]
-        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        run_r("bayesm", "ghkvec.R", folder, len(groups), draws, repeats)
         result = np.empty(len(groups[0][0]))
         result[np.concatenate([np.flatnonzero(g[0]) for g in groups])] = np.loadtxt(folder / "logp")
         return float(np.loadtxt(folder / "seconds")), result
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("units", 2000), ("alternatives", 6), ("draws", 256), ("repeats", 21)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    options = parser.parse_args(arguments)
-    n, size, draws, repeats = vars(options).values()
-
-    rng = np.random.default_rng(0)
-    sd, loadings = rng.uniform(0.6, 1.2, size), rng.normal(0, 0.8, size)
-    cov, mu = np.diag(sd**2) + np.outer(loadings, loadings), rng.normal(size=(n, size))
-    y = (mu + rng.multivariate_normal(np.zeros(size), cov, n)).argmax(axis=1)
-    truth, groups = true_logp(mu, sd, loadings, y), list(by_choice(mu, cov, y))
-
+def our_ghk(mu, cov, y, draws, repeats):
+    """Return the time and the values, first with the gradient and then without."""
     with pm.Model() as model:
         free = pm.Flat("mu", shape=mu.shape), pm.Flat("cov", shape=cov.shape)
         choice = ps.MultinomialProbit("y", *free, simulator=ps.GHK(draws), observed=y)
-    point, flat = {"mu": mu, "cov": cov}, np.r_[mu.ravel(), cov.ravel()]
-    value = model.compile_logp([choice], sum=False)
+    value = partial(model.compile_logp([choice], sum=False), {"mu": mu, "cov": cov})
     both = model.logp_dlogp_function(ravel_inputs=True)  # the function that NUTS calls
     both.set_extra_values({})
-    halton = qmc.Halton(size - 1, scramble=False).random(draws + 1)[1:]
-
-    threads = ps.get_num_threads()
-    ps.set_num_threads(1)
-    with threadpool_limits(1):
-        ours = value(point)[0]
-        rows = {
-            "pymc_simest, value and gradient": (
-                median_seconds(lambda: both([flat]), repeats),
-                ours,
-            ),
-            "pymc_simest, value": (median_seconds(lambda: value(point), repeats), ours),
-            "NumPy, Halton, value": (
-                median_seconds(lambda: numpy_ghk(groups, halton), repeats),
-                numpy_ghk(groups, halton),
-            ),
-        }
-    ps.set_num_threads(threads)
-    if peer := bayesm_ghk(groups, draws, repeats):
-        rows["bayesm::ghkvec, Halton, value"] = peer
-    else:
-        print("Skipped bayesm::ghkvec: it needs R and the package bayesm.")
-
-    table = pd.DataFrame(
-        [(1e3 * seconds, np.sqrt(np.mean((logp - truth) ** 2))) for seconds, logp in rows.values()],
-        index=list(rows),
-        columns=["ms", "error"],
-    )
-    table[["time ratio", "error ratio"]] = table / table.iloc[0]
-    print(f"{n} units, {size} alternatives, {draws} draws, one thread, PyMC {pm.__version__}")
-    print(table.to_string(float_format="{:.3g}".format))
-    return table
+    calls = partial(both, [np.r_[mu.ravel(), cov.ravel()]]), value
+    return [(median_seconds(call, repeats), value()[0]) for call in calls]
 
 
-if __name__ == "__main__":
-    main()
+def compare(n: int, repeats: int) -> pd.DataFrame:
+    """Tabulate times and errors. The peer's draws double until it is as accurate as we are."""
+    rng = np.random.default_rng(0)
+    sd, loadings = rng.uniform(0.6, 1.2, ALTERNATIVES), rng.normal(0, 0.8, ALTERNATIVES)
+    cov, mu = np.diag(sd**2) + np.outer(loadings, loadings), rng.normal(size=(n, ALTERNATIVES))
+    y = (mu + rng.multivariate_normal(np.zeros(ALTERNATIVES), cov, n)).argmax(axis=1)
+    truth, groups, rows = true_logp(mu, sd, loadings, y), list(by_choice(mu, cov, y)), {}
+
+    def record(code, draws, seconds, logp):
+        rows[code, draws] = 1e3 * seconds, np.sqrt(np.mean((logp - truth) ** 2))
+        return rows[code, draws][1]
+
+    with threads(1):
+        both, value = our_ghk(mu, cov, y, DRAWS, repeats)
+        error = record("ours, value and gradient", DRAWS, *both)
+        record("ours, value", DRAWS, *value)
+        record("ours, value and gradient", 16, *our_ghk(mu, cov, y, 16, repeats)[0])
+        halton = qmc.Halton(ALTERNATIVES - 1, scramble=False).random(DRAWS + 1)[1:]
+        plain = partial(numpy_ghk, groups, halton)
+        record("NumPy", DRAWS, median_seconds(plain, repeats), plain())
+    with unless_missing():
+        for draws in DRAWS * 2 ** np.arange(8):
+            found = bayesm_ghk(groups, draws, repeats if draws == DRAWS else 1)
+            if record("bayesm", draws, *found) <= error:
+                break
+    return pd.DataFrame(rows, ["ms", "error"]).T.rename_axis(["code", "draws"])
+
+
+def measure(n: int = 2000, repeats: int = 21) -> Iterator[Row]:
+    show(table := compare(n, repeats))
+    if "bayesm" in table.index:
+        (ms, error), peer = table.iloc[0], table.loc["bayesm"]
+        yield Row("GHK value and gradient", "bayesm::ghkvec", peer["ms"].iloc[0] / ms, 10)
+        # Its longest run that is still the less accurate gives a lower bound.
+        longest = peer["ms"][peer["error"] > error].max()
+        yield Row("the same, time to equal error", "bayesm::ghkvec", longest / ms, 100)

@@ -1,17 +1,14 @@
 """Sample the travel-mode posterior by each route; report convergence and agreement."""
 
 import argparse
-import sys
-from pathlib import Path
 
 import arviz as az
+import harness  # noqa: F401  # it finds the examples
 import numpy as np
 import pymc as pm
+import travel_mode
 
 import pymc_simest as ps
-
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-from travel_mode import build_model
 
 
 def main():
@@ -25,7 +22,7 @@ def main():
     }
     first = None
     for name, run in routes.items():
-        with build_model():
+        with travel_mode.build_model():
             idata = run()
         table = az.summary(idata, var_names=["beta", "cov_chol"], round_to="none")
         first = table if first is None else first

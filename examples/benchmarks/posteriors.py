@@ -1,13 +1,11 @@
-"""The Gibbs steps beside their peers, on one core and in one run.
+"""``ps.sample`` beside other samplers: the least effective draws a second, all on one core.
 
-FOLDER holds detergent.csv and patents.csv, as detergent.py and counts.py describe them. The
-probit's peers need R with the packages MNP and bayesm; the counts' peer needs nutpie.
+Every time includes the warm-up. Ours is that of the whole call, once its kernels are on disk; the
+peers' leave out starting R and compiling.
 """
 
-import argparse
-import subprocess
 import tempfile
-import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import arviz as az
@@ -17,53 +15,49 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from threadpoolctl import threadpool_limits
+from harness import Row, data_file, python_peer, run_r, show, threads, timed, unless_missing
 
 import pymc_simest as ps
 
-ALONE = {"chains": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 THIN = 10
 
 
-def row(draws, seconds, sweeps):
-    """Summarise one chain, less its first tenth, with a column for each parameter."""
-    draws = draws[len(draws) // 10 :]
-    ess = min(float(az.ess(x[None])) for x in draws.T if x.std() > 1e-12)
-    return {"ms a sweep": 1e3 * seconds / sweeps, "least ESS": ess, "a second": ess / seconds}
+def speed(draws, seconds):
+    """Summarise draws that are shaped (chains, draws, parameters)."""
+    ess = min(float(az.ess(x)) for x in np.moveaxis(draws, -1, 0) if x.std() > 1e-12)
+    return {"seconds": seconds, "least ESS": ess, "a second": ess / seconds}
 
 
-def sample(model, make_step, sweeps, thin, seed):
-    """Return the draws, tuning included, and the seconds that pm.sample spent on them."""
-    with model:
-        tune, step = sweeps // thin // 10, make_step(sweeps=thin)
-        options = {"tune": tune, "discard_tuned_samples": False, "random_seed": seed, **ALONE}
-        idata = pm.sample(sweeps // thin - tune, step=step, **options)
-    return joined(idata), idata.posterior.attrs["sampling_time"]
+def stacked(idata, names):
+    arrays = [idata.posterior[name].values for name in names]
+    return np.dstack([x.reshape(*x.shape[:2], -1) for x in arrays])
 
 
-def joined(idata):
-    groups = idata.warmup_posterior, idata.posterior
-    return {name: np.concatenate([x[name][0] for x in groups]) for name in groups[1].data_vars}
+def ours(model, names, draws):
+    options = {"cores": 1, "progressbar": False, "random_seed": 0, "model": model}
+    with threads(1):
+        ps.sample(2, tune=2, chains=1, compute_convergence_checks=False, **options)
+        seconds, idata = timed(ps.sample, draws, tune=draws // 2, **options)
+    return {f"ps.sample: {idata.posterior.attrs['route']}": speed(stacked(idata, names), seconds)}
 
 
-def probit(folder, sweeps, seed):
+def summary(work, rows, goal):
+    show(table := pd.DataFrame(rows).T)
+    own, peers = table["a second"].iloc[0], table["a second"].iloc[1:]
+    if len(peers):
+        yield Row(work, peers.idxmax(), own / peers.max(), goal)
+
+
+def probit(folder: Path | None, draws: int) -> Iterator[Row]:
     """All three report the coefficients and the covariance with Var(Tide - All) = 1."""
-    rows, model = {}, detergent.build_model(folder)
-    for thin in (THIN, 1):
-        draws, seconds = sample(model, ps.McCullochRossi, sweeps, thin, seed)
-        columns = np.hstack([draws["beta"], draws["cov"].reshape(-1, 36)])
-        rows[f"McCullochRossi(sweeps={thin})"] = row(columns, seconds, sweeps)
-    for peer in ("MNP", "bayesm"):
-        with tempfile.TemporaryDirectory() as scratch:
-            files = (
-                Path(__file__).with_name("gibbs.R"),
-                folder / "detergent.csv",
-                f"{scratch}/draws",
-            )
-            command = ["Rscript", files[0], peer, *files[1:], *map(str, (sweeps, THIN, seed))]
-            seconds = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-            rows[peer] = row(pd.read_csv(files[2]).to_numpy(), float(seconds), sweeps)
-    return rows
+    rows = ours(detergent.build_model(detergent.load(folder)), ["beta", "cov"], draws)
+    for peer, sweeps in (("MNP", 100 * draws), ("bayesm", 40 * draws)):
+        with unless_missing(), tempfile.TemporaryDirectory() as scratch:
+            arguments = peer, data_file(folder, "detergent.csv"), "draws", sweeps, THIN, 0
+            seconds = float(run_r(peer, "gibbs.R", scratch, *arguments))
+            chain = pd.read_csv(f"{scratch}/draws").to_numpy()
+            rows[peer] = speed(chain[None, len(chain) // 10 :], seconds)
+    return summary("detergent posterior", rows, 10)
 
 
 def latent_model(X, y, centred):
@@ -84,42 +78,15 @@ def latent_model(X, y, centred):
     return model
 
 
-def panel(X, y, sweeps, seed):
-    import nutpie
-
-    def columns(draws):
-        return np.column_stack([draws[name] for name in ("beta", "rho", "sigma_e")])
-
-    draws, seconds = sample(counts.build(X, y, "AR"), ps.PoissonAugmentation, sweeps, 1, seed)
-    rows = {"PoissonAugmentation": row(columns(draws), seconds, sweeps)}
-    for name, centred in (("nutpie, log rates", True), ("nutpie, innovations", False)):
-        compiled = nutpie.compile_pymc_model(
-            latent_model(X, y, centred), var_names=["beta", "rho", "sigma_e"]
-        )
-        options = {"tune": sweeps // 10, "chains": 1, "cores": 1, "progress_bar": False}
-        began = time.perf_counter()
-        idata = nutpie.sample(compiled, draws=sweeps - sweeps // 10, seed=seed + 1, **options)
-        rows[name] = row(columns(joined(idata)), time.perf_counter() - began, sweeps)
-    return rows
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", choices=["detergent", "patents"])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--sweeps", type=int, help="by default 40,000 and 5,000")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    ps.set_num_threads(1)
-    with threadpool_limits(1):
-        if options.data == "detergent":
-            rows = probit(options.folder, options.sweeps or 40_000, options.seed)
-        else:
-            rows = panel(
-                *counts.load(options.folder)["patents"], options.sweeps or 5000, options.seed
-            )
-    print(pd.DataFrame(rows).T.round(3).to_string())
-
-
-if __name__ == "__main__":
-    main()
+def panel(folder: Path | None, draws: int) -> Iterator[Row]:
+    data_file(folder, "patents.csv")
+    (X, y), names = counts.load(folder)["patents"], ["beta", "rho", "sigma_e"]
+    rows = ours(counts.build(X, y, "AR"), names, draws)
+    with unless_missing(), threads(1):
+        nutpie = python_peer("nutpie")
+        for name, centred in (("nutpie, log rates", True), ("nutpie, innovations", False)):
+            compiled = nutpie.compile_pymc_model(latent_model(X, y, centred), var_names=names)
+            options = {"tune": draws // 2, "chains": 4, "cores": 1, "progress_bar": False}
+            seconds, idata = timed(nutpie.sample, compiled, draws=draws, seed=1, **options)
+            rows[name] = speed(stacked(idata, names), seconds)
+    return summary("patents posterior", rows, 3)

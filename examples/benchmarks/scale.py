@@ -1,42 +1,132 @@
-"""Time and peak memory of the log-probability and its gradient for many units (POSIX only)."""
+"""Time against the threads, and time and memory against the units."""
 
-import argparse
-import resource
-import sys
-import time
+import tracemalloc
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-from threadpoolctl import threadpool_limits
+from harness import Missing, Row, median_seconds, show, threads, timed
 
 import pymc_simest as ps
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("units", 1_000_000), ("alternatives", 6), ("draws", 256)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    n, size, draws = vars(parser.parse_args(arguments)).values()
+def multinomial(rng, n):
+    X = rng.normal(size=(n, 6, 3))
+    y = (X.sum(axis=-1) + rng.normal(size=(n, 6))).argmax(axis=1)
+    mu, cov = X @ pm.Normal("beta", 0.7, 1, shape=3), ps.ProbitCovariance("cov", 6)
+    ps.MultinomialProbit("y", mu, cov, observed=y)
 
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(n, size, 3))
-    y = (X.sum(axis=-1) + rng.normal(size=(n, size))).argmax(axis=1)
+
+def multivariate(rng, n):
+    X = rng.normal(size=(n, 5, 3))
+    y = X.sum(axis=-1) + rng.normal(size=(n, 1)) + rng.normal(size=(n, 5)) > 0
+    mu, corr = X @ pm.Normal("beta", shape=3), ps.ProbitCorrelation("corr", 5)
+    ps.MultivariateProbit("y", mu, corr, observed=y)
+
+
+def multiperiod(rng, n):
+    x = rng.normal(size=(n, 4, 3))
+    y = (x + rng.normal(size=(n, 1, 3)) + rng.normal(size=x.shape)).argmax(axis=-1)
+    cov = ps.MultiperiodCovariance("cov", 3, 4, structure="effect")
+    ps.MultiperiodProbit("y", pm.Normal("slope") * x, cov, observed=y)
+
+
+def mixed_logit(rng, n):
+    X = rng.normal(size=(n, 8, 3, 4))
+    utility = np.einsum("ntjk,nk->ntj", X, rng.normal(0.5, 0.8, (n, 4)))
+    y = (utility + rng.gumbel(size=utility.shape)).argmax(axis=-1)
+    ps.MixedLogit("y", X, pm.Normal("mean", shape=4), pm.HalfNormal("sd", shape=4), observed=y)
+
+
+def count_panel(rng, n):
+    x = rng.normal(size=(n, 5))
+    y = pm.draw(ps.HeterogeneousPoisson.dist(1 + x / 2, rho=0.6, sigma_e=0.4), random_seed=rng)
+    mu, rho = pm.Normal("constant") + pm.Normal("slope") * x, pm.Uniform("rho", -1, 1)
+    ps.HeterogeneousPoisson("y", mu, rho=rho, sigma_e=pm.HalfNormal("sigma_e"), observed=y)
+
+
+def own_likelihood(rng, n):
+    y = rng.poisson(np.exp(1 + rng.normal(0, 0.5, (n, 1))), (n, 4))
+    mu, effect = pm.Normal("mu"), pm.Normal.dist(0, pm.HalfNormal("sigma"))
+
+    def counts(u):
+        return pm.Poisson.dist(pm.math.exp(mu + u[:, None]))
+
+    ps.SimulatedLikelihood("y", {"u": effect}, dist=counts, observed=y)
+
+
+def structural(rng, n):
+    x = rng.normal(size=n)
+    y = np.floor(rng.normal(x / 2)) + rng.normal(size=n)
+    latent = pm.Normal.dist(pm.Normal("constant") + pm.Normal("slope") * x)
+    options = {"vectorized": True, "error": pm.Normal.dist, "simulator": ps.Ackerberg()}
+    ps.Structural("y", latent, np.floor, observed=y, **options)
+
+
+MODELS = {
+    multinomial: 2000,
+    multivariate: 2000,
+    multiperiod: 500,
+    mixed_logit: 1000,
+    count_panel: 1000,
+    own_likelihood: 300,
+    structural: 300,
+}
+
+
+def build(add, n):
     with pm.Model() as model:
-        mu, cov = X @ pm.Normal("beta", 0.7, 1, shape=3), ps.ProbitCovariance("cov", size)
-        ps.MultinomialProbit("y", mu, cov, simulator=ps.GHK(draws), observed=y)
-    function, point = model.compile_fn([model.logp(), model.dlogp()]), model.initial_point()
-    function(point)
-
-    for threads in sorted({1, ps.get_num_threads()}):
-        ps.set_num_threads(threads)
-        with threadpool_limits(1):
-            began = time.perf_counter()
-            logp, _ = function(point)
-            print(f"{threads} threads: {time.perf_counter() - began:.2f} s, logp {logp:.6f}")
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    print(f"{n} units, {size} alternatives, {draws} draws: peak memory {peak:.2f} GB")
+        add(np.random.default_rng(0), n)
+    return model
 
 
-if __name__ == "__main__":
-    main()
+def gradient_of(model):
+    """Return a call of the compiled value and gradient that NUTS uses."""
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    point = model.initial_point()
+    return partial(function, [np.concatenate([point[v.name].ravel() for v in model.value_vars])])
+
+
+def on_two_threads(n: int) -> Iterator[Row]:
+    if ps.get_num_threads() < 2:
+        raise Missing("there is only one core")
+    gradient, rounds, values = gradient_of(build(multinomial, n)), [], set()
+    for _ in range(7):  # taking the two in turn keeps drift out of their ratio
+        rounds.append([])
+        for count in (1, 2):
+            with threads(count):
+                seconds, (value, _) = timed(gradient)
+            rounds[-1].append(seconds)
+            values.add(float(value))
+    assert len(values) == 1, "the value depends on the threads"
+    one, two = np.median(rounds, axis=0)
+    print(f"Value and gradient, {n} units x 6: {one:.3f} s on one thread, {two:.3f} s on two")
+    yield Row(f"two threads, {n:,} units", "one thread", one / two, 1.8)
+
+
+def _costs(add, n):
+    model = build(add, n)
+    seconds, fit = timed(ps.fit_msl, model, progressbar=False)
+    assert fit.converged
+    gradient = median_seconds(gradient_of(model), 9)
+    tracemalloc.start()
+    ps.fit_msl(build(add, n), progressbar=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {"gradient ms": 1e3 * gradient, "fit seconds": seconds, "fit MB": peak / 1e6}
+
+
+def with_ten_times_the_units(size: float) -> Iterator[Row]:
+    """The memory is the peak of what a fit allocates, so the interpreter's does not dilute it."""
+    table = {}
+    for add, n in MODELS.items():
+        ps.fit_msl(build(add, n := int(n * size)), progressbar=False)  # loads the kernel
+        small, large = (pd.Series(_costs(add, k * n)) for k in (1, 10))
+        table[f"{add.__name__}, {n}"] = pd.concat({"cost": small, "ratio": large / small})
+    show(table := pd.DataFrame(table).T)
+    worst = table["ratio"].max()
+    yield Row("ten times the units: time, worst model", "ratio", worst.iloc[:2].max(), 12, True)
+    yield Row("ten times the units: memory, worst model", "ratio", worst.iloc[2], 12, True)

@@ -15,7 +15,7 @@ from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.search import Maximum, maximise
 
 # Beyond this many parameters a dense matrix costs more than it saves.
-_MOST_DENSE = 500
+MOST_DENSE = 500
 
 
 class Posterior:
@@ -47,8 +47,8 @@ def find_mode(
     if model.discrete_value_vars:
         return "the model has discrete free variables"
     flat = FlatModel(model, start)
-    if len(flat.start) > _MOST_DENSE:
-        return f"the model has over {_MOST_DENSE} parameters"
+    if len(flat.start) > MOST_DENSE:
+        return f"the model has over {MOST_DENSE} parameters"
     posterior = Posterior(flat, log_densities)
     objective, mode = posterior.objective, posterior.climb(flat.start, 1000, progressbar)
     return (objective, mode) if is_isolated(mode) else "the posterior has no isolated mode"

@@ -31,7 +31,8 @@ from pymc_simest.distributions.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.errors import FitError
 from pymc_simest.experiments.replications import Record, with_own_data
 from pymc_simest.reporting.compare import posterior_table
-from pymc_simest.steps.nuts import guided_nuts, sample
+from pymc_simest.steps.nuts import guided_nuts
+from pymc_simest.steps.routes import sample
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _CLASSES = {fit_msl: MSL, fit_msm: MSM, fit_mss: MSS}
@@ -107,11 +108,7 @@ class _Chains:
                 "In an experiment, pm.sample takes draws, tune, chains and step, which must be a "
                 "class such as ps.McCullochRossi, or a partial of one. For more, pass a function."
             )
-        self.flat, self.counts, self.nuts = (
-            FlatModel(model),
-            (chains, tune, draws),
-            {"target_accept": 0.9, **nuts},
-        )
+        self.flat, self.counts, self.nuts = FlatModel(model), (chains, tune, draws), nuts
         variables = reported_variables(self.flat, ())
         evaluate = self.flat.evaluator(variables)
         self.axes = {
@@ -199,12 +196,13 @@ class Fitter:
         self.containers, self.classical = ready[model], None
         self.names = [v.name for v in (*model.free_RVs, *model.deterministics)]
         kind = _CLASSES.get(function, function if function in _CLASSES.values() else None)
+        by_nuts = function is sample and options.get("route", "nuts") == "nuts"
         if kind is not None:
             self.classical = kind(model, **options | {"progressbar": False})
             self.classical.brief = brief and self.classical.tolerance is None
             self.run = self.classical.refit
-        elif function is sample or (function is pm.sample and "step" in options):
-            ignored = "progressbar", "cores", "random_seed"
+        elif by_nuts or (function is pm.sample and "step" in options):
+            ignored = "progressbar", "cores", "random_seed", "route"
             self.run = _Chains(model, **{k: x for k, x in options.items() if k not in ignored})
         else:
             known = inspect.signature(function).parameters

@@ -90,7 +90,7 @@ class ImportanceSample:
         table = pd.DataFrame(np.c_[*sums.moments(), limits], all_labels(self._axes), columns)
         return table.loc[self._rows(var_names)]
 
-    def cov(
+    def cov_params(
         self, var_names: str | Sequence[str] | None = None, *, nse: bool = False
     ) -> pd.DataFrame:
         """Return the posterior covariance matrix, or with ``nse`` its numerical errors."""

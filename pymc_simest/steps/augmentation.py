@@ -46,6 +46,8 @@ class Augmentation(Step):
     cells_per_draw: ClassVar[int]
     """By default a draw sweeps about this many latent variables, if ``most_sweeps`` allows."""
     most_sweeps: ClassVar[int]
+    cell_work: ClassVar[float]
+    """About the microseconds that a sweep spends on each latent variable."""
 
     def __init__(
         self,
@@ -106,6 +108,14 @@ class Augmentation(Step):
         self.observed, self.parts = [rv.name for rv in served], list(served.values())
         self._mark_exact(self.observed)
         self.terms = {factor: x for factor, x in self.terms.items() if factor not in served}
+
+    def sweep_work(self) -> float:
+        """Return about the microseconds of a sweep, by counting."""
+        updates = sum(
+            150.0 * len(entries) if kind is Slice else 400.0
+            for entries, kind in self._blocks.values()
+        )
+        return 70.0 + updates + self.cell_work * sum(x.size for x in self._outcomes)
 
     def _plan(self) -> None:
         """Sort the variables that enter means and scales into blocks."""

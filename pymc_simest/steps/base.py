@@ -42,6 +42,8 @@ class Step(BlockedStep):
     _state_class = StepState
     stats_dtypes_shapes: dict[str, Any] = {"accept": (np.float64, [])}  # noqa: RUF012
     sweeps: int
+    tuning_sweeps: int | None = None
+    """Takes the place of ``sweeps`` while tuning, if it is set."""
     stats_dtypes: list[dict[str, Any]]
     chain: Any
     rng: Any
@@ -111,11 +113,15 @@ class Step(BlockedStep):
             {**self.stats_dtypes[0], name: np.dtype((dtype, shape)) if shape else dtype}
         ]
 
+    def mark(self, name: str, value: bool) -> None:
+        """Add a statistic that is the same in every draw."""
+        self._marks[name] = value
+        self._add_stat(name, dtype=bool)
+
     def _mark_exact(self, names: Sequence[str]) -> None:
         """Record in the trace that these variables' likelihoods were not on fixed draws."""
-        self._marks = {f"{name}_exact": True for name in names}
-        for name in self._marks:
-            self._add_stat(name, dtype=bool)
+        for name in names:
+            self.mark(f"{name}_exact", True)
 
     def _rehearse(self) -> None:
         """Take one step, so that kernels are compiled before any worker process starts."""
@@ -150,6 +156,7 @@ class Step(BlockedStep):
         if theta.shape != self.flat.start.shape:
             raise ValueError("The model's variables have changed their shapes. Make a new step.")
         totals = dict.fromkeys(self.stats_dtypes_shapes, 0.0)
+        sweeps = self.tuning_sweeps if self.tune and self.tuning_sweeps else self.sweeps
         with np.errstate(all="ignore"):  # a proposal may overflow, and is then rejected
             new_data = self._follow_data() or self.chain is None
             self.chain = self.chain or self._new_chain()
@@ -158,10 +165,10 @@ class Step(BlockedStep):
                     theta == self.chain.theta.astype("float32"), self.chain.theta, theta
                 )
             self._enter(theta, new_data)
-            for _ in range(self.sweeps):
+            for _ in range(sweeps):
                 for name, value in self._sweep(theta).items():
                     totals[name] += value
-        stats = {name: total / self.sweeps for name, total in totals.items()}
+        stats = {name: total / sweeps for name, total in totals.items()}
         moved = self.flat.to_point(theta)
         return {**point, **{v.name: moved[v.name] for v in self.vars}}, [stats | self._leave(theta)]
 

@@ -37,7 +37,7 @@ class PoissonAugmentation(Augmentation):
     name = "poisson_augmentation"
     kind = LogRates
     serves = "HeterogeneousPoisson"
-    cells_per_draw, most_sweeps = 1, 1
+    cells_per_draw, most_sweeps, cell_work = 1, 1, 0.3
 
     def _plan(self) -> None:
         in_mean, in_scales = self.complete.in_mean, self.complete.in_scales

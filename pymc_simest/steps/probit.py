@@ -37,7 +37,7 @@ class McCullochRossi(Augmentation):
     name = "mcculloch_rossi"
     kind = TruncatedNormals
     serves = "MultinomialProbit or binary MultivariateProbit"
-    cells_per_draw, most_sweeps = 15_000, 20
+    cells_per_draw, most_sweeps, cell_work = 15_000, 20, 0.015
 
     def _plan(self) -> None:
         complete, covariances = self.complete, [part.scales for part in self.parts]

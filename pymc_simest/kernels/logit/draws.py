@@ -6,8 +6,8 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, reduction, routine, select
-from pymc_simest.kernels.logit.mode import MOST_EXPONENT, WIDE, Mode, Person, Sums
+from pymc_simest.kernels.jit import allocating, routine, select
+from pymc_simest.kernels.logit.mode import MOST_EXPONENT, WIDE, Mode, Person, Sums, dot
 
 BLOCK = 128
 _FOLD = 32  # tasks over which a product of denominators cannot overflow
@@ -55,14 +55,6 @@ def _combine(
         x, a = rows[k], factors[k]
         for r in range(size):
             out[r] += a * x[r]
-
-
-@reduction
-def _dot(x: np.ndarray, y: np.ndarray, size: int) -> float:
-    total = 0.0
-    for r in range(size):
-        total += x[r] * y[r]
-    return total
 
 
 @routine
@@ -156,7 +148,7 @@ def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, own: int, in_
     n_rivals, n_terms, n_dims, weight, x = p.size[1], p.size[2], p.size[3], lanes.weight, lanes.top
     ones, rest = lanes.product, 1.0 - _ratio(own, True)
     for m in range(n_rivals):
-        d.offset[m] -= _dot(weight, lanes.share[m], size)
+        d.offset[m] -= dot(weight, lanes.share[m], size)
     for k in range(n_terms):
         d_a, b = lanes.d_a[k], lanes.b[k]
         _combine(d_a, 0.0, lanes.share, p.x[:, k], n_rivals, size)
@@ -164,23 +156,23 @@ def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, own: int, in_
             x[r] = weight[r] * b[r]
             d_a[r] *= -select(p.lognormal[k] != 0, x[r], weight[r])
         for m in range(n_rivals if in_x else 0):
-            d.x[m, k] -= _dot(x, lanes.share[m], size)
-        d_mean = _dot(d_a, ones, size)
+            d.x[m, k] -= dot(x, lanes.share[m], size)
+        d_mean = dot(d_a, ones, size)
         d.mean[k] += d_mean
         for i in range(n_dims):
-            d.loading[k, i] += d_mean * at.z[i] + _dot(d_a, lanes.move[i], size)
+            d.loading[k, i] += d_mean * at.z[i] + dot(d_a, lanes.move[i], size)
     for j in range(n_dims):
         d_z, move, centre = lanes.d_z[j], lanes.move[j], at.z[j]
         _combine(d_z, 0.0, lanes.d_a, p.loading[:, j], n_terms, size)
         for r in range(size):
             d_z[r] -= weight[r] * (centre + move[r])
-        d.z[j] += _dot(d_z, ones, size)
+        d.z[j] += dot(d_z, ones, size)
         for r in range(size):
             d_z[r] += rest * weight[r] * lanes.other[r] * move[r]
         for i in range(n_dims):
-            d.cross[own, i, j] += _dot(lanes.move[i], d_z, size)
-    elsewhere = _dot(weight, lanes.other, size)
-    d.mass[own] += _dot(weight, ones, size) - elsewhere
+            d.cross[own, i, j] += dot(lanes.move[i], d_z, size)
+    elsewhere = dot(weight, lanes.other, size)
+    d.mass[own] += dot(weight, ones, size) - elsewhere
     d.mass[1 - own] += elsewhere
 
 
@@ -192,5 +184,5 @@ def add_moments(lanes: Lanes, p: Person, d: Sums, size: int, origin: np.ndarray)
         for r in range(size):
             gap[r] = lanes.b[k, r] - origin[k]
             weighted[r] = lanes.weight[r] * gap[r]
-        d.mean[k] += _dot(lanes.weight, gap, size)
-        d.z[k] += _dot(weighted, gap, size)
+        d.mean[k] += dot(lanes.weight, gap, size)
+        d.z[k] += dot(weighted, gap, size)

@@ -5,13 +5,14 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import rectangle, special
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, reduction, routine, select
 
 Person = namedtuple("Person", "size ends x offset mean loading lognormal")
 """``size`` holds the numbers of tasks, rivals, coefficients and random dimensions. The rivals of
-task t are rows ``ends[t]`` to ``ends[t + 1]`` of ``x`` and ``offset``; ``loading`` is L."""
+task t are rows ``ends[t]`` to ``ends[t + 1]`` of ``x`` and ``offset``; ``loading`` is L.
+The columns of ``x`` are contiguous."""
 
-Mode = namedtuple("Mode", "z b slope score share roots newton information vectors matrix")
+Mode = namedtuple("Mode", "z b slope score share roots newton information vectors matrix tasks")
 """At ``z``: the coefficients, h', the score in b, the rivals' probabilities, and the information
 in b. ``roots`` holds Cholesky factors of the two proposals' precisions, the first of which is the
 expected curvature in z; ``newton`` is that of the true curvature."""
@@ -31,7 +32,17 @@ MOST_EXPONENT = 300.0
 def new_mode(n_rivals: int, k: int) -> Mode:
     """Allocate space for ``k`` coefficients."""
     v, m = np.zeros((8, k)), np.zeros((5, k, k))
-    return Mode(v[0], v[1], v[2], v[3], np.zeros(n_rivals), m[3:], m[0], m[1], v[4:], m[2])
+    share, tasks = np.zeros(n_rivals), np.zeros((k + 2, n_rivals))
+    return Mode(v[0], v[1], v[2], v[3], share, m[3:], m[0], m[1], v[4:], m[2], tasks)
+
+
+@reduction
+def dot(x: np.ndarray, y: np.ndarray, size: int) -> float:
+    """Return the inner product of two vectors' first entries."""
+    total = 0.0
+    for r in range(size):
+        total += x[r] * y[r]
+    return total
 
 
 @routine
@@ -47,20 +58,36 @@ def _value(p: Person, at: Mode, z: np.ndarray) -> float:
             a += p.loading[k, i] * z[i]
         at.b[k] = special.exp(special.clamp(a, -700.0, MOST_EXPONENT)) if p.lognormal[k] else a
         at.slope[k] = at.b[k] if p.lognormal[k] else 1.0
+    # Rivals and tasks run innermost, where there are enough of them to fill the vector lanes.
+    share, top, total, n_rivals = at.share, at.tasks[0], at.tasks[1], p.size[1]
+    for m in range(n_rivals):
+        share[m] = p.offset[m]
+    for k in range(n_terms):
+        x, b = p.x[:, k], at.b[k]
+        for m in range(n_rivals):
+            share[m] += x[m] * b
     for t in range(n_tasks):
-        top = 0.0
-        for m in range(p.ends[t], p.ends[t + 1]):
-            v = p.offset[m]
-            for k in range(n_terms):
-                v += p.x[m, k] * at.b[k]
-            at.share[m], top = v, max(top, v)
-        total = special.exp(max(-top, -700.0))
-        for m in range(p.ends[t], p.ends[t + 1]):
-            at.share[m] = special.exp(max(at.share[m] - top, -700.0))
-            total += at.share[m]
-        value -= top + special.log(total)
-        for m in range(p.ends[t], p.ends[t + 1]):
-            at.share[m] /= total
+        first, last, highest = np.uint64(p.ends[t]), np.uint64(p.ends[t + 1]), 0.0
+        for m in range(first, last):
+            highest = select(share[m] > highest, share[m], highest)
+        for m in range(first, last):
+            share[m] -= highest
+        top[t] = highest
+    for m in range(n_rivals):
+        share[m] = special.exp(select(share[m] < -700.0, -700.0, share[m]))
+    for t in range(n_tasks):
+        total[t] = special.exp(select(top[t] > 700.0, -700.0, -top[t]))
+    for t in range(n_tasks):
+        first, last, whole = np.uint64(p.ends[t]), np.uint64(p.ends[t + 1]), total[t]
+        for m in range(first, last):
+            whole += share[m]
+        total[t], inverse = whole, 1.0 / whole
+        for m in range(first, last):
+            share[m] *= inverse
+    for t in range(n_tasks):
+        top[t] += special.log(total[t])
+    for t in range(n_tasks):
+        value -= top[t]
     return value
 
 
@@ -80,26 +107,20 @@ def _task_mean(p: Person, at: Mode, t: int, out: np.ndarray) -> float:
 @routine
 def _curve(p: Person, at: Mode) -> tuple[bool, bool]:
     """Fill ``score``, ``information``, ``roots`` and ``newton``; say which factors exist."""
-    n_terms, n_dims, centre, g, product = (
-        p.size[2],
-        p.size[3],
-        at.vectors[0],
-        at.information,
-        at.matrix,
-    )
+    n_tasks, n_rivals, n_terms, n_dims = p.size[0], p.size[1], p.size[2], p.size[3]
+    g, product, weighted, centres = at.information, at.matrix, at.tasks[0], at.tasks[2:]
     for k in range(n_terms):
-        at.score[k] = 0.0
+        x, centre, score = p.x[:, k], centres[k], 0.0
+        for m in range(n_rivals):
+            weighted[m] = at.share[m] * x[m]
+        for t in range(n_tasks):
+            total = 0.0
+            for m in range(np.uint64(p.ends[t]), np.uint64(p.ends[t + 1])):
+                total += weighted[m]
+            centre[t], score = total, score - total
+        at.score[k] = score
         for j in range(k + 1):
-            g[k, j] = 0.0
-    for t in range(p.size[0]):
-        _task_mean(p, at, t, centre)
-        for k in range(n_terms):
-            at.score[k] -= centre[k]
-            for j in range(k + 1):
-                total = -centre[k] * centre[j]
-                for m in range(p.ends[t], p.ends[t + 1]):
-                    total += at.share[m] * p.x[m, k] * p.x[m, j]
-                g[k, j] += total
+            g[k, j] = dot(weighted, p.x[:, j], n_rivals) - dot(centre, centres[j], n_tasks)
     for k in range(n_terms):  # product = G A, where A = h' L
         for i in range(n_dims):
             product[k, i] = 0.0

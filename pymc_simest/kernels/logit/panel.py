@@ -135,7 +135,7 @@ def _kernel(frame: Any) -> int:
     n_units, n_cells, n_terms = x.shape
     p = Person(
         np.zeros(4, np.int64), np.zeros(choice.shape[1] + 1, np.int64),
-        np.zeros((n_cells, n_terms)), np.zeros(n_cells),
+        np.zeros((n_terms, n_cells)).T, np.zeros(n_cells),
         np.zeros(n_terms), np.zeros((n_terms, n_terms)), rule[ADAPTIVE + 1 :],
     )  # fmt: skip
     at, lanes = mode.new_mode(n_cells, n_terms), draws.new_lanes(n_cells, n_terms)

@@ -1,0 +1,8 @@
+"""Build the manual with `sphinx-build -W docs build/manual`."""
+
+project = "pymc_simest"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title, html_show_copyright = "furo", project, False
+myst_heading_anchors = 3
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+napoleon_use_ivar, napoleon_use_rtype = True, False
