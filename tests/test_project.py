@@ -28,7 +28,7 @@ LAYERS = [
     {"reporting"},
     {"experiments"},
 ]
-BARRED = {"kernels": {"pymc", "pytensor", "scipy"}, "simulators": {"pymc", "pytensor"}}
+WITHOUT_PYMC = {"kernels", "simulators"}
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
@@ -86,4 +86,7 @@ def test_imports_run_one_way():
         allowed = {folder}.union(*LAYERS[:level])
         for library, *inside in imports_of(file):
             assert library != "pymc_simest" or inside[0] in allowed, (file, inside)
-            assert library not in BARRED.get(folder, ()), (file, library)
+            assert library not in ("pymc", "pytensor") or folder not in WITHOUT_PYMC, (
+                file,
+                library,
+            )

@@ -57,14 +57,14 @@ def test_simulation_errors_match_real_refits_on_real_data(estimator, data, draws
 
 def test_default_draws_are_raised_and_stated_ones_are_warned_of():
     with choice_model(X, Y, simulator=ps.GHK(**FEW)):
-        first, finer = ps.fit_msl(), ps.fit_msl(simulation_tolerance=0.01)
+        first, finer = ps.fit_msl(), ps.fit_msl(simulation_tolerance=0.005)
         with pytest.warns(ps.FitWarning, match=r"Simulation error is \d+% of the standard error"):
             noisy = ps.fit_msl(draws=2)
     assert first.draws == {"y": 1024} and finer.draws["y"] > 1024 and noisy.draws == {"y": 2}
     shares = [
         (x.simulation_errors["beta"] / x.std_errors["beta"]).max() for x in (finer, first, noisy)
     ]
-    assert shares[0] < 0.01 < shares[1] < 0.05 < shares[2]
+    assert shares[0] < 0.005 < shares[1] < 0.05 < shares[2]
     assert noisy.converged and [x.kind for x in noisy.problems] == ["simulation error"]
 
 
@@ -163,9 +163,9 @@ def test_fits_and_posteriors_stand_side_by_side(fitted):
 
 
 def test_the_coverage_study_runs_and_its_stored_results_hold():
-    rows = intervals.replicate(0)
-    assert len(rows) == 6 and all(row["converged"] for row in rows)
     stored = pd.read_csv(intervals.STORED).set_index(["model", "estimator", "event"])["share"]
+    found = intervals.study(2, executor=1)
+    assert found.index.equals(stored.index) and (found.xs("converged", level=2) == 1).all()
     coverage = stored.drop(["converged", "J test at 5%"], level="event")
     assert coverage.drop(("counts", "MSM")).between(0.92, 0.98).all()
     assert (

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def measure_steps(
     kernel's call for each entry, but overlooks walls and curvature.
     """
     exact = partial(objective.terms, anchor=anchor)
-    ways = [here.near, exact] if here and objective.has_kernel else [exact]
+    ways: list[Any] = [here.near, exact] if here and objective.has_kernel else [exact]
     base = ways[0](theta)
     steps, scores = np.zeros(len(theta)), np.zeros((len(theta), len(base)))
     longest = np.where(objective.flat.transformed, _LONGEST_TRANSFORMED_STEP, _LONGEST_STEP)
@@ -143,10 +144,8 @@ def measure_curvature(
     """Difference the exact gradient; return None if it is not finite around ``theta``."""
 
     def bend(move: np.ndarray) -> np.ndarray:
-        (back, g_back), (on, g_on) = (
-            objective(theta - move, anchor),
-            objective(theta + move, anchor),
-        )
+        back, g_back = objective(theta - move, anchor)
+        on, g_on = objective(theta + move, anchor)
         return (g_back - g_on) / 2 if np.isfinite(back + on) else np.full(len(theta), np.nan)
 
     active, hessian = np.flatnonzero(steps), np.zeros((len(theta), len(theta)))

@@ -86,7 +86,10 @@ class Quantities:
         arbitrary = drift > INVOLVED * np.linalg.norm(jacobian * scale, axis=1)
         arbitrary |= jacobian[:, point.steps == 0].any(axis=1)
         self.estimate[arbitrary] = np.nan
-        self._without_error = (level & ~self._constant) | on_bound | arbitrary
+        # On a plateau so level that it is left out of the covariance, an error would come out as 0.
+        lost = np.linalg.norm((jacobian * scale)[:, point.untrusted], axis=1)
+        lost = lost > 0.5 * np.linalg.norm(jacobian * scale, axis=1)
+        self._without_error = (level & ~self._constant) | on_bound | arbitrary | lost
 
     def _is_constant(self) -> np.ndarray:
         """Mark the values that are the same at the start and far to each side of the estimate."""
@@ -107,6 +110,7 @@ class Quantities:
         """Carry a root of the covariance of ``theta`` over; rows of NaN have no standard error."""
         if root is None:
             return np.where(self._constant, 0.0, np.nan)[:, None]
+        root = root if root.size else np.zeros((len(root), 1))  # all directions may be flat
         spread, untrusted = self.jacobian @ root, self.point.untrusted
         borrowed = np.linalg.norm(self.jacobian[:, untrusted] @ root[untrusted], axis=1)
         spread[self._without_error | (borrowed > 0.05 * np.linalg.norm(spread, axis=1))] = np.nan

@@ -91,11 +91,11 @@ def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> 
     basis, scale = curvature.vectors[:, curvature.flat], curvature.scale
     travelled = (end.theta - objective.flat.start) / np.where(scale > 0, scale, 1)
     direction = basis @ (travelled @ basis)
-    top, ahead, behind = (
+    top, ahead, *behind = (
         objective.terms(end.theta + size * scale * direction, end.anchor).sum()
-        for size in (0, 0.7, -0.7)
+        for size in (0, 0.7, -0.7, -1.0)
     )
-    one_sided = top - ahead < 1e-4 and not top - behind < 1e-2
+    one_sided = top - ahead < 1e-4 and not top - np.min(behind) < 1e-2
     return direction / np.linalg.norm(direction) if one_sided else np.zeros(len(scale))
 
 

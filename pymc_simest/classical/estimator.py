@@ -101,11 +101,9 @@ class Estimator:
         cluster = checks.in_model_order(model, "cluster", cluster)
         self.has_start, self.n_starts, self.draws = bool(start), n_starts, draws
         self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
-        self.tolerance, self.max_iterations, self.progressbar = (
-            simulation_tolerance,
-            max_iterations,
-            progressbar,
-        )
+        self.tolerance = simulation_tolerance
+        self.max_iterations = max_iterations
+        self.progressbar = progressbar
         self.seed = (
             0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**63))
         )

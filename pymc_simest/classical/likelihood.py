@@ -71,10 +71,8 @@ class Likelihood:
         for factor, term in stated.items():
             op, own = factor.owner.op, simulators.get(factor)
             build: Any = partial(_stated_or_other, model, factor, term)
-            n_units, open_ = (
-                int(np.prod(shapes[factor.name])),
-                own is not None and own.draws is None,
-            )
+            n_units = int(np.prod(shapes[factor.name]))
+            open_ = own is not None and own.draws is None
             if getattr(op, "structure", None):
                 [user] = reweightings(graph := build(own))
                 self.simulations[factor.name], user.graph = user, graph
@@ -113,8 +111,9 @@ class Likelihood:
     def scores(self, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return each unit's own score, (units, parameters); 0 where ``steps`` is."""
         objective, scores = self.objective, np.zeros((len(self._weights), len(theta)))
-        terms = partial(objective.terms, anchor=anchor)
-        terms = objective.at(theta, anchor).near if objective.has_kernel else terms
+        terms: Callable[[np.ndarray], np.ndarray] = partial(objective.terms, anchor=anchor)
+        if objective.has_kernel:
+            terms = objective.at(theta, anchor).near
         for k, move in moves(steps):
             scores[:, k] = self._own(terms(theta + move) - terms(theta - move)) / (2 * steps[k])
         return scores

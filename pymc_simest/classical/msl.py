@@ -38,10 +38,8 @@ def _best_of_many(estimator: Estimator, likelihood: Likelihood) -> tuple[Maximum
     reach = np.where(
         flat.transformed, 1.0, 1e3 * ends[0].steps * np.sqrt(likelihood.units.weights.size)
     )
-    rng, centre = (
-        np.random.default_rng(estimator.seed),
-        np.where(flat.transformed, flat.start, ends[0].theta),
-    )
+    rng = np.random.default_rng(estimator.seed)
+    centre = np.where(flat.transformed, flat.start, ends[0].theta)
     for _ in range(estimator.n_starts - len(ends)):
         move = (
             reach

@@ -144,10 +144,8 @@ class MSM(Piloted):
         if pilot is not None:
             # The moments may have a root inside the range although the likelihood has no peak.
             held = (pilot.point.steps == 0) | pilot.point.untrusted
-            starts, root = (
-                [np.where(held, flat.start, pilot.point.theta)],
-                None if held.any() else root,
-            )
+            starts = [np.where(held, flat.start, pilot.point.theta)]
+            root = None if held.any() else root
             steps = np.where(held, 1e-4, pilot.point.steps)
             problems = [x for x in pilot.problems if x.kind in ("never chosen", "several maxima")]
         if last is not None:
@@ -212,10 +210,8 @@ class MSM(Piloted):
             search.point(), None, problems, search.n_iterations, evidence, self._facts(solver.theta)
         )
         if search.solved:
-            solution.facts["j_test"], solution.covariances = (
-                search.j_test(),
-                self._covariances(search),
-            )
+            solution.facts["j_test"] = search.j_test()
+            solution.covariances = self._covariances(search)
         elif not self.moments.strayed(solver.theta):
             problems.append(solver.problem())
         root = solver.slopes.axes if search.solved else None

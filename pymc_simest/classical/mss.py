@@ -40,11 +40,9 @@ class Scores(Equations):
         self, own: Likelihood, accurate: Likelihood, pilot: Solution, root: np.ndarray
     ) -> None:
         self.own, self.accurate, self.n_units = own, accurate, own.units.weights.size
-        self.anchor, self.steps, self.free = (
-            pilot.point.theta,
-            pilot.point.steps,
-            pilot.point.steps > 0,
-        )
+        self.anchor = pilot.point.theta
+        self.steps = pilot.point.steps
+        self.free = pilot.point.steps > 0
         self._information = np.linalg.inv(root[self.free])
         if own.units.weight_type == "sampling":  # their squares enter a variance
             self._information *= np.sqrt(own.scale)

@@ -93,15 +93,18 @@ def check_finite(
         )
 
 
-def check_available(available: np.ndarray) -> None:
-    """Require booleans, and something to choose in every row."""
-    bad = ~np.isin(available, (0, 1))
-    if bad.any():
+def _check_flags(argument: str, flags: np.ndarray, cell_name: Any, meaning: str) -> None:
+    if (bad := ~np.isin(flags, (0, 1))).any():
         cell = first_true(bad)
         raise ValueError(
-            f"available is {available[cell]} in {choice_cell(cell)}. "
-            "Use True or 1 where the alternative can be chosen, and False or 0 elsewhere."
+            f"{argument} is {flags[cell]} in {cell_name(cell)}. "
+            f"Use True or 1 where {meaning}, and False or 0 elsewhere."
         )
+
+
+def check_available(available: np.ndarray) -> None:
+    """Require booleans, and something to choose in every row."""
+    _check_flags("available", available, choice_cell, "the alternative can be chosen")
     empty = ~available.any(axis=-1)
     if empty.any():
         raise ValueError(
@@ -141,13 +144,7 @@ def check_choices(name: str, choice: np.ndarray, available: np.ndarray) -> None:
 
 def check_present(present: np.ndarray) -> None:
     """Require booleans."""
-    bad = ~np.isin(present, (0, 1))
-    if bad.any():
-        cell = first_true(bad)
-        raise ValueError(
-            f"present is {present[cell]} in {panel_cell(cell)}. "
-            "Use True or 1 where the outcome was observed, and False or 0 elsewhere."
-        )
+    _check_flags("present", present, panel_cell, "the outcome was observed")
 
 
 def _refuse(name: str, values: np.ndarray, bad: np.ndarray, fault: str, remedy: str) -> None:

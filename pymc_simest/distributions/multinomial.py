@@ -68,14 +68,10 @@ class MultinomialProbitRV(SimulatedRV):
             return self.logp(value, inputs)
         # The shares must come from the same utilities to add up to 1, as eq. 1.10's do.
         mu, cov, available = inputs[2:]
-        units, d = (
-            Units((value, 0), (mu, 1), (cov, 2), (available, 1)),
-            available.type.shape[-1] - 1,
-        )
-        choice, chol = (
-            units.rows(value, 0),
-            pt.linalg.cholesky(differences(units.rows(cov, 2, share=True))),
-        )
+        units = Units((value, 0), (mu, 1), (cov, 2), (available, 1))
+        d = available.type.shape[-1] - 1
+        choice = units.rows(value, 0)
+        chol = pt.linalg.cholesky(differences(units.rows(cov, 2, share=True)))
         uniform, weight = UnitUniforms()([choice.shape[0], d], *self.simulator.kernel_arguments(d))
         errors = (chol @ normal_quantile(uniform)[..., None])[..., 0]
         utility = units.rows(mu, 1) + pt.concatenate([0 * errors[..., :1], errors], axis=-1)

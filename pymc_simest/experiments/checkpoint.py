@@ -152,11 +152,9 @@ class Checkpoint:
     def _check(self, line: bytes, prints: dict[str, str]) -> None:
         try:
             header = json.loads(line)
-            ours, newer, theirs = (
-                header["format"] == FORMAT,
-                header["version"] > VERSION,
-                header["experiment"],
-            )
+            ours = header["format"] == FORMAT
+            newer = header["version"] > VERSION
+            theirs = header["experiment"]
         except (ValueError, KeyError, TypeError):
             ours = False
         if not ours or not line.endswith(b"\n"):

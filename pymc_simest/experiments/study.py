@@ -62,13 +62,11 @@ class MonteCarlo:
         (fits, error), over = self._errors(include_failed), "replication"
         n, has_intervals = error.count(over), fits["lower"].count(over) > 0
         truth = xr.DataArray(self.truth.to_numpy(), dims="label")
-        with warnings.catch_warnings(
-            action="ignore", category=RuntimeWarning
-        ):  # all may have failed
+        # All fits may have failed.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             rmse = (error**2).mean(over) ** 0.5
-            covered = ((fits["lower"] <= truth) & (truth <= fits["upper"])).sum(over) / n.where(
-                has_intervals
-            )
+            inside = (fits["lower"] <= truth) & (truth <= fits["upper"])
+            covered = inside.sum(over) / n.where(has_intervals)
             columns = {
                 "truth": truth.broadcast_like(n),
                 "n": n,

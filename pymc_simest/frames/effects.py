@@ -266,11 +266,9 @@ def willingness_to_pay(
         or "all" in (moves := frame.moves(cost, rows))
     ):
         raise ValueError(f"cost must be a numeric attribute of the alternatives; got {cost!r}.")
-    names, total, count = (
-        [k for k in ("X", "X_random") if k in cells],
-        np.zeros(len(frame.labels)),
-        0,
-    )
+    names = [k for k in ("X", "X_random") if k in cells]
+    total = np.zeros(len(frame.labels))
+    count = 0
     for where in moves.values():
         moved, own = _nudged(predictor, cost, where, False), (rows.cell[where], rows.slot[where])
         total += np.concatenate([(moved[k] - cells[k])[own].sum(axis=0) for k in names])

@@ -207,10 +207,8 @@ def choice_model(
         )
 
     dims = ("case",) if family == "probit" else ("unit", "period")
-    fixed, labels = (
-        ~np.isin(frame.labels, list(frame.random)),
-        _coordinates(pd.Index(frame.alternatives)),
-    )
+    fixed = ~np.isin(frame.labels, list(frame.random))
+    labels = _coordinates(pd.Index(frame.alternatives))
     coords = dict(zip(dims, (_coordinates(frame.unit_labels), frame.periods), strict=False))
     coords |= {"alternative": labels, "other_alternative": labels}
     coords |= {"term": np.array(frame.labels)[fixed].tolist()} if fixed.any() else {}

@@ -31,15 +31,11 @@ class PanelFrame(Frame):
         units, times, self.exposure = (tables.require_columns(table, *x) for x in named.items())
         if not units or len(times) != 1:
             raise ValueError("unit must name one column or several, and time one.")
-        self.formula, self.n_given, self.keys = (
-            Formula(formula, table.columns, 1),
-            len(table),
-            units + times,
-        )
-        self.variables, response = (
-            self.formula.variables(self.formula.parts[0]),
-            self.formula.response,
-        )
+        self.formula = Formula(formula, table.columns, 1)
+        self.n_given = len(table)
+        self.keys = units + times
+        self.variables = self.formula.variables(self.formula.parts[0])
+        response = self.formula.response
         holes = table[list(dict.fromkeys([response, *self.variables, *self.exposure]))].isna()
         table = tables.without_missing(table, holes, table.index.to_numpy(), missing, "rows")
         tables.refuse_missing(table[times].isna(), "Give every row its time.")

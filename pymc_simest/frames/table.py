@@ -140,10 +140,8 @@ def is_numeric(column: pd.Series) -> bool:
 
 def refuse_text_numbers(column: pd.Series, otherwise: str = "") -> None:
     """Refuse a column of text that is mostly numbers."""
-    text, labelled = (
-        column.dropna().drop_duplicates(),
-        isinstance(column.dtype, pd.CategoricalDtype),
-    )
+    text = column.dropna().drop_duplicates()
+    labelled = isinstance(column.dtype, pd.CategoricalDtype)
     if labelled or column.dtype.kind != "O" or is_numeric(column) or text.empty:
         return
     numeric = text.astype(str).str.fullmatch(_NUMBER).astype(bool)

@@ -85,7 +85,8 @@ class ImportanceSample:
         else:
             below = np.cumsum(sums.first["bins"], axis=1)[:, :-1] / sums.first[0]
             edges = np.linspace(sums.limits[0], sums.limits[1], BINS + 1).T
-            limits = [np.interp(tails, *x, np.nan, np.nan) for x in zip(below, edges, strict=True)]
+            curves = zip(below, edges, strict=True)
+            limits = np.array([np.interp(tails, *x, np.nan, np.nan) for x in curves])
         columns = ["mean", "sd", "nse", "lower", "upper"]
         table = pd.DataFrame(np.c_[*sums.moments(), limits], all_labels(self._axes), columns)
         return table.loc[self._rows(var_names)]

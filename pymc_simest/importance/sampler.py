@@ -87,10 +87,8 @@ class _Run:
         wanted = components or len(mixture.shares)
         if not components and wanted < _MOST_COMPONENTS and round_ > 1:
             wanted += sums.effective < _GOOD_SHARE * size
-        logp, mixture = (
-            log_weights + mixture.log_density(thetas),
-            mixture.fitted(thetas, log_weights),
-        )
+        logp = log_weights + mixture.log_density(thetas)
+        mixture = mixture.fitted(thetas, log_weights)
         while len(mixture.shares) < wanted:
             grown = mixture.grown(thetas, logp - mixture.log_density(thetas))
             mixture = grown.fitted(thetas, log_weights)

@@ -12,7 +12,7 @@ from pymc_simest.kernels.threads import cached
 
 @reduction
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Return the inner product of two vectors."""
+    """Return the inner product of two vectors; the second may be longer."""
     total = 0.0
     for n in range(len(a)):
         total += a[n] * b[n]

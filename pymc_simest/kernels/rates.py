@@ -179,10 +179,8 @@ def errors(scales: np.ndarray, shock: np.ndarray) -> tuple[np.ndarray, np.ndarra
     n_periods, n_units = len(shock) - 1, shock.shape[1]
     u, e = np.empty(n_units), np.empty((n_periods, n_units))
     for n in range(n_units):
-        u[n], e[0, n] = (
-            scales[SIGMA_U, n] * shock[n_periods, n],
-            scales[SIGMA_FIRST, n] * shock[0, n],
-        )
+        u[n] = scales[SIGMA_U, n] * shock[n_periods, n]
+        e[0, n] = scales[SIGMA_FIRST, n] * shock[0, n]
     for t in range(1, n_periods):
         for n in range(n_units):
             e[t, n] = scales[RHO, n] * e[t - 1, n] + scales[SIGMA_E, n] * shock[t, n]
@@ -277,11 +275,9 @@ def move(
     for n in range(n_units):  # short steps now and then free a unit where the sites fit badly
         turn = math.sqrt(uniform[0, n]) * 0.6 / n_steps
         turn = select(turn < 0.5, turn, 0.5)
-        angle[n], sine[n], cosine[n] = (
-            math.pi * turn,
-            special.sin_pi(turn),
-            special.sin_pi(0.5 - turn),
-        )
+        angle[n] = math.pi * turn
+        sine[n] = special.sin_pi(turn)
+        cosine[n] = special.sin_pi(0.5 - turn)
     _filter(f, mean, cells, scales)
     for step in range(n_steps + 1):
         _density(f, mean, cells, scales, gamma, x, shock, logp)
@@ -298,10 +294,8 @@ def move(
             if step < n_steps:
                 for n in range(n_units):
                     a, b = x[t, n], velocity[t, n]
-                    x[t, n], velocity[t, n] = (
-                        cosine[n] * a + sine[n] * b,
-                        cosine[n] * b - sine[n] * a,
-                    )
+                    x[t, n] = cosine[n] * a + sine[n] * b
+                    velocity[t, n] = cosine[n] * b - sine[n] * a
     accepted = 0
     for n in range(n_units):
         if gain[n] > math.log1p(-uniform[1, n]):

@@ -114,11 +114,9 @@ def _smoothed(box: Rectangle, s: Scratch, d: int, r: int, method: int, width: fl
         elif method == STERN:
             low, high = (box.low[k] - s.x[k]) / width, (box.high[k] - s.x[k]) / width
             log_p, at_low, at_high = special.log_normal_interval(low, high)
-            log_weight, s.d_low[k], s.d_high[k] = (
-                log_weight + log_p,
-                -at_low / width,
-                at_high / width,
-            )
+            log_weight = log_weight + log_p
+            s.d_low[k] = -at_low / width
+            s.d_high[k] = at_high / width
         else:
             top = max(top, (s.x[k] - box.high[k]) / width)
     if method == LOGIT:

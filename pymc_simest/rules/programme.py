@@ -91,11 +91,9 @@ class Programme:
         def symbol(name: str, shape: tuple[int, ...]) -> TensorVariable:
             return pt.tensor(name, dtype="float64", shape=shape)
 
-        x, after, z = (
-            symbol("state", state.shape),
-            symbol("next_state", state.shape),
-            symbol("shock", shock.shape),
-        )
+        x = symbol("state", state.shape)
+        after = symbol("next_state", state.shape)
+        z = symbol("shock", shock.shape)
         noise = symbol("innovation", draw_from("innovations", innovations, 1, False, 0).shape[1:])
         psi, boost = symbol("psi", (max(self.size, 1),)), symbol("boost", ())
         named = {
@@ -125,10 +123,8 @@ class Programme:
                     f"{name} holds a random or symbolic variable of its own. Use numbers; all "
                     "randomness comes through innovations=."
                 )
-        self._choose, self._follow = (
-            _over_paths([x, z, psi], [choice]),
-            _over_paths([z, noise], [following]),
-        )
+        self._choose = _over_paths([x, z, psi], [choice])
+        self._follow = _over_paths([z, noise], [following])
         checked = gain if feasible is None else pt.switch(allowed, gain, -np.inf)
         self._reward = _over_paths([x, after, z, boost], [checked])
         if self.size:

@@ -127,10 +127,8 @@ class WishartPrior:
         model = complete.flat.model
         if (rv := wishart_behind(covariances[part])) not in model.free_RVs:
             return None
-        value, others = (
-            model.rvs_to_values[rv],
-            [*complete.scales[:part], *complete.scales[part + 1 :]],
-        )
+        value = model.rvs_to_values[rv]
+        others = [*complete.scales[:part], *complete.scales[part + 1 :]]
         alone = value not in complete.in_mean and not behind(others, [value])
         usual = isinstance(model.rvs_to_transforms[rv], priors.LogDiagonal)
         return cls(complete, rv) if alone and usual and complete.only_in_own_prior(value) else None

@@ -88,8 +88,8 @@ class PoissonAugmentation(Augmentation):
         pairs = [
             (x, response[which]) for x, (response, _) in zip(chain.latents, found, strict=True)
         ]
-        information = sum(response @ response.T for _, response in pairs)
-        score = sum(response @ latents.shock.ravel() for latents, response in pairs)
+        information = np.sum([response @ response.T for _, response in pairs], axis=0)
+        score = np.sum([response @ latents.shock.ravel() for latents, response in pairs], axis=0)
         change = normal.draw(theta, information, score, self.rng, which)
         chain.features[normal.places] = theta[normal.entries]
         for latents, response in pairs:

@@ -39,7 +39,7 @@ def _gradient_work(model: pm.Model) -> float | str:
         op, value = rv.owner.op, model.rvs_to_values[rv]
         if replace(op.simulator, random_seed=0) != op.default_simulator:
             return f"the simulator of {rv.name!r} was stated"
-        n_units = np.prod(np.shape(graphs.typical_value(value))[: rv.ndim - op.ndim_supp])
+        n_units = np.prod(np.asarray(graphs.typical_value(value)).shape[: rv.ndim - op.ndim_supp])
         for node in factors.simulations(model.logp(rv, sum=False)[0]):
             points, rule = (x.data for x in node.inputs[-2:])
             work += n_units * len(points) * (0.5 + 0.004 * op.draws_in(points, rule))

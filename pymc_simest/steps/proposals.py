@@ -71,10 +71,8 @@ class StudentT:
         self._second += (np.outer(white, white) - self._second) * worth / self._weight
         if self.n_tuned % 25 == 0:
             cov = self._second - np.outer(self._first, self._first)
-            self.shift, self.root = (
-                self.guide.root @ self._first,
-                self.guide.root @ np.linalg.cholesky(cov),
-            )
+            self.shift = self.guide.root @ self._first
+            self.root = self.guide.root @ np.linalg.cholesky(cov)
             self.inverse = np.linalg.inv(self.root)
 
 

@@ -74,10 +74,8 @@ class Rates:
         arguments = self.mean, self.cells, self.table
         if self.white is None:
             self.white = rates.whiten(*arguments, self.shock)
-        velocity, uniform = (
-            rng.standard_normal(self.white.shape),
-            rng.random((2, self.mean.shape[1])),
-        )
+        velocity = rng.standard_normal(self.white.shape)
+        uniform = rng.random((2, self.mean.shape[1]))
         return rates.move(*arguments, self.gamma, self.white, velocity, uniform, self._n_steps)
 
     def release(self, tune: bool) -> None:

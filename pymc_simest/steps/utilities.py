@@ -63,10 +63,8 @@ class Utilities:
         return self.design.information(self.precision), score
 
     def _in_cov(self, cov: np.ndarray, scatter: np.ndarray, gradient: bool) -> tuple[Any, ...]:
-        (precision, log_det), n_units = (
-            conjugate.invert(np.ascontiguousarray(cov)),
-            self.mean.shape[1],
-        )
+        precision, log_det = conjugate.invert(np.ascontiguousarray(cov))
+        n_units = self.mean.shape[1]
         if math.isnan(log_det):
             return NO_DENSITY
         value = -0.5 * (n_units * log_det + np.vdot(precision, scatter))

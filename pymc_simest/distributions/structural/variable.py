@@ -262,10 +262,8 @@ def _trace(
     """Put placeholders in place of the model's expressions; also return those expressions."""
     model = pm.Model.get_context(error_if_none=False)
     model_rvs, names = set(model.basic_RVs) if model else set(), [x or "u" for x in latent]
-    lengths, outcome = (
-        pt.lvector("shape", shape=(ndim,)),
-        pt.tensor(shape=(None,) * ndim, dtype="float64"),
-    )
+    lengths = pt.lvector("shape", shape=(ndim,))
+    outcome = pt.tensor(shape=(None,) * ndim, dtype="float64")
     pairs = zip(names, latent.values(), strict=True)
     priors, rows = zip(
         *(for_each_unit(*x, lengths[0], n_units, model_rvs) for x in pairs), strict=True

@@ -6,8 +6,9 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
+from pymc_simest.kernels.design import dot
 from pymc_simest.kernels.jit import allocating, routine, select
-from pymc_simest.kernels.logit.mode import MOST_EXPONENT, WIDE, Mode, Person, Sums, dot
+from pymc_simest.kernels.logit.mode import MOST_EXPONENT, WIDE, Mode, Person, Sums
 
 BLOCK = 128
 _FOLD = 32  # tasks over which a product of denominators cannot overflow
@@ -25,11 +26,9 @@ proposal which did not make the draw.
 @allocating
 def new_lanes(n_rivals: int, k: int) -> Lanes:
     """Allocate scratch space for ``k`` coefficients."""
-    m, v, share = (
-        np.zeros((5, k, BLOCK + 8)),
-        np.zeros((6, BLOCK + 8)),
-        np.zeros((n_rivals, BLOCK + 8)),
-    )
+    m = np.zeros((5, k, BLOCK + 8))
+    v = np.zeros((6, BLOCK + 8))
+    share = np.zeros((n_rivals, BLOCK + 8))
     return Lanes(m[0], m[1], m[2], m[3], m[4], share, v[0], v[1], v[2], v[3], v[4], v[5])
 
 
@@ -41,14 +40,12 @@ def _combine(
     for r in range(size):
         out[r] = start
     for k in range(0, n - 2, 3):
-        x, y, z, a, b, c = (
-            rows[k],
-            rows[k + 1],
-            rows[k + 2],
-            factors[k],
-            factors[k + 1],
-            factors[k + 2],
-        )
+        x = rows[k]
+        y = rows[k + 1]
+        z = rows[k + 2]
+        a = factors[k]
+        b = factors[k + 1]
+        c = factors[k + 2]
         for r in range(size):
             out[r] += a * x[r] + b * y[r] + c * z[r]
     for k in range(n - n % 3, n):
@@ -148,7 +145,7 @@ def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, own: int, in_
     n_rivals, n_terms, n_dims, weight, x = p.size[1], p.size[2], p.size[3], lanes.weight, lanes.top
     ones, rest = lanes.product, 1.0 - _ratio(own, True)
     for m in range(n_rivals):
-        d.offset[m] -= dot(weight, lanes.share[m], size)
+        d.offset[m] -= dot(weight[:size], lanes.share[m])
     for k in range(n_terms):
         d_a, b = lanes.d_a[k], lanes.b[k]
         _combine(d_a, 0.0, lanes.share, p.x[:, k], n_rivals, size)
@@ -156,23 +153,23 @@ def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, own: int, in_
             x[r] = weight[r] * b[r]
             d_a[r] *= -select(p.lognormal[k] != 0, x[r], weight[r])
         for m in range(n_rivals if in_x else 0):
-            d.x[m, k] -= dot(x, lanes.share[m], size)
-        d_mean = dot(d_a, ones, size)
+            d.x[m, k] -= dot(x[:size], lanes.share[m])
+        d_mean = dot(d_a[:size], ones)
         d.mean[k] += d_mean
         for i in range(n_dims):
-            d.loading[k, i] += d_mean * at.z[i] + dot(d_a, lanes.move[i], size)
+            d.loading[k, i] += d_mean * at.z[i] + dot(d_a[:size], lanes.move[i])
     for j in range(n_dims):
         d_z, move, centre = lanes.d_z[j], lanes.move[j], at.z[j]
         _combine(d_z, 0.0, lanes.d_a, p.loading[:, j], n_terms, size)
         for r in range(size):
             d_z[r] -= weight[r] * (centre + move[r])
-        d.z[j] += dot(d_z, ones, size)
+        d.z[j] += dot(d_z[:size], ones)
         for r in range(size):
             d_z[r] += rest * weight[r] * lanes.other[r] * move[r]
         for i in range(n_dims):
-            d.cross[own, i, j] += dot(lanes.move[i], d_z, size)
-    elsewhere = dot(weight, lanes.other, size)
-    d.mass[own] += dot(weight, ones, size) - elsewhere
+            d.cross[own, i, j] += dot(lanes.move[i][:size], d_z)
+    elsewhere = dot(weight[:size], lanes.other)
+    d.mass[own] += dot(weight[:size], ones) - elsewhere
     d.mass[1 - own] += elsewhere
 
 
@@ -184,5 +181,5 @@ def add_moments(lanes: Lanes, p: Person, d: Sums, size: int, origin: np.ndarray)
         for r in range(size):
             gap[r] = lanes.b[k, r] - origin[k]
             weighted[r] = lanes.weight[r] * gap[r]
-        d.mean[k] += dot(lanes.weight, gap, size)
-        d.z[k] += dot(weighted, gap, size)
+        d.mean[k] += dot(lanes.weight[:size], gap)
+        d.z[k] += dot(weighted[:size], gap)

@@ -5,7 +5,8 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import rectangle, special
-from pymc_simest.kernels.jit import allocating, reduction, routine, select
+from pymc_simest.kernels.design import dot
+from pymc_simest.kernels.jit import allocating, routine, select
 
 Person = namedtuple("Person", "size ends x offset mean loading lognormal")
 """``size`` holds the numbers of tasks, rivals, coefficients and random dimensions. The rivals of
@@ -34,15 +35,6 @@ def new_mode(n_rivals: int, k: int) -> Mode:
     v, m = np.zeros((8, k)), np.zeros((5, k, k))
     share, tasks = np.zeros(n_rivals), np.zeros((k + 2, n_rivals))
     return Mode(v[0], v[1], v[2], v[3], share, m[3:], m[0], m[1], v[4:], m[2], tasks)
-
-
-@reduction
-def dot(x: np.ndarray, y: np.ndarray, size: int) -> float:
-    """Return the inner product of two vectors' first entries."""
-    total = 0.0
-    for r in range(size):
-        total += x[r] * y[r]
-    return total
 
 
 @routine
@@ -120,7 +112,7 @@ def _curve(p: Person, at: Mode) -> tuple[bool, bool]:
             centre[t], score = total, score - total
         at.score[k] = score
         for j in range(k + 1):
-            g[k, j] = dot(weighted, p.x[:, j], n_rivals) - dot(centre, centres[j], n_tasks)
+            g[k, j] = dot(weighted[:n_rivals], p.x[:, j]) - dot(centre[:n_tasks], centres[j])
     for k in range(n_terms):  # product = G A, where A = h' L
         for i in range(n_dims):
             product[k, i] = 0.0

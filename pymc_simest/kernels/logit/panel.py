@@ -166,10 +166,8 @@ def _kernel(frame: Any) -> int:
                 continue
             logp[unit] = value
             for k in range(n_terms if task == MOMENTS else 0):
-                moments[unit, 0, k], moments[unit, 1, k] = (
-                    at.b[k] + d.mean[k],
-                    d.z[k] - d.mean[k] ** 2,
-                )
+                moments[unit, 0, k] = at.b[k] + d.mean[k]
+                moments[unit, 1, k] = d.z[k] - d.mean[k] ** 2
             if not len(d_mu):
                 continue
             if fitted:

@@ -198,13 +198,11 @@ def _pull_back_filter(
     for t in range(n):
         rho, sigma = step_of(scales, t)
         rest, variance, gain, xx, ux = 1.0 - rho, sigma * sigma, s.gain[t], s.xx[t], s.ux[t]
-        p, q, root, d_slope, d_load = (
-            gain * xx,
-            gain * ux,
-            math.sqrt(gain),
-            s.d_slope[t],
-            s.d_load[t],
-        )
+        p = gain * xx
+        q = gain * ux
+        root = math.sqrt(gain)
+        d_slope = s.d_slope[t]
+        d_load = s.d_load[t]
         d_p = rho * (rho * d_xx + rest * d_ux) + rest * rest * d_uu
         d_q = rho * d_ux + (2.0 * rest - variance * ux) * d_uu - variance * d_load
         d_rest = rho * p * d_ux + 2.0 * (rest * p + q) * d_uu + gain * d_load

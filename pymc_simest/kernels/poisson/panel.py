@@ -107,10 +107,8 @@ def _write_moments(out: np.ndarray, space: _Space, n: int, scales: Scales, u: fl
         out[0, t], out[1, t] = mean, variance
     out[0, -2], out[1, -2] = u + sums[0, -2], sums[1, -2] - sums[0, -2] ** 2
     level = math.exp(u)
-    out[0, -1], out[1, -1] = (
-        level * (1.0 + sums[0, -1]),
-        level**2 * (sums[1, -1] - sums[0, -1] ** 2),
-    )
+    out[0, -1] = level * (1.0 + sums[0, -1])
+    out[1, -1] = level**2 * (sums[1, -1] - sums[0, -1] ** 2)
 
 
 def _kernel(frame: Any) -> int:
