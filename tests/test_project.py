@@ -18,7 +18,7 @@ PAGES = [
 ]
 LAYERS = [
     {"kernels"},
-    {"_compat", "errors", "progress"},
+    {"_compat", "blas", "errors", "progress"},
     {"executors"},
     {"simulators"},
     {"distributions"},

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.curvature import (
     Curvature,
@@ -17,6 +16,7 @@ from pymc_simest.adapter.curvature import (
     quick_curvature,
 )
 from pymc_simest.adapter.objective import Evaluation, Objective
+from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitError
 from pymc_simest.progress import search_progress
 
@@ -254,9 +254,8 @@ def maximise(
     if not np.isfinite(gradient).all():
         names = ", ".join(flat.labels(~np.isfinite(gradient)))
         raise FitError(f"The {what}'s gradient is not finite at the start, in {names}. {remedy}")
-    # BLAS threads spin between calls, and would take the kernels' cores.
     with (
-        threadpool_limits(1, "blas"),
+        one_blas_thread(),
         search_progress(what, progressbar) as report,
         np.errstate(all="ignore"),
     ):

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.centring import solved_variables
 from pymc_simest.adapter.draws import Simulation
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
 from pymc_simest.adapter.labels import reported_variables
+from pymc_simest.blas import one_blas_thread
 from pymc_simest.classical import checks
 from pymc_simest.classical.covariances import Covariances, check_kind, default_kind
 from pymc_simest.classical.delta import Point, Reported
@@ -185,7 +185,7 @@ class Estimator:
         before = _work(structures)
         for simulation in (*self.simulations().values(), *self._helpers()):
             simulation.reset(offset)
-        with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        with np.errstate(all="ignore"), one_blas_thread():
             for raises in range(_MOST_RAISES + 1):
                 fit = self._fit(solution := self._solve(solution))
                 if self.tolerance is None or not fit.converged:

@@ -13,9 +13,9 @@ import pymc as pm
 import pytensor
 from pytensor.graph.traversal import walk
 from pytensor.tensor.shape import Shape, Shape_i
-from threadpoolctl import threadpool_limits
 
 from pymc_simest._compat import observed_variables
+from pymc_simest.blas import one_blas_thread
 from pymc_simest.distributions import graphs
 from pymc_simest.errors import FitWarning
 from pymc_simest.executors import check_executor, run_tasks
@@ -81,7 +81,7 @@ class _Job:
         with (
             _ONE_AT_A_TIME,
             pytensor.config.change_flags(**self.flags),
-            threadpool_limits(1, "blas"),
+            one_blas_thread(),
             warnings.catch_warnings(action="ignore"),  # trouble goes into the record
         ):
             level = log.level

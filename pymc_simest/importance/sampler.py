@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.factors import simulated_variables, under_simulator
 from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
 from pymc_simest.adapter.labels import all_labels, as_dataset, observed_data
 from pymc_simest.adapter.results import typical_weights, weighted_variables
+from pymc_simest.blas import one_blas_thread
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.errors import FitError, FitWarning, Problem
 from pymc_simest.importance.mixture import Mixture
@@ -238,7 +238,7 @@ def importance_sample(
         )
     given = check_start(model, start)
     check_data(model)
-    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with np.errstate(all="ignore"), one_blas_thread():
         flat = FlatModel(model, given[0])
         if (size := len(flat.start)) > _MOST_PARAMETERS:
             raise FitError(

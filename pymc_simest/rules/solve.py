@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.labels import all_labels, as_dataset
+from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitError, FitWarning, Problem
 from pymc_simest.progress import search_progress
 from pymc_simest.rules.programme import Programme, finite_array
@@ -261,7 +261,7 @@ def solve_rule(
     psi = np.concatenate([[], *(x.ravel() for x in given.values())])
     programme = Programme(reward, shocks, rule, feasible, shapes, state, shock, innovations)
     labels = np.array(all_labels(axes))
-    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with np.errstate(all="ignore"), one_blas_thread():
         for doublings in range(_MOST_DOUBLINGS + 1):
             z = programme.shock_paths(horizon + 1, paths, antithetic, random_seed)
             sample = Sample(

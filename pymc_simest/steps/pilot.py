@@ -12,11 +12,11 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter import factors
 from pymc_simest.adapter.flat import initial_point
 from pymc_simest.adapter.mode import MOST_DENSE
+from pymc_simest.blas import one_blas_thread
 from pymc_simest.distributions import graphs
 from pymc_simest.steps.augmentation import Augmentation
 from pymc_simest.steps.base import StartError
@@ -108,7 +108,7 @@ def piloted_gibbs(
         return step
     longest = min(_GRADIENTS_PER_EFFECTIVE_DRAW * work / step.sweep_work(), _LONGEST_MEMORY)
     step.set_rng(np.random.default_rng(rng.integers(2**63)))
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         try:
             found = _trial(step, initial_point(model, initvals), longest)
         except ValueError as error:

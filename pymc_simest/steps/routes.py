@@ -2,13 +2,14 @@
 
 import logging
 import os
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from pymc_simest.adapter.flat import check_data
+from pymc_simest.blas import one_blas_thread
 from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, warn_of_weights
 from pymc_simest.steps.pilot import piloted_gibbs
 
@@ -92,8 +93,7 @@ def sample(
         route, arguments = "nuts", nuts_arguments(*run, bool(progressbar), nuts)
 
     kwargs |= {"tune": tune, "chains": chains, "cores": cores, "progressbar": progressbar}
-    # Forked chains inherit this limit; without it BLAS threads spin on every core.
-    with threadpool_limits(1 if "step" in arguments else None, "blas"):
+    with one_blas_thread() if "step" in arguments else nullcontext():
         result = pm.sample(draws, random_seed=rng, model=model, **arguments, **kwargs)
     if hasattr(result, "posterior"):
         result.posterior.attrs["route"] = route
