@@ -46,7 +46,15 @@ def test_gibbs_chains_start_wider_than_the_posterior(plan):
     model = choice_model(*LARGE)
     starts = np.array([x["beta"] for x in plan(model, chains=100)[0]["initvals"]])
     ratio = starts.std(axis=0) / ps.fit_msl(model).std_errors["beta"]
-    assert (abs(np.log(ratio / 2)) < 4 / np.sqrt(2 * 20)).all()  # the pilot is worth 20 draws
+    assert (abs(np.log(ratio / 2)) < 4 / np.sqrt(2 * 40 / 1.4)).all()  # 100 of 40 effective draws
+
+
+@pytest.mark.parametrize("route", ["nuts", "gibbs"])
+def test_a_start_for_each_chain_is_kept(plan, route):
+    starts = [{"beta": np.zeros(2)}, {"beta": np.ones(2)}]
+    assert (
+        plan(choice_model(*SMALL), route=route, initvals=starts, chains=2)[0]["initvals"] is starts
+    )
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,16 @@ def test_complete_separation(size):
     assert not fit.converged and fit.std_errors["beta"].isnull().all()
 
 
+@pytest.mark.parametrize("count", [1, 2, 8])
+@pytest.mark.parametrize("structure", ["iid", "full"])
+def test_a_rare_dummy_that_is_always_right_is_separation(count, structure):
+    data, y = choice_data(seed=count, size=4)
+    dummy = np.eye(4)[y] * (np.arange(len(y)) < count)[:, None]
+    fit, found = troubled(choice_model(np.dstack([data, dummy]), y, structure))
+    assert found == {"separation": {"beta[x2]"}}
+    assert fit.std_errors["beta"].isnull().values.tolist() == [False, False, True]
+
+
 def test_a_dummy_that_predicts_some_choices_perfectly():
     dummy = np.eye(3)[Y] * (np.arange(len(Y)) < 15)[:, None]
     fit, found = troubled(choice_model(np.dstack([X, dummy]), Y))

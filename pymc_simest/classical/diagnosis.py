@@ -99,6 +99,13 @@ def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> 
     return direction / np.linalg.norm(direction) if one_sided else np.zeros(len(scale))
 
 
+def _matters_on_the_way(objective: Objective, end: Maximum, k: int) -> bool:
+    """Say whether an entry that has no effect at the end is worse at its start."""
+    back = np.where(np.arange(len(end.theta)) == k, objective.flat.start, end.theta)
+    top, there = (objective.terms(theta, end.anchor).sum() for theta in (end.theta, back))
+    return bool(top - there > 1e-2)
+
+
 def _nears_bound(flat: FlatModel, end: Maximum, runaway: np.ndarray) -> np.ndarray:
     """Mark the runaway entries whose natural values settle as they run on."""
     bounded = runaway & flat.transformed
@@ -178,6 +185,8 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     unexplained = ~diagnosis.untrusted
     # A logarithm that has run far may have lost all effect only there.
     far = inert & flat.transformed & (np.abs(end.theta - flat.start) > _FAR)
+    for k in np.flatnonzero(inert & ~far & ~end.idle & (end.theta != flat.start)):
+        far[k] = _matters_on_the_way(objective, end, int(k))
     found = {"no effect": inert & ~end.idle & ~far, "collinear": np.zeros(size, bool)}
     found |= {"boundary": end.pinned, "idle": end.idle, "separation": far}
     # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.

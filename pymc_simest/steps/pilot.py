@@ -28,7 +28,7 @@ from pymc_simest.steps.probit import McCullochRossi
 _SLOW_GRADIENT = 1000.0
 _GRADIENTS_PER_EFFECTIVE_DRAW = 10  # at its best
 _LONGEST_MEMORY = 20_000.0  # sweeps to an effective draw, beyond which no pilot goes
-_ROUND, _ENOUGH = 400, 20  # draws in a round of the pilot, and the effective ones that end it
+_ROUND, _ENOUGH = 400, 40  # draws in a round of the pilot, and the effective ones that end it
 _DRAWS_PER_MEMORY, _BURN_IN = 4, 10
 
 

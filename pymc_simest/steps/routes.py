@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -25,7 +26,7 @@ def sample(
     cores: int | None = None,
     route: str = "auto",
     target_accept: float | None = None,
-    initvals: dict[str, Any] | None = None,
+    initvals: dict[str, Any] | Sequence[dict[str, Any]] | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
@@ -52,8 +53,8 @@ def sample(
         stated simulator, or any option of NUTS, keeps to NUTS.
     target_accept : float, optional
         For NUTS; the default is 0.9.
-    initvals : dict, optional
-        Where the search for the mode, or the pilot, starts.
+    initvals : dict, or list of dicts, optional
+        Where the search for the mode, or the pilot, starts. A list also starts each chain.
     **kwargs
         Passed on to ``pm.sample``.
 
@@ -78,7 +79,8 @@ def sample(
     # PyMC's default assumes that half of the cores are hyperthreads.
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cores = min(chains, usable or 1) if cores is None else cores
-    run = model, initvals, rng, chains, tune, kwargs.get("compile_kwargs")
+    start = initvals[0] if isinstance(initvals, Sequence) else initvals
+    run = model, start, rng, chains, tune, kwargs.get("compile_kwargs")
 
     arguments: dict[str, Any] | str = "it was asked for"
     if route != "nuts" and not nuts:
@@ -92,6 +94,8 @@ def sample(
         _log.info("Route: NUTS, as %s.", arguments)
         route, arguments = "nuts", nuts_arguments(*run, bool(progressbar), nuts)
 
+    if isinstance(initvals, Sequence):
+        arguments["initvals"] = initvals
     kwargs |= {"tune": tune, "chains": chains, "cores": cores, "progressbar": progressbar}
     with one_blas_thread() if "step" in arguments else nullcontext():
         result = pm.sample(draws, random_seed=rng, model=model, **arguments, **kwargs)
