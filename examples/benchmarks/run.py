@@ -27,7 +27,7 @@ BENCHMARKS = {
     "count-posterior": lambda folder, quick: posteriors.panel(folder, 50 if quick else 1000),
     "electricity": lambda folder, quick: electricity.measure(folder, 1 if quick else 5),
     "startup": lambda folder, quick: startup.measure(),
-    "scale": lambda folder, quick: scale.with_ten_times_the_units(0.1 if quick else 1),
+    "scale": lambda folder, quick: scale.with_ten_times_the_units(0.5 if quick else 1),
     "counts": lambda folder, quick: counts.measure(folder, 1 if quick else 5),
 }
 
