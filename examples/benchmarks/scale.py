@@ -108,25 +108,24 @@ def on_two_threads(n: int) -> Iterator[Row]:
 
 
 def _costs(add, n):
-    model = build(add, n)
-    seconds, fit = timed(ps.fit_msl, model, progressbar=False)
-    assert fit.converged
-    gradient = median_seconds(gradient_of(model), 9)
+    """Return a fit's seconds and peak of allocated memory, and the model's gradient."""
     tracemalloc.start()
-    ps.fit_msl(build(add, n), progressbar=False)
+    model = build(add, n)
+    assert ps.fit_msl(model, progressbar=False).converged
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return {"gradient ms": 1e3 * gradient, "fit seconds": seconds, "fit MB": peak / 1e6}
+    return timed(ps.fit_msl, model, progressbar=False)[0], peak / 1e6, gradient_of(model)
 
 
 def with_ten_times_the_units(size: float) -> Iterator[Row]:
-    """The memory is the peak of what a fit allocates, so the interpreter's does not dilute it."""
-    table = {}
+    """Only what a fit allocates counts as memory, so that the interpreter's does not dilute it."""
+    table, names = {}, ["fit seconds", "fit MB", "gradient ms"]
     for add, n in MODELS.items():
         ps.fit_msl(build(add, n := int(n * size)), progressbar=False)  # loads the kernel
-        small, large = (pd.Series(_costs(add, k * n)) for k in (1, 10))
-        table[f"{add.__name__}, {n}"] = pd.concat({"cost": small, "ratio": large / small})
+        *fits, gradients = zip(*(_costs(add, k * n) for k in (1, 10)), strict=True)
+        rounds = [[median_seconds(gradient, 1) for gradient in gradients] for _ in range(9)]
+        costs = pd.DataFrame([*fits, 1e3 * np.median(rounds, axis=0)], names)
+        table[f"{add.__name__}, {n}"] = pd.concat({"cost": costs[0], "ratio": costs[1] / costs[0]})
     show(table := pd.DataFrame(table).T)
-    worst = table["ratio"].max()
-    yield Row("ten times the units: time, worst model", "ratio", worst.iloc[:2].max(), 12, True)
-    yield Row("ten times the units: memory, worst model", "ratio", worst.iloc[2], 12, True)
+    for name, ratios in table["ratio"].items():
+        yield Row(f"ten times the units: {name}", ratios.idxmax(), ratios.max(), 12, at_most=True)
