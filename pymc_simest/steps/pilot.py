@@ -26,7 +26,6 @@ from pymc_simest.steps.probit import McCullochRossi
 
 # Below this much for a gradient NUTS is done within about a minute, and its diagnostics are better.
 _SLOW_GRADIENT = 1000.0
-_GRADIENTS_PER_EFFECTIVE_DRAW = 10  # at its best
 _LONGEST_MEMORY = 20_000.0  # sweeps to an effective draw, beyond which no pilot goes
 _ROUND, _ENOUGH = 400, 40  # draws in a round of the pilot, and the effective ones that end it
 _DRAWS_PER_MEMORY, _BURN_IN = 4, 10
@@ -106,7 +105,9 @@ def piloted_gibbs(
         return work
     if isinstance(step := _gibbs_step(model, compile_kwargs), str):
         return step
-    longest = min(_GRADIENTS_PER_EFFECTIVE_DRAW * work / step.sweep_work(), _LONGEST_MEMORY)
+    # On the examples' data NUTS takes at least this many for an effective draw, tuning included.
+    gradients = np.clip(2.5 * len(step.flat.start), 10, 50)
+    longest = min(gradients * work / step.sweep_work(), _LONGEST_MEMORY)
     step.set_rng(np.random.default_rng(rng.integers(2**63)))
     with one_blas_thread():
         try:
