@@ -25,7 +25,7 @@ def test_nuts_gibbs_and_pseudo_marginal_agree(data, tight):
     print(least := [x["ess_bulk"].min() for x in (nuts, gibbs, pseudo)])
     assert max(gaps) < 4 and min(least[:2]) > 200
     if (data, tight) == ("travel", True) and least[2] <= 200:
-        pytest.xfail("the pseudo-marginal chain mixes poorly here: see docs/measurements.md")
+        pytest.xfail("the pseudo-marginal chain mixes poorly here: see docs/validation.md")
     assert least[2] > 200
 
 

@@ -56,4 +56,4 @@ def test_both_routes_to_the_posterior_converge_and_agree():
         error = np.hypot(a[f"mcse_{moment}"], b[f"mcse_{moment}"])
         assert (abs(a[moment] - b[moment]) < 4 * error).all()
     if runs[1].sample_stats["diverging"].any():
-        pytest.xfail("a diagonal mass matrix diverges now and then: see docs/measurements.md")
+        pytest.xfail("a diagonal mass matrix diverges now and then: see docs/validation.md")
