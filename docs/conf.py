@@ -5,4 +5,5 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", project, False
 myst_heading_anchors = 3
 autodoc_member_order, autodoc_typehints = "bysource", "none"
-napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]  # allows several names on a line
