@@ -51,14 +51,14 @@ def nuts_arguments(
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Return arguments of ``pm.sample``: a guided step and its starts, if there is a mode."""
-    found, options = find_mode(model, initvals, progressbar), {**_DEFAULTS, **options}
+    found = find_mode(model, initvals, progressbar)
     if isinstance(found, str):
         _log.warning("Using PyMC's own start and mass matrix, as %s.", found)
-        return {"initvals": initvals} | ({"nuts": options} if model.continuous_value_vars else {})
-    options["compile_kwargs"] = compile_kwargs
-    return dict(
-        zip(("step", "initvals"), guided_nuts(*found, rng, chains, tune, **options), strict=True)
-    )
+        nuts = {"nuts": {**_DEFAULTS, **options}} if model.continuous_value_vars else {}
+        return {"initvals": initvals, **nuts}
+    options = {**options, "compile_kwargs": compile_kwargs}
+    step, starts = guided_nuts(*found, rng, chains, tune, **options)
+    return {"step": step, "initvals": starts}
 
 
 def warn_of_weights(result: Any, model: pm.Model) -> None:

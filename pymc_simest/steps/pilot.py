@@ -82,7 +82,8 @@ def _trial(step: Augmentation, point: Any, longest: float) -> tuple[np.ndarray, 
 
 def _dispersed_start(step: Augmentation, draw: np.ndarray, mean: np.ndarray) -> dict[str, Any]:
     """Move a draw away from the mean, unless that leaves the posterior."""
-    point, step.sweeps, step.chain = step.flat.to_point(mean + DISPERSION * (draw - mean)), 1, None
+    point = step.flat.to_point(mean + DISPERSION * (draw - mean))
+    step.sweeps, step.chain = 1, None  # one sweep of a new chain shows whether it can start
     try:
         step.step(point)
     except StartError:
