@@ -1,7 +1,16 @@
 """The package's own exceptions and warning, and the trouble that a result keeps."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """Join names for a message. Of more than ``most``, the last ones are only counted."""
+    names = [str(x) for x in items]
+    if len(names) > most:
+        return f"{', '.join(names[: most - 1])} and {len(names) - most + 1} more"
+    return ", ".join(names)
 
 
 class FitError(ValueError):

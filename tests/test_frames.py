@@ -320,7 +320,12 @@ def test_weights_and_clusters_follow_their_rows():
         ps.choice_model(data.loc[data.index.repeat(data["w"])], FORMULA, structure="iid")
     )
     for weights in ("w", data["w"]):
-        assert abs(ps.fit_msl(model, weights=weights).loglik - repeated.loglik) < 0.01
+        assert (
+            abs(
+                ps.fit_msl(model, weights=weights, weight_type="frequency").loglik - repeated.loglik
+            )
+            < 0.01
+        )
     fit = ps.fit_msl(model, cluster="income")
     assert_allclose(
         fit.std_errors["beta"], fit.with_covariance(cluster=data["income"]).std_errors["beta"]

@@ -78,7 +78,9 @@ def test_estimates_and_all_four_covariances_match_statsmodels(kind, estimator, o
 def test_frequency_weights_repeat_rows(estimator):
     times = np.arange(N) % 4
     rows = np.repeat(np.arange(N), times)
-    weighted = estimator(build("probit", ours=True), weights=times, cluster=CLUSTER)
+    weighted = estimator(
+        build("probit", ours=True), weights=times, weight_type="frequency", cluster=CLUSTER
+    )
     repeated = estimator(build("probit", rows, ours=True), cluster=CLUSTER[rows])
     assert weighted.weight_type == "frequency" and weighted.n_obs == repeated.n_obs
     assert_allclose(weighted.bic, repeated.bic)

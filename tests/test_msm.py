@@ -351,7 +351,10 @@ def test_the_copies_of_a_row_share_its_simulation_noise():
     with pm.Model():
         pm.Normal("y", pm.Normal("a"), observed=y)
         options = {"moments": lambda y: np.c_[y, y**2], "draws": 1, **NOISY}
-        fits = [ps.fit_msm(weights=np.full(2000, w), **options) for w in (1, 10)]
+        fits = [
+            ps.fit_msm(weights=np.full(2000, w), weight_type="frequency", **options)
+            for w in (1, 10)
+        ]
     assert_allclose([x.std_errors["a"] ** 2 for x in fits], [2 / 2000, 1.1 / 2000], rtol=0.15)
     assert_allclose(fits[1].j_test.statistic, fits[0].j_test.statistic * 2 / 1.1, rtol=0.25)
 

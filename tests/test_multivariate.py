@@ -127,7 +127,7 @@ def test_outcomes_that_always_agree_are_reported():
     with pm.Model():
         ps.MultivariateProbit("y", pm.Normal("m"), ps.ProbitCorrelation("corr", 2), observed=y)
         with pytest.warns(ps.FitWarning) as caught:
-            assert not ps.fit_msl().converged
+            assert not ps.fit_msl(penalty=0).converged
     assert "nearly singular" in str(caught[0].message)
 
 

@@ -18,7 +18,8 @@ def troubled(model, **options):
     with pytest.warns(ps.FitWarning) as caught:
         fit = ps.fit_msl(model, progressbar=False, **options)
     assert [str(w.message) for w in caught] == [p.message for p in fit.problems]
-    assert all(name in p.message for p in fit.problems for name in p.parameters)
+    for problem in fit.problems:  # a message names a few, and a matrix for its coordinates
+        assert all(x.partition("_chol")[0] in problem.message for x in problem.parameters[:5])
     return fit, {p.kind: set(p.parameters) for p in fit.problems}
 
 
@@ -121,7 +122,7 @@ def test_an_alternative_nobody_chose(absent, names):
 def test_a_covariance_at_the_boundary(size):
     loadings = np.array([0, 1, -0.8, 0.4])[:size]
     data = choice_data(n=300, size=size, cov=np.outer(loadings, loadings))
-    fit, found = troubled(choice_model(*data, "full"))
+    fit, found = troubled(choice_model(*data, "full"), penalty=0)
     assert "cov_chol[1]" in found["singular covariance"]
     assert not fit.converged and np.isnan(fit.std_errors["cov"][2, 2])
 

@@ -37,7 +37,7 @@ def _put(theta: np.ndarray, where: Any, values: np.ndarray | float) -> np.ndarra
 
 
 def _value(objective: Objective, theta: np.ndarray) -> float:
-    return float(objective.terms(theta, theta).sum())
+    return objective.value(theta, theta)
 
 
 def _bounds(flat: FlatModel) -> list[tuple[int, float]]:

@@ -1,6 +1,6 @@
 """Each parameter's own scale, and the Hessian, by differences that need no rescaled data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,28 +14,31 @@ _LONGEST_TRANSFORMED_STEP = 64.0
 # Eigenvalues below refer to the Hessian scaled to a unit diagonal.
 _WEAK = 1e-3
 _FLAT = 1e-10
+_ILL_CONDITIONED = 1e3
+_WIDEST = 0.03  # standard errors
 _SLIVER = 0.003  # of a step
 _SKEW = 1e-4  # about the relative error that one-sided differences may leave in a covariance
 
 
 def _wanted_change(terms: np.ndarray) -> float:
     """Return the length by which a step should move the terms."""
-    return max(1e-3, 1e-9 * float(np.linalg.norm(terms)))
+    size = float(np.linalg.norm(terms))  # their rounding grows with it
+    return max(1e-3, min(1e-9 * size, 0.1), 1e-13 * size)
 
 
-def _find_step(
+def find_step(
     terms: Callable[[np.ndarray], np.ndarray],
     theta: np.ndarray,
     base: np.ndarray,
-    k: int,
+    axis: np.ndarray,
     step: float,
     longest: float,
 ) -> tuple[float, np.ndarray]:
-    """Return a step in entry ``k`` that moves the terms a little, and their slopes; or zeros."""
+    """Return a step along ``axis`` that moves the terms a little, and their slopes; or zeros."""
     target = _wanted_change(base)
 
     def change(by: float) -> np.ndarray:
-        return terms(theta + by * (np.arange(len(theta)) == k)) - base
+        return terms(theta + by * axis) - base
 
     guess, short, long = step, 0.0, np.inf
     for _ in range(40):
@@ -83,10 +86,27 @@ def measure_steps(
     longest = np.where(objective.flat.transformed, _LONGEST_TRANSFORMED_STEP, _LONGEST_STEP)
     for k, step in enumerate(guess):
         for terms in ways:
-            steps[k], scores[k] = _find_step(terms, theta, base, k, step or 1e-4, longest[k])
+            axis = np.arange(len(theta)) == k
+            steps[k], scores[k] = find_step(terms, theta, base, axis, step or 1e-4, longest[k])
             if scores[k].any():
                 break
     return steps, scores
+
+
+def moves(steps: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each entry that has a step, and that step as a move in ``theta``."""
+    return ((int(k), steps[k] * (np.arange(len(steps)) == k)) for k in np.flatnonzero(steps))
+
+
+def unit_scores(
+    objective: Objective, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Return the gradient of each term, (terms, parameters); 0 where ``steps`` is."""
+    here = objective.at(theta, anchor)
+    scores = np.zeros((len(here.terms), len(theta)))
+    for k, move in moves(steps):
+        scores[:, k] = (here.near(theta + move) - here.near(theta - move)) / (2 * steps[k])
+    return scores
 
 
 @dataclass(frozen=True)
@@ -99,6 +119,8 @@ class Curvature:
     vectors: np.ndarray
     flat: np.ndarray
     """Marks the eigenvectors along which the objective has no real curvature."""
+    rounding: float = 0.0
+    """That of the gradient, in standard errors, if it is large enough to have been measured."""
 
     @property
     def root(self) -> np.ndarray:
@@ -107,35 +129,81 @@ class Curvature:
         return self.scale[:, None] * self.vectors[:, kept] / np.sqrt(np.abs(self.values[kept]))
 
     @property
+    def inverse(self) -> np.ndarray:
+        """That inverse itself."""
+        return self.root @ self.root.T
+
+    @property
     def concave(self) -> bool:
         """Whether the objective curves down in every direction that is not flat."""
         return bool(np.all(self.values[~self.flat] > 0))
 
 
+def one_sided_hessian(
+    objective: Objective, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Return a rough negative Hessian, to steer by; it is zero where it cannot be measured."""
+    gradient, hessian = objective(theta, anchor)[1], np.zeros((len(theta), len(theta)))
+    for k, move in moves(steps):
+        value, there = objective(theta + move, anchor)
+        if np.isfinite(value + there.sum()):
+            hessian[k] = (gradient - there) / steps[k] * (steps > 0)
+    return (hessian + hessian.T) / 2
+
+
+def _whitened_axes(inverse: np.ndarray | None) -> np.ndarray | None:
+    """If the entries are strongly correlated, return steps along axes that are not."""
+    if inverse is None or not (np.diag(inverse) > 0).all():
+        return None
+    sd = np.sqrt(np.diag(inverse))
+    values, vectors = np.linalg.eigh(inverse / sd / sd[:, None])
+    if not 1e-10 < values[0] < values[-1] / _ILL_CONDITIONED:
+        return None
+    return 1e-3 * sd[:, None] * vectors * np.sqrt(values)
+
+
 def quick_curvature(
-    objective: Objective, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray, here: Evaluation
+    objective: Objective,
+    theta: np.ndarray,
+    anchor: np.ndarray,
+    steps: np.ndarray,
+    here: Evaluation,
+    inverse: np.ndarray | None = None,
 ) -> Curvature | None:
     """Difference the gradient on one side only; return None unless the peak is a plain one.
 
     It is plain if every step does what its slope says, no direction is weak, and the result is
-    symmetric, which errors of rounding and of truncation both would spoil.
+    symmetric, which errors of rounding and of truncation both would spoil. ``inverse`` is a
+    guess of the inverse Hessian.
     """
     if len(theta) < 4 or not steps.all():  # few entries show too little asymmetry to judge by
         return None
-    hessian = np.zeros((len(theta), len(theta)))
-    for k, move in enumerate(_SLIVER * np.diag(steps)):
+    whitened = _whitened_axes(inverse)
+    axes = _SLIVER * (np.diag(steps) if whitened is None else whitened)
+    axes = (theta[:, None] + axes) - theta[:, None]  # as rounding leaves them
+    least_change = 0.0 if objective.strength else 0.05  # a penalty may bend where no term does
+    bends, changes = np.zeros((len(theta), len(theta))), np.zeros((len(theta), len(here.terms)))
+    for k, move in enumerate(axes.T):
         there = objective.at(theta + move, anchor)
-        change = np.linalg.norm(there.terms - here.terms) / (_SLIVER * _wanted_change(here.terms))
-        hessian[k] = (here.gradient - there.gradient) / (theta + move - theta)[k]
-        if not (0.05 < change < 20 and np.isfinite(hessian[k]).all() and hessian[k, k] > 0):
+        bends[k], changes[k] = here.gradient - there.gradient, there.terms - here.terms
+        change = np.linalg.norm(changes[k]) / (_SLIVER * _wanted_change(here.terms))
+        if not (least_change < change < 20 and np.isfinite(bends[k]).all() and bends[k] @ move > 0):
             return None
+    hessian = np.linalg.solve(axes.T, bends)
+    if not (np.diag(hessian) > 0).all():
+        return None
     scale = np.diag(hessian) ** -0.5
     values, vectors = np.linalg.eigh(scale[:, None] * (hessian + hessian.T) / 2 * scale)
     # A step should be a small part of a standard error; near a symmetric point it is not.
-    if values[0] < _WEAK or (steps > 0.1 * scale).any():
+    if values[0] < (_WEAK if whitened is None else _WEAK**2) or (steps > 0.1 * scale).any():
         return None
     root = (found := Curvature(scale, values, vectors, np.zeros(len(theta), bool))).root
-    return found if np.abs(root.T @ (hessian - hessian.T) @ root).max() < _SKEW else None
+    if whitened is not None:  # simulation noise lends a flat direction curvature, but no score
+        scores = root.T @ np.linalg.solve(axes.T, changes)
+        if np.linalg.eigvalsh(scores @ scores.T)[0] < least_change**2:
+            return None
+    skew = np.abs(root.T @ (hessian - hessian.T) @ root).max()
+    return found if skew < (_SKEW if whitened is None else 10 * _SKEW) else None
 
 
 def measure_curvature(
@@ -148,15 +216,26 @@ def measure_curvature(
         on, g_on = objective(theta + move, anchor)
         return (g_back - g_on) / 2 if np.isfinite(back + on) else np.full(len(theta), np.nan)
 
-    active, hessian = np.flatnonzero(steps), np.zeros((len(theta), len(theta)))
-    for k in active:
-        hessian[k] = bend(0.1 * steps[k] * (np.arange(len(theta)) == k)) / (0.1 * steps[k])
-    if not np.isfinite(hessian).all():
+    def differences(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the scale, the scaled Hessian of the active entries, and its asymmetry."""
+        hessian = np.array([bend(move) / widths[k] for k, move in moves(widths)])
+        hessian = hessian.reshape(len(active), len(theta))[:, active]
+        # The floor serves a saddle or a plateau, where a diagonal entry can be zero.
+        own = np.maximum(np.abs(np.diag(hessian)), 1e-24 / steps[active] ** 2) ** -0.5
+        hessian = own[:, None] * hessian * own
+        return own, (hessian + hessian.T) / 2, np.abs(hessian - hessian.T).max(initial=0)
+
+    active, scale, widths, rounding = np.flatnonzero(steps), np.zeros(len(theta)), 0.1 * steps, 0.0
+    scale[active], scaled, skew = differences(widths)
+    if not np.isfinite(scaled).all():
         return None
-    scale = np.zeros(len(theta))
-    # The floor serves a saddle or a plateau, where a diagonal entry can be zero.
-    scale[active] = np.maximum(np.abs(np.diag(hessian))[active], 1e-24 / steps[active] ** 2) ** -0.5
-    scaled = (scale[:, None] * (hessian + hessian.T) / 2 * scale)[np.ix_(active, active)]
+    # Rounding in the gradient, as at huge counts, shows as an asymmetry that wider steps cure.
+    while skew > _SKEW and (narrow := widths < _WIDEST * scale / 3).any():
+        wider = np.where(narrow, np.minimum(30 * widths, _WIDEST * scale), widths)
+        if not (again := differences(wider))[2] < skew / 3:
+            break
+        rounding, widths = skew * np.min(widths[active] / scale[active]), wider
+        scale[active], scaled, skew = again
     values, basis = np.linalg.eigh(scaled)
     vectors = np.zeros((len(theta), len(active)))
     vectors[active] = basis
@@ -166,7 +245,7 @@ def measure_curvature(
     if len(weak):
         # Small eigenvalues drown in the errors of large ones, so measure along their own axes.
         def length(direction: np.ndarray) -> float:
-            return 0.1 / np.max(np.abs(direction[active]) / steps[active])
+            return 1 / np.max(np.abs(direction[active]) / widths[active])
 
         axes = (scale[:, None] * vectors[:, weak]).T
         block = np.array([axes @ bend(length(axis) * axis) / length(axis) for axis in axes])
@@ -184,4 +263,4 @@ def measure_curvature(
                 values[k]
             )
             flat[k] = abs(values[k]) < _FLAT or no_score
-    return Curvature(scale, values, vectors, flat)
+    return Curvature(scale, values, vectors, flat, rounding)

@@ -1,6 +1,7 @@
 """Changing a graph's simulation draws, in seed or in number, without compiling it again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,9 @@ from pymc_simest.kernels.uniforms import SEED
 from pymc_simest.simulators.settings import Simulator
 
 _MOST_DRAWS = 2**14
+# A search begins on fewer draws once all units together have this many.
+_COSTLY = 2**20
+_THINNED_DRAWS = 128
 _SPACING = 0x9E3779B97F4A7C15  # keeps replicates away from the seeds that users pick
 
 
@@ -53,6 +57,8 @@ class Simulation:
     op: Any
     n_units: int
     adjustable: bool
+    cells: float = 1.0
+    """Of the data, for each unit."""
     offset: int = 0
 
     def __post_init__(self) -> None:
@@ -110,12 +116,43 @@ class Simulation:
         """Use up to ``factor`` times the draws, if they may be changed; say whether they were."""
         if not (self and self.adjustable and self.simulator):
             return False
-        while factor > 1 and factor * self.draws > min(
-            _MOST_DRAWS, self.op.most_draws / self.n_units
-        ):
+        most = min(_MOST_DRAWS, self.op.most_draws(self.cells) / self.n_units)
+        while factor > 1 and factor * self.draws > most:
             factor //= 2
         if factor > 1:
-            self.simulator = replace(self.simulator, draws=factor * self.draws)
-            self._now = self._read(self.build(self.simulator))
-            self.reseed(0)
+            self._use(replace(self.simulator, draws=factor * self.draws))
         return factor > 1
+
+    def _use(self, simulator: Simulator) -> None:
+        self.simulator, self._now = simulator, self._read(self.build(simulator))
+        self.reseed(0)
+
+    @property
+    def costly(self) -> bool:
+        """Whether a search would save much by beginning on fewer draws."""
+        enough = bool(self) and self.by_unit and self.draws >= 4 * _THINNED_DRAWS
+        return enough and self.draws * self.n_units >= _COSTLY
+
+    @contextmanager
+    def _restored(self) -> Iterator[None]:
+        simulator, now = self.simulator, self._now
+        try:
+            yield
+        finally:
+            self.simulator, self._now = simulator, now
+            self.reseed(0)
+
+    @contextmanager
+    def thinned(self) -> Iterator[None]:
+        """Use a fraction of the draws for a while, if they are costly."""
+        with self._restored():
+            if self.costly and self.simulator:
+                self._use(replace(self.simulator, draws=max(_THINNED_DRAWS, self.draws // 32 * 2)))
+            yield
+
+    @contextmanager
+    def multiplied(self) -> Iterator[None]:
+        """Use many more draws for a while, if they may be changed."""
+        with self._restored():
+            self.multiply(4 if self.costly else 16)
+            yield

@@ -15,11 +15,15 @@ from pymc.pytensorf import compile as pymc_compile
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from scipy.linalg import solve_triangular
 
 from pymc_simest._compat import observed_variables
+from pymc_simest.adapter.ties import Tie
 from pymc_simest.distributions.graphs import held
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.distributions.structures import Structure, find_structures, internal_variables
+from pymc_simest.errors import listed
 
 
 def check_data(model: pm.Model) -> None:
@@ -75,6 +79,8 @@ class FlatModel:
     """The free variables of a model, on PyMC's unconstrained scale, as the vector ``theta``."""
 
     _free: Any = slice(None)
+    _tie: Tie | None = None
+    _basis: np.ndarray | None = None
 
     def __init__(
         self,
@@ -90,26 +96,48 @@ class FlatModel:
         self.start = self._all = self.from_point(point)
         sizes = [int(np.prod(shape)) for shape in self._shapes]
         self._slices = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
-        self.owners = np.repeat([rv.name for rv in model.free_RVs], sizes)
+        self.owners = self._all_owners = np.repeat([rv.name for rv in model.free_RVs], sizes)
         transformed = [model.rvs_to_transforms[rv] is not None for rv in model.free_RVs]
         self.transformed = np.repeat(transformed, sizes)
         self.theta = pt.dvector("theta", shape=self.start.shape)
 
-    def without(self, fixed: np.ndarray, values: np.ndarray) -> "FlatModel":
-        """Return this model with the marked entries held at ``values``, and out of ``theta``."""
+    def _with_start(self, start: np.ndarray) -> "FlatModel":
         other = copy(self)
-        other._free, other._all = np.flatnonzero(~fixed), values.copy()
-        other.start, other.owners = self.start[~fixed], self.owners[~fixed]
-        other.transformed = self.transformed[~fixed]
-        other.theta = pt.dvector("theta", shape=other.start.shape)
+        other.start, other.theta = start, pt.dvector("theta", shape=start.shape)
         other._evaluators = {}
         vars(other).pop("natural", None)
         return other
 
+    def starting_at(self, start: np.ndarray) -> "FlatModel":
+        """Return this model with another start."""
+        other = copy(self)
+        other.start = start
+        return other
+
+    def without(self, fixed: np.ndarray, values: np.ndarray, tie: Tie | None = None) -> "FlatModel":
+        """Return this model at ``values``, with the marked entries out of ``theta``.
+
+        They keep those values, unless ``tie`` makes them follow the others.
+        """
+        other = self._with_start(values[~fixed])
+        other._free, other._all, other._tie = np.flatnonzero(~fixed), values.copy(), tie
+        other.owners, other.transformed = self.owners[~fixed], self.transformed[~fixed]
+        return other
+
+    def rebased(self, basis: np.ndarray) -> "FlatModel":
+        """Return this model with the columns of an upper triangular matrix as its axes."""
+        other = self._with_start(self.start)
+        other._basis = basis
+        return other
+
     def to_point(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         """Return a vector as PyMC's dictionary of value variables."""
+        if self._basis is not None:
+            theta = self.start + self._basis @ (theta - self.start)
         theta, given = self._all.copy(), theta
         theta[self._free] = given
+        if self._tie is not None:
+            theta = self._tie.solve(theta)
         return {
             value.name: theta[part].reshape(shape).astype(value.dtype)
             for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
@@ -117,9 +145,14 @@ class FlatModel:
 
     def from_point(self, point: Mapping[str, Any]) -> np.ndarray:
         """Return PyMC's dictionary of value variables as a vector."""
-        return np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)[
-            self._free
-        ]
+        whole = np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)
+        return self.in_basis(whole[self._free])
+
+    def in_basis(self, entries: np.ndarray) -> np.ndarray:
+        """Return the ``theta`` under which the free entries have these values."""
+        if self._basis is None:
+            return entries
+        return self.start + solve_triangular(self._basis, entries - self.start)
 
     def entries(self, values: Iterable[TensorVariable]) -> np.ndarray:
         """Return the positions in ``theta`` of some value variables, in their order."""
@@ -138,16 +171,47 @@ class FlatModel:
                 labels += [rv.name] * int(np.prod(shape))
         return tuple(dict.fromkeys(np.array(labels)[self._free][chosen].tolist()))
 
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the free variables and the Deterministics, by name."""
+        variables = self.model.free_RVs + self.model.deterministics
+        with np.errstate(all="ignore"):
+            values = self.evaluator(variables, quick=True)(self.start)
+        return {v.name: np.shape(x) for v, x in zip(variables, values, strict=True)}
+
+    @property
+    def structures(self) -> list[Structure]:
+        """The package's covariance structures in the model."""
+        return find_structures(self.shapes)
+
+    @property
+    def internal(self) -> dict[str, str]:
+        """The internal coordinates' names, each with that of the variable which it serves."""
+        return internal_variables(self.shapes)
+
+    def describe(self, labels: Iterable[str]) -> str:
+        """Name some elements for a message: a few of them, and none by an internal coordinate."""
+        internal = self.internal
+        return listed(dict.fromkeys(internal.get(x.partition("[")[0], x) for x in labels))
+
     def behind(self, variable: TensorVariable) -> np.ndarray:
         """Mark the entries of ``theta`` on which a model expression depends."""
         upstream = set(ancestors([variable], blockers=self.model.free_RVs))
-        return np.isin(self.owners, [rv.name for rv in self.model.free_RVs if rv in upstream])
+        marked = np.isin(self._all_owners, [x.name for x in self.model.free_RVs if x in upstream])
+        if self._tie is not None and marked[self._tie.tied].any():
+            marked |= self._tie.involved
+        marked = marked[self._free]
+        return marked if self._basis is None else self._basis[marked].any(axis=0)
 
     def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Rewrite expressions of the value variables in terms of ``theta``."""
         pieces, whole = {}, self.theta
+        if self._basis is not None:
+            whole = self.start + pt.as_tensor(self._basis) @ (whole - self.start)
         if len(self._all) > len(self.start):
             whole = pt.as_tensor(self._all)[self._free].set(whole)
+        if self._tie is not None:
+            whole = self._tie(whole)[0]
         for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True):
             piece = whole[part].reshape(shape)
             piece = piece if value.dtype.startswith("float") else held(piece)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import as_idata
 from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels
 from pymc_simest.distributions import graphs
+from pymc_simest.distributions.protocol import Names
 
 Axes = Mapping[str, Mapping[str, Sequence[Any]]]
 """By variable, the coordinates of each dimension."""
@@ -28,15 +30,36 @@ def reported_variables(flat: FlatModel, include: Sequence[str]) -> list[TensorVa
     rows = {
         n for rv in model.observed_RVs for n in graphs.current_shape(model.rvs_to_values[rv])[:1]
     }
-    values = flat.evaluator(model.deterministics, quick=True)(flat.start) if known else []
 
     return model.free_RVs + [
         variable
-        for variable, value in zip(model.deterministics, values, strict=True)
+        for variable in model.deterministics
         if variable.name in include
-        or value.size <= _ALWAYS_REPORTED
-        or rows.isdisjoint(value.shape)
+        or np.prod(flat.shapes[variable.name]) <= _ALWAYS_REPORTED
+        or rows.isdisjoint(flat.shapes[variable.name])
     ]
+
+
+def _coordinates_behind(model: pm.Model, rv: TensorVariable, size: int) -> Sequence[object] | None:
+    """Find the alternatives' labels among the dims of what a choice's parameters are made from."""
+    found = set()
+    for variable in set(ancestors(rv.owner.inputs, blockers=model.free_RVs)) - set(model.free_RVs):
+        # Data, utilities and covariances have the alternative after the axes of the choices.
+        dims = (model.named_vars_to_dims.get(variable.name) or ())[rv.ndim :]
+        if dims and len(labels := model.coords.get(dims[0]) or ()) == size:
+            found.add(labels)
+    return found.pop() if len(found) == 1 else None
+
+
+def names_in(model: pm.Model, rv: TensorVariable) -> Names:
+    """Return the labels that the model has for a simulated variable's units and outcomes."""
+    op, dims = rv.owner.op, model.named_vars_to_dims.get(rv.name) or (None,)
+    units = model.coords.get(dims[0]) if rv.ndim <= op.ndim_supp + 1 else None
+    if op.frame:
+        return Names(rv.name, units, op.frame.outcomes)
+    offered = op.alternatives(op.dist_params(rv.owner))
+    size = None if offered is None else offered.type.shape[-1]  # only choices have it in their type
+    return Names(rv.name, units, _coordinates_behind(model, rv, size) if size else None)
 
 
 def all_labels(axes: Axes) -> list[str]:

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.kernel_op import LogProbOp
 from pymc_simest.distributions.protocol import Anchor
@@ -80,6 +81,10 @@ class Objective:
     smooth; with the anchor at ``theta`` it is the one that PyMC's samplers see.
     """
 
+    penalty: Penalty | None = None
+    strength = 0.0
+    """The penalty is added so many times to the value and the gradient, but not to the terms."""
+
     def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable]) -> None:
         self.flat, self._held, self._held_at = flat, np.zeros(len(flat.start), bool), flat.start
         [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
@@ -88,7 +93,7 @@ class Objective:
             terms = rewrite_pregrad(terms)
         gradient = pytensor.grad(terms.sum(), theta, disconnected_inputs="ignore")
         expanded, needed, given = _expanded(terms, theta)
-        self.has_kernel = bool(needed)
+        self.has_kernel, self.has_anchor = bool(needed), anchor in ancestors([terms])
         self._whole = flat.compile([theta, anchor], [terms, gradient, *needed])
         self._expanded = flat.compile([theta, anchor, *given], expanded)
 
@@ -102,7 +107,8 @@ class Objective:
         """Run the kernels once, and return all that this gives."""
         terms, gradient, *known = self._call(self._whole, theta, anchor)
         with np.errstate(all="ignore"):
-            total = float(terms.sum(dtype=float))
+            extra, extra_gradient = self._penalty_at(theta)
+            total, gradient = float(terms.sum(dtype=float)) + extra, gradient + extra_gradient
 
         def near(other: np.ndarray) -> np.ndarray:
             return self._call(self._expanded, other, anchor, *known)
@@ -112,6 +118,16 @@ class Objective:
     def __call__(self, theta: np.ndarray, anchor: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the total and its gradient."""
         return self.at(theta, anchor)[:2]
+
+    def value(self, theta: np.ndarray, anchor: np.ndarray) -> float:
+        """Return the total."""
+        return float(self.terms(theta, anchor).sum()) + self._penalty_at(theta)[0]
+
+    def _penalty_at(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        if not (self.penalty and self.strength):
+            return 0.0, np.zeros(len(theta))
+        value, gradient = self.penalty(np.where(self._held, self._held_at, theta))
+        return self.strength * value, self.strength * gradient
 
     def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
         """Return the log-density of each independent unit."""

@@ -7,6 +7,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import observed_variables
+from pymc_simest.classical.units import two_ways
 from pymc_simest.errors import FitError, FitWarning
 
 
@@ -35,6 +36,18 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
     return factors
 
 
+def warn_of_whole_weights(weight_type: str | None, stated: str | None) -> None:
+    """Warn if weights were taken as frequencies only because they are whole numbers."""
+    if weight_type == "frequency" and stated is None:
+        warnings.warn(
+            "The weights are whole numbers, so each was read as a count of repeated rows. If they "
+            "are survey weights, the standard errors are far too small. State which they are, "
+            "with weight_type='frequency' or weight_type='sampling'.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
 def frame_of(model: pm.Model) -> Any:
     """Return how a data frame became the model's data; None if none did."""
     return next(
@@ -44,4 +57,8 @@ def frame_of(model: pm.Model) -> Any:
 
 def in_model_order(model: pm.Model, argument: str, given: Any) -> Any:
     """Return weights or clusters by unit; a model from a data frame has sorted the user's rows."""
-    return frame.by_unit(argument, given) if (frame := frame_of(model)) else given
+    if not (frame := frame_of(model)):
+        return given
+    if argument == "cluster" and (pair := two_ways(given, (frame.n_given,))):
+        return tuple(frame.by_unit(argument, x) for x in pair)
+    return frame.by_unit(argument, given)

@@ -50,10 +50,13 @@ class Covariances:
     """Whether the estimator's variance counts the draws, as it does if it allows for few."""
     common_noise: bool = False
     """Whether all units share their draws, so that the rows do not show that noise."""
+    penalty: np.ndarray | None = None
+    """A root of the part that a penalty stands for, as if it were more rows of data."""
 
     def root(self, kind: str, cluster: Any = None) -> np.ndarray:
         """Return a root of one kind, or raise an error that says why it does not apply."""
         units, extra = self.units, self.noise[:, : self.noise.shape[1] * self.with_noise]
+        penalty = self.noise[:, :0] if self.penalty is None else self.penalty
         if kind != "hessian" and units.too_few:
             raise ValueError(
                 f"covariance={kind!r} reads the variance off independent units, and "
@@ -61,17 +64,17 @@ class Covariances:
                 "Potential a term for each unit."
             )
         if kind == "cluster":
-            rows, n = units.scatter(self.influence, units.clusters(cluster)), units.count
-            correction = len(rows) / (len(rows) - 1) * (n - 1) / max(n - self.n_free, 1)
-            root = compressed(rows) * np.sqrt(correction)
-            return np.hstack([root, extra]) if self.common_noise else root
+            rows = units.scatter(self.influence, units.clusters(cluster), corrected=True)
+            n = units.n_rows
+            root = compressed(rows) * np.sqrt((n - 1) / max(n - self.n_free, 1))
+            return np.hstack([root, penalty, extra[:, : extra.shape[1] * self.common_noise]])
         if kind == "robust":
             # The copies of a row share its draws, whose errors so do not average out.
             weights, root = units.weights, compressed(units.scatter(self.influence))
             shared = (
                 1 - weights.sum() / (weights @ weights) if units.weight_type == "frequency" else 0
             )
-            return np.hstack([root, np.sqrt(max(shared, self.common_noise)) * extra])
+            return np.hstack([root, penalty, np.sqrt(max(shared, self.common_noise)) * extra])
         if self.information is None or units.weight_type == "sampling":
             why = (
                 "these moments are not scores"
@@ -84,5 +87,6 @@ class Covariances:
             )
         root, scores = self.information
         if kind == "opg":
-            root = root @ np.linalg.inv(compressed(units.scatter(scores @ root))).T
+            rows = np.vstack([units.scatter(scores @ root), np.linalg.lstsq(root, penalty)[0].T])
+            root = root @ np.linalg.inv(compressed(rows)).T
         return np.hstack([root, extra])

@@ -7,10 +7,12 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.bounds import settles
-from pymc_simest.adapter.curvature import Curvature
+from pymc_simest.adapter.curvature import Curvature, unit_scores
 from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.search import Maximum
+from pymc_simest.classical.singular import singular_problems
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV
 from pymc_simest.errors import Problem
@@ -74,12 +76,13 @@ class Diagnosis:
 
 def _runaways(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
     """Mark entries on a plateau: there, a sliver of a standard error is far from quadratic."""
-    top, root = objective.terms(end.theta, end.anchor).sum(), curvature.root
+    top, root = objective.value(end.theta, end.anchor), curvature.root
+    probe = max(_PROBE, np.sqrt(1e-13 * abs(top)))  # clear of the value's rounding
 
     def quadratic(unit: np.ndarray) -> bool:
-        move = _PROBE * root @ unit / np.linalg.norm(unit)
-        ends = [objective.terms(end.theta + sign * move, end.anchor).sum() for sign in (1, -1)]
-        return bool(0.1 < (2 * top - sum(ends)) / _PROBE**2 < 10)
+        move = probe * root @ unit / np.linalg.norm(unit)
+        ends = [objective.value(end.theta + sign * move, end.anchor) for sign in (1, -1)]
+        return bool(0.1 < (2 * top - sum(ends)) / probe**2 < 10)
 
     if not root.size or quadratic(np.sqrt(np.arange(2.0, root.shape[1] + 2))):
         return np.zeros(len(root), bool)
@@ -92,7 +95,7 @@ def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> 
     travelled = (end.theta - objective.flat.start) / np.where(scale > 0, scale, 1)
     direction = basis @ (travelled @ basis)
     top, ahead, *behind = (
-        objective.terms(end.theta + size * scale * direction, end.anchor).sum()
+        objective.value(end.theta + size * scale * direction, end.anchor)
         for size in (0, 0.7, -0.7, -1.0)
     )
     one_sided = top - ahead < 1e-4 and not top - np.min(behind) < 1e-2
@@ -102,7 +105,7 @@ def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> 
 def _matters_on_the_way(objective: Objective, end: Maximum, k: int) -> bool:
     """Say whether an entry that has no effect at the end is worse at its start."""
     back = np.where(np.arange(len(end.theta)) == k, objective.flat.start, end.theta)
-    top, there = (objective.terms(theta, end.anchor).sum() for theta in (end.theta, back))
+    top, there = (objective.value(theta, end.anchor) for theta in (end.theta, back))
     return bool(top - there > 1e-2)
 
 
@@ -128,7 +131,7 @@ def _record(flat: FlatModel, rv: TensorVariable, finding: Finding, diagnosis: Di
             diagnosis.leave_open(np.eye(len(involved))[:, involved])
         diagnosis.untrusted |= involved
         names = flat.labels(involved)
-        message += f" Parameters: {', '.join(names)}."
+        message += f" Parameters: {flat.describe(names)}."
     diagnosis.problems.append(Problem(finding.kind, names, message))
 
 
@@ -147,7 +150,7 @@ def _ask_distributions(flat: FlatModel, end: Maximum, diagnosis: Diagnosis) -> f
         parameters = op.dist_params(rv.owner)
         capacity += op.capacity(parameters, value_of)
         observed = np.asarray(graphs.typical_value(flat.model.rvs_to_values[rv]))
-        for finding in op.diagnose(rv.name, observed, parameters, value_of):
+        for finding in op.diagnose(names_in(flat.model, rv), observed, parameters, value_of):
             _record(flat, rv, finding, diagnosis)
     return capacity
 
@@ -166,10 +169,24 @@ def _read_curvature(
     return runaway, level
 
 
-def named_problem(cause: str, names: tuple[str, ...], *details: object) -> Problem:
+def _held_by_penalty_alone(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
+    """Return the directions that no unit's likelihood depends on, which the penalty would hide."""
+    root, scores = curvature.root, unit_scores(objective, end.theta, end.anchor, end.steps).T
+    if scores.shape[1] <= 2 * len(scores) or not root.size:
+        return np.zeros((len(scores), 0))
+    along = root.T @ scores
+    information, turn = np.linalg.eigh(along @ along.T)
+    # Towards a singular matrix the units have little information too, but they all pull one way.
+    level = (information < 1e-4) & (np.abs(turn.T @ along.sum(axis=1)) < 0.01)
+    scale = np.where(curvature.scale > 0, curvature.scale, 1)
+    directions = root @ turn[:, level] / scale[:, None]
+    return directions / np.linalg.norm(directions, axis=0)
+
+
+def named_problem(cause: str, flat: FlatModel, involved: np.ndarray, *details: object) -> Problem:
     """Return one of the problems that have a standard message."""
-    kind, message = _MESSAGES[cause]
-    return Problem(kind, names, message.format(", ".join(names), *details))
+    (kind, message), names = _MESSAGES[cause], flat.labels(involved)
+    return Problem(kind, names, message.format(flat.describe(names), *details))
 
 
 def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
@@ -178,9 +195,13 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     inert = (end.steps == 0) & ~end.pinned
     diagnosis = Diagnosis(np.eye(size)[:, inert], np.zeros(size, bool))
     capacity = _ask_distributions(flat, end, diagnosis)
+    if objective.penalty and not objective.strength:
+        for problem, involved in singular_problems(objective.penalty, end.theta):
+            diagnosis.problems.append(problem)
+            diagnosis.untrusted |= involved
     if (~inert).sum() > capacity and end.n_iterations:
         # Only simulation noise tells these parameters apart, so the curvature says nothing.
-        problem = named_problem("too many", flat.labels(np.ones(size, bool)), capacity)
+        problem = named_problem("too many", flat, np.ones(size, bool), capacity)
         return Diagnosis(np.eye(size), diagnosis.untrusted, [problem])
     unexplained = ~diagnosis.untrusted
     # A logarithm that has run far may have lost all effect only there.
@@ -192,6 +213,8 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.
     if end.curvature is not None and end.remaining_gain < 1e-4:
         runaway, level = _read_curvature(objective, end, end.curvature)
+        if objective.strength and end.converged:
+            level = np.hstack([level, _held_by_penalty_alone(objective, end, end.curvature)])
         runaway |= far
         diagnosis.untrusted |= runaway
         diagnosis.leave_open(level)
@@ -201,7 +224,7 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     for cause, involved in found.items():
         if (involved & unexplained).any():
             shown = involved if cause == "collinear" else involved & unexplained
-            diagnosis.problems.append(named_problem(cause, flat.labels(shown)))
+            diagnosis.problems.append(named_problem(cause, flat, shown))
     if not end.converged:
         diagnosis.problems.append(_not_converged(objective, end))
     return diagnosis
@@ -218,7 +241,7 @@ def _not_converged(objective: Objective, end: Maximum) -> Problem:
         state = f"the log-likelihood could still rise by about {end.remaining_gain:.2g}"
     message = (
         f"Not converged after {end.n_iterations} iterations: {state}, and it is steepest in "
-        f"{', '.join(names)}. The values are not estimates. Raise max_iterations, pass start=, "
-        "or give bounded parameters priors with those bounds."
+        f"{objective.flat.describe(names)}. The values are not estimates. Raise max_iterations, "
+        "pass start= or optimizer=, or give bounded parameters priors with those bounds."
     )
     return Problem("not converged", names, message)

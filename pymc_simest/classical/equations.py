@@ -138,9 +138,9 @@ class Solver:
         if (level := self.slopes.level).size:
             names = self.flat.labels(np.linalg.norm(level, axis=1) > 0.05)
             message = (
-                f"Not identified: at the last point, {', '.join(names)} can change without "
-                "changing the moments, but for their noise. Add moments that depend on them, hold "
-                "them with fixed=, raise the draws, or pass another start=."
+                f"Not identified: at the last point, {self.flat.describe(names)} can change "
+                "without changing the moments, but for their noise. Add moments that depend on "
+                "them, hold them with fixed=, raise the draws, or pass another start=."
             )
             return Problem("not identified", names, message)
         message = (

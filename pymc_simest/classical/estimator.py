@@ -4,30 +4,40 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import solved_variables
 from pymc_simest.adapter.draws import Simulation
 from pymc_simest.adapter.factors import simulated_variables
-from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
+from pymc_simest.adapter.flat import FlatModel, check_data
 from pymc_simest.adapter.labels import reported_variables
+from pymc_simest.adapter.optimizers import Optimizer, as_optimizer
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.classical import checks
+from pymc_simest.classical import checks, singular
 from pymc_simest.classical.covariances import Covariances, check_kind, default_kind
 from pymc_simest.classical.delta import Point, Reported
 from pymc_simest.classical.effects import refuse_random_effects
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.fixed import with_fixed
+from pymc_simest.classical.fixed import start_at, with_fixed
 from pymc_simest.classical.inference import Inference, Recipe
+from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.problems import HARMLESS
+from pymc_simest.classical.report import PENALTY
 from pymc_simest.errors import FitWarning, Problem
+from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.toolbox import require_count
 
 _MOST_RAISES = 3
+_USUAL_TOLERANCE = 0.05
+_SLIGHT_NOISE = 0.2  # of a standard error, which adds 2% to the total error
+_MOST_WORK = 2**27  # units times draws times parameters; such a round takes about half a minute
 
 
 @dataclass
@@ -41,6 +51,16 @@ class Solution:
     n_iterations: int
     evidence: dict[str, Any]
     facts: dict[str, Any] = field(default_factory=dict)
+    strength: float = 0.0
+    """That of the penalty under which it was found."""
+    inverse: np.ndarray | None = None
+    """Of the negative Hessian, for a search that goes on from here."""
+
+    @property
+    def faults(self) -> list[Problem]:
+        """The problems under which the estimates are no solution."""
+        harmless = HARMLESS | ({singular.KIND} if self.strength else set())
+        return [x for x in self.problems if x.kind not in harmless]
 
 
 def _work(structures: Sequence[Any]) -> dict[str, int]:
@@ -72,6 +92,8 @@ class Estimator:
         random_seed: Any = None,
         include: Sequence[str] = (),
         include_potentials: bool | None = None,
+        penalty: float | Literal["auto"] = "auto",
+        optimizer: str | Optimizer | None = None,
         max_iterations: int = 2000,
         progressbar: bool = True,
         compile_kwargs: Mapping[str, Any] | None = None,
@@ -94,8 +116,11 @@ class Estimator:
                 f"{simulation_tolerance!r}."
             )
         check_kind(covariance, cluster)
+        singular.check_penalty(penalty)
+        self.automatic = penalty == "auto"
+        self.strength = 0.0 if self.automatic else float(penalty)
+        self.optimizer = as_optimizer(optimizer)
         self.factors = checks.likelihood_factors(model, include_potentials)
-        starts = check_start(model, start)
         check_data(model)
         weights = checks.in_model_order(model, "weights", weights)
         cluster = checks.in_model_order(model, "cluster", cluster)
@@ -112,14 +137,31 @@ class Estimator:
             own = rv.owner.op.simulator.reseeded(self.seed)
             self.simulators[rv] = own if draws is None else replace(own, draws=draws)
         with np.errstate(all="ignore"):
-            flat = FlatModel(model, starts[0], compile_kwargs)
-            self.flat = with_fixed(flat, fixed) if fixed else flat
-            others = (self.flat.from_point(initial_point(model, x)) for x in starts[1:])
-            self.starts = [self.flat.start, *others]
+            flat = FlatModel(model, None, compile_kwargs)
+            given = (start if isinstance(start, Sequence) else [start]) or [None]
+            self.starts = [start_at(flat, x) for x in given]
+            self.flat = flat.starting_at(self.starts[0])
+            if fixed:
+                self.flat, self.starts = with_fixed(self.flat, fixed, self.starts)
             refuse_random_effects(self.flat)
             include = [include] if isinstance(include, str) else include
-            self.reported = Reported(self.flat, reported_variables(self.flat, include))
+            self._variables = reported_variables(self.flat, include)
         self._loaded = False
+
+    @cached_property
+    def reported(self) -> Reported:
+        """The variables that a fit shows."""
+        return Reported(self.flat, self._variables)
+
+    def first_likelihood(self, simulators: Mapping[TensorVariable, Simulator]) -> Likelihood:
+        """Build a likelihood. That may give ``flat`` new axes, so no other graph may precede it."""
+        with np.errstate(all="ignore"):
+            likelihood = Likelihood(self.flat, self.factors, simulators, self.weighting)
+            if (basis := likelihood.better_basis()) is None:
+                return likelihood
+            self.flat = self.flat.rebased(basis)
+            self.starts = [self.flat.in_basis(x) for x in self.starts]
+            return Likelihood(self.flat, self.factors, simulators, self.weighting)
 
     def simulations(self) -> Mapping[str, Simulation | Any]:
         """Return, by variable, the draws that the estimates depend on."""
@@ -155,13 +197,14 @@ class Estimator:
         )
         return Fit(
             method=self.method,
-            converged=found is not None and all(x.kind in HARMLESS for x in solution.problems),
+            converged=found is not None and not solution.faults,
             problems=tuple(solution.problems),
             n_params=len(solution.point.theta),
             n_iterations=solution.n_iterations,
             covariance_type=kind,
             draws={name: x.draws for name, x in self.simulations().items() if x and x.draws},
-            evidence=solution.evidence,
+            evidence=solution.evidence
+            | ({PENALTY: solution.strength} if solution.strength else {}),
             design_digest=getattr(checks.frame_of(self.model), "digest", None),
             **inference.results(),
             **solution.facts,
@@ -172,13 +215,13 @@ class Estimator:
         if self._loaded:
             check_data(self.model)
         self._loaded, fit = True, self.refit(offset)
+        checks.warn_of_whole_weights(fit.weight_type, stated=self.weighting[1])
         for problem in fit.problems:
             warnings.warn(problem.message, FitWarning, stacklevel=3)
         return fit
 
     def refit(self, offset: int = 0) -> Fit:
         """Fit, with more draws until their noise is small; ``offset`` is added to their seed."""
-        solution = None
         structures = [rv.owner.op.structure for rv in solved_variables(self.model)]
         for structure in structures:
             structure.centre = None  # a fit owes nothing to the one before it
@@ -186,36 +229,57 @@ class Estimator:
         for simulation in (*self.simulations().values(), *self._helpers()):
             simulation.reset(offset)
         with np.errstate(all="ignore"), one_blas_thread():
-            for raises in range(_MOST_RAISES + 1):
-                fit = self._fit(solution := self._solve(solution))
-                if self.tolerance is None or not fit.converged:
-                    break
-                table = fit.summary()
-                share = (table["simulation_error"] / table["std_error"]).fillna(0)
-                if share.max() <= self.tolerance:
-                    break
-                # Pseudo-random errors fall with the root of the draws, and a lattice's no slower.
-                factor = 2 ** math.ceil(
-                    math.log2(min(1.3 * (share.max() / self.tolerance) ** 2, 16))
-                )
-                own = self.simulations().values() if raises < _MOST_RAISES else ()
-                if not any([x.multiply(factor) for x in own]):
-                    fit = replace(fit, problems=(*fit.problems, self._too_noisy(share, fit)))
-                    break
-                for simulation in self._helpers():
-                    simulation.multiply(factor)
+            fit = self._with_enough_draws()
         work = {k: count - before[k] for k, count in _work(structures).items() if count > before[k]}
         return replace(fit, evidence={**fit.evidence, **work})
 
-    def _too_noisy(self, share: Any, fit: Fit) -> Problem:
+    def _worth_raising(self, share: float, factor: int) -> bool:
+        """Say no to a long round against noise that adds next to nothing to the total error."""
+        own = [x for x in self.simulations().values() if isinstance(x, Simulation) and x.adjustable]
+        work = factor * sum(x.draws * x.n_units for x in own) * len(self.flat.start)
+        strict = self.tolerance is not None and self.tolerance < _USUAL_TOLERANCE
+        return strict or share > _SLIGHT_NOISE or work <= _MOST_WORK
+
+    def _with_enough_draws(self) -> Fit:
+        fit = self._fit(solution := self._solve(None))
+        needed = np.inf  # the share under which the last raise has been worth its time
+        for raises in range(_MOST_RAISES + 1):
+            if self.tolerance is None or not fit.converged:
+                break
+            table = fit.table()
+            share = (table["simulation_error"] / table["std_error"]).fillna(0)
+            if not share.max() > self.tolerance:
+                break
+            # Pseudo-random errors fall with the root of the draws, and a lattice's no slower.
+            factor = 2 ** math.ceil(math.log2(min(1.3 * (share.max() / self.tolerance) ** 2, 16)))
+            if not self._worth_raising(share.max(), factor):
+                remark = (
+                    f" That adds {np.hypot(1, share.max()) - 1:.1%} to its total error, and "
+                    f"{factor} times the draws would take long, so they were not raised."
+                )
+                return self._too_noisy(share, fit, remark)
+            hopeful = raises < _MOST_RAISES and share.max() < needed
+            if not (hopeful and any([x.multiply(factor) for x in self.simulations().values()])):
+                return self._too_noisy(share, fit)
+            for simulation in self._helpers():
+                simulation.multiply(factor)
+            # An error estimate is only good to 15%, so a small raise cannot be judged.
+            needed = share.max() * factor**-0.2 if factor >= 8 else np.inf
+            solution = self._solve(solution)
+            if {x.kind for x in solution.faults} == {"not converged"}:
+                return self._too_noisy(share, fit, " A search on more draws did not converge.")
+            fit = self._fit(solution)
+        return fit
+
+    def _too_noisy(self, share: pd.Series, fit: Fit, remark: str = "") -> Fit:
         draws = " and ".join(map(str, fit.draws.values())) or "the stated"
         counted = "The standard errors leave this noise out, and the estimates may be biased"
         if self.method != "MSL":
             counted = "The standard errors include this noise"
         message = (
-            f"Simulation error is {share.max():.0%} of the standard error of "
-            f"{share.idxmax()}, with "
-            f"{draws} draws. {counted}. Pass a larger draws=, or "
+            f"Simulation error is {share.max():.0%} of the standard error of {share.idxmax()}, "
+            f"with {draws} draws.{remark} {counted}. Pass a larger draws=, or "
             "simulation_tolerance=None to accept it."
         )
-        return Problem("simulation error", tuple(share.index[share > self.tolerance]), message)
+        problem = Problem("simulation error", tuple(share.index[share > self.tolerance]), message)
+        return replace(fit, problems=(*fit.problems, problem))

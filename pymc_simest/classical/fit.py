@@ -8,23 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
 
 from pymc_simest.adapter.flat import element_labels
 from pymc_simest.classical import report, storage
 from pymc_simest.classical.checks import in_model_order
 from pymc_simest.classical.covariances import check_kind, default_kind
 from pymc_simest.classical.hypotheses import HypothesisTest, wald
-from pymc_simest.classical.inference import Inference, critical_value
+from pymc_simest.classical.inference import Inference
+from pymc_simest.classical.tables import (
+    critical_value,
+    estimates_table,
+    readable_table,
+    variable_of,
+)
+from pymc_simest.distributions.structures import internal_variables
 from pymc_simest.errors import Problem
 from pymc_simest.simulators.toolbox import require_count
 
-
-def _table(labels: list[str], estimate: Any, error: Any, noise: Any, limits: Any) -> pd.DataFrame:
-    z = estimate / np.where(error > 0, error, np.nan)
-    columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-abs(z))}
-    columns |= {"simulation_error": noise, "lower": limits[0], "upper": limits[1]}
-    return pd.DataFrame(columns, index=labels)
+# What a likelihood ratio means after a penalised fit, by whether the smaller model's was one.
+_PENALISED = {
+    False: "The larger fit is penalised, and so is below its peak, which makes p too large.",
+    True: "The smaller fit is penalised, and so is below its peak. So p is only a guide, and "
+    "monte_carlo_test gives a calibrated one.",
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -101,6 +107,11 @@ class Fit:
         return self._inference
 
     @property
+    def penalty(self) -> float:
+        """The strength of the penalty on covariances; 0 if none was used. ``loglik`` omits it."""
+        return float(self.evidence.get(report.PENALTY, 0.0))
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion; smaller is better."""
         return 2 * self.n_params - 2 * self.loglik
@@ -120,7 +131,10 @@ class Fit:
     def summary(
         self, var_names: str | Sequence[str] | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """Return estimates, errors, tests of zero and intervals, labelled as by ``az.summary``."""
+        """Return estimates, errors, tests of zero and intervals, labelled as by ``az.summary``.
+
+        It has every variable. Internal coordinates, such as ``cov_chol``, get no test.
+        """
         names, labels = self._names(var_names), []
         for name in names:
             array = self.params[name]
@@ -135,7 +149,18 @@ class Fit:
         estimate, error, noise = (
             column(x)[0] for x in (self.params, self.std_errors, self.simulation_errors)
         )
-        return _table(labels, estimate, error, noise, column(limits, 2))
+        table = estimates_table(labels, estimate, error, noise, column(limits, 2))
+        internal = internal_variables({str(k): x.shape for k, x in self.params.items()})
+        table.loc[variable_of(self.params, names).isin(internal), ["z", "p_value"]] = np.nan
+        return table
+
+    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the table that a printed fit shows, with the columns of :meth:`summary`.
+
+        Each covariance structure appears as standard deviations and correlations, in place of
+        its matrix and its internal coordinates.
+        """
+        return readable_table(self.params, self.summary(level=level), self._roots, level)
 
     def conf_int(
         self, level: float = 0.95, var_names: str | Sequence[str] | None = None
@@ -174,7 +199,9 @@ class Fit:
         live, z = self._live, critical_value(level)
         q = live.derived(expression)
         noise = q.errors(live.covariances.noise if live.covariances else None)
-        return _table(q.labels, q.estimate, q.errors(live.root), noise, q.intervals(live.root, z))
+        return estimates_table(
+            q.labels, q.estimate, q.errors(live.root), noise, q.intervals(live.root, z)
+        )
 
     def wald_test(self, expression: Any, value: Any = 0.0) -> HypothesisTest:
         """Test jointly that all elements of ``expression``, as for ``delta``, equal ``value``."""
@@ -204,7 +231,7 @@ class Fit:
                 "it fails under sampling weights. Use wald_test",
             ),
             (
-                statistic < -0.02 - 4 * noise,
+                statistic < -0.02 - 4 * noise - 2 * large.penalty * large.n_params,
                 "the larger model fits worse, so is not at its maximum or does not nest the other",
             ),
         ):
@@ -213,6 +240,8 @@ class Fit:
         notes = [f"Its simulation error is {noise:.2g}."] * (noise > 0.05)
         if {self.covariance_type, other.covariance_type} & {"robust", "cluster"}:
             notes.append("It is not robust, and takes the units as independent.")
+        if large.penalty or small.penalty:
+            notes.append(_PENALISED[bool(small.penalty)])
         notes.append("If the hypothesis is on a bound, as a variance of 0 is, p is too large.")
         return HypothesisTest(
             "Likelihood-ratio test",

@@ -1,61 +1,228 @@
-"""Holding parameters at given values."""
+"""Starting parameters at given values, or holding them there, by any name that a fit shows."""
 
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+from scipy import linalg
 
 from pymc_simest.adapter.bounds import FAR
 from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels, initial_point
+from pymc_simest.adapter.ties import Tie, solve_equations
+from pymc_simest.distributions.numpy_mode import compile_to_numpy
+from pymc_simest.distributions.structures import readings
+from pymc_simest.errors import FitWarning, listed
+
+Given = Mapping[str, ArrayLike]
+_ON_BOUND = 15.0  # on the unconstrained scale
+_OFF_BOUND = 4.0
+_STEP = 1e-4
 
 
-def _wanted(flat: FlatModel, fixed: Mapping[str, Any]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Return, for each variable that has fixed elements, its values and a mask of those."""
-    model, wanted, left = flat.model, {}, dict(fixed)
-    for rv, now in zip(
-        model.free_RVs, flat.evaluator(model.free_RVs, quick=True)(flat.start), strict=True
-    ):
-        values = np.full(now.shape, np.nan)
-        if rv.name in left:
-            try:
-                values[...] = left.pop(rv.name)
-            except (TypeError, ValueError):
-                raise ValueError(
-                    f"fixed[{rv.name!r}] is {fixed[rv.name]!r}. Give numbers of shape {now.shape}, "
-                    "with NaN for those that stay free."
-                ) from None
-        axes = axes_of(model, rv.name, now.shape).values()
-        for k, label in enumerate(element_labels(rv.name, list(axes)) if left else ()):
-            values.flat[k] = left.pop(label, values.flat[k])
-        if (marked := ~np.isnan(values)).any():
-            wanted[rv.name] = np.where(marked, values, now), marked
+@dataclass
+class _Wanted:
+    """Values for ``free`` variables, with a mask of those given; and for functions of them."""
+
+    free: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    functions: list[TensorVariable] = field(default_factory=list)
+    targets: list[float] = field(default_factory=list)
+
+    def add(self, label: str, function: TensorVariable, target: float) -> None:
+        self.labels.append(label)
+        self.functions.append(function)
+        self.targets.append(target)
+
+    def __str__(self) -> str:
+        return listed([f"{x} = {y:g}" for x, y in zip(self.labels, self.targets, strict=True)])
+
+
+def _numbers(argument: str, name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        return np.array(np.broadcast_to(np.asarray(value, float), shape))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{argument}[{name!r}] is {value!r}. Give numbers of shape {shape}, with NaN for "
+            "those that stay free."
+        ) from None
+
+
+def _wanted(flat: FlatModel, argument: str, given: Given) -> _Wanted:
+    """Sort the given values by what they name: variables, their elements, or readings."""
+    model, wanted, left = flat.model, _Wanted(), dict(given)
+    now = dict(
+        zip(model.free_RVs, flat.evaluator(model.free_RVs, quick=True)(flat.start), strict=True)
+    )
+    for name, shape in flat.shapes.items():
+        if not any(str(key).startswith(name) for key in left):
+            continue
+        variable = model.named_vars[name]
+        values = _numbers(argument, name, left.pop(name, np.nan), shape)
+        labels = element_labels(name, list(axes_of(model, name, shape).values()))
+        for k, label in enumerate(labels):
+            if label in left:
+                values.flat[k] = _numbers(argument, label, left.pop(label), ())
+        marked = ~np.isnan(values)
+        if variable not in now:
+            for k in np.flatnonzero(marked).tolist():
+                wanted.add(labels[k], variable.ravel()[k], values.flat[k])
+        elif marked.any():
+            wanted.free[name] = np.where(marked, values, now[variable]), marked
+    known = [name for name in flat.shapes if name not in flat.internal]
+    for structure in flat.structures:
+        rows, _ = axes_of(model, structure.name, flat.shapes[structure.name]).values()
+        own = readings(structure, rows)
+        known += [x.label for x in own[-1:]]
+        for reading in (x for x in own if x.label in left):
+            target = float(_numbers(argument, reading.label, left.pop(reading.label), ()))
+            wanted.add(reading.label, reading.of(model.named_vars[reading.source]), target)
     if left:
         raise ValueError(
-            f"fixed has {list(left)}. Name a free variable, or one of its elements as the summary "
-            f"labels it; the free variables are {[rv.name for rv in model.free_RVs]}."
+            f"{argument} has {list(left)}. Name a variable, or one of its elements as the printed "
+            f"fit labels it. The model has {listed(known, 12)}."
         )
     return wanted
 
 
-def with_fixed(flat: FlatModel, fixed: Mapping[str, Any]) -> FlatModel:
-    """Take the ``fixed`` parameters, given on their natural scale, out of ``theta``."""
-    model, wanted = flat.model, _wanted(flat, fixed)
-    theta = flat.from_point(initial_point(model, {name: x for name, (x, _) in wanted.items()}))
+class _Equations:
+    """The gaps of the wanted functions from their targets, as a function of ``theta``."""
+
+    def __init__(self, flat: FlatModel, wanted: _Wanted) -> None:
+        self.flat, targets = flat, np.array(wanted.targets)
+        stacked = flat.model.replace_rvs_by_values([pt.stack(wanted.functions)])
+        self.graph = (flat.in_theta(stacked)[0] - targets) / np.maximum(np.abs(targets), 1)
+        self.gaps = compile_to_numpy([flat.theta], self.graph, rewrite=False)
+
+    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+        moves = _STEP * np.eye(len(theta))
+        columns = [self.gaps(theta + move) - self.gaps(theta - move) for move in moves]
+        return np.transpose(columns) / (2 * _STEP)
+
+    def solve(self, start: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
+        return solve_equations(self.gaps, self.jacobian, start, moving, self.flat.transformed)
+
+    def tie(self, rows: np.ndarray, tied: np.ndarray, involved: np.ndarray) -> Tie:
+        """Return what keeps some of the equations true. It needs their exact Jacobian."""
+        theta = self.flat.theta
+        exact = pt.stack([pytensor.grad(self.graph[k], theta) for k in rows])
+        gaps, jacobian = (compile_to_numpy([theta], x) for x in (self.graph[rows], exact))
+        return Tie(gaps, jacobian, tied, involved, self.flat.transformed)
+
+
+def _nearby(theta: np.ndarray) -> np.ndarray:
+    """Return a point without symmetries, at which no derivative is zero by chance."""
+    return theta + 0.1 * np.cos(np.arange(len(theta)))
+
+
+def _with_free(flat: FlatModel, wanted: _Wanted) -> np.ndarray:
+    values = {name: x for name, (x, _) in wanted.free.items()}
+    return flat.from_point(initial_point(flat.model, values))
+
+
+def start_at(flat: FlatModel, start: Given | None) -> np.ndarray:
+    """Return ``theta`` for natural values; what they leave open stays near PyMC's initial point."""
+    if not isinstance(start, Mapping | None):
+        raise TypeError(
+            f"start must be a dict of values by name, or a list of dicts; got {start!r}."
+        )
+    if not start:
+        return flat.start
+    if set(start) <= {rv.name for rv in flat.model.free_RVs}:  # PyMC reads these itself
+        return flat.from_point(initial_point(flat.model, start))
+    wanted = _wanted(flat, "start", start)
+    theta = _with_free(flat, wanted)
+    if not wanted.functions:
+        return theta
+    solved = _Equations(flat, wanted).solve(theta, ~np.isin(flat.owners, list(wanted.free)))
+    if solved is None:
+        raise ValueError(
+            f"start has {wanted}, which the model cannot reach. Give values within their ranges."
+        )
+    # A search could not leave a bound, so it starts a little inside.
+    on_bound = flat.transformed & (np.abs(solved - theta) > _ON_BOUND)
+    return np.where(on_bound, np.sign(solved) * _OFF_BOUND, solved)
+
+
+def _hold_free(flat: FlatModel, wanted: _Wanted) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``theta`` with the free variables' values in it, and a mask of their entries."""
+    theta = _with_free(flat, wanted)
     # A value on its bound is infinite on the unconstrained scale.
     theta = np.where(np.isinf(theta) & flat.transformed, np.sign(theta) * FAR, theta)
     held = np.zeros(len(theta), bool)
-    for name, (values, marked) in wanted.items():
+    for name, (values, marked) in wanted.free.items():
         own = flat.owners == name
         held[own] = marked.ravel() if own.sum() == marked.size else True
         # Moving all that stays free shows whether the fixed values depend on any of it.
-        natural = flat.evaluator([model[name]], quick=True)
-        [moved] = natural(theta + 0.1 * np.cos(np.arange(len(theta))) * ~held)
+        natural = flat.evaluator([flat.model.named_vars[name]], quick=True)
+        [moved] = natural(np.where(held, theta, _nearby(theta)))
         whole = marked.all() or own.sum() == marked.size
         if not (whole and np.allclose(moved[marked], values[marked], rtol=1e-6, atol=1e-12)):
             raise ValueError(
                 f"{name!r} cannot be held at {values[marked].tolist()}: that is outside its range, "
                 "or its transform ties it to elements or bounds that stay free. Fix those too."
             )
+        if name.endswith("_unit") and name in flat.internal:
+            warnings.warn(
+                f"fixed holds {name}, which is an internal coordinate and not a correlation. To "
+                f"hold the correlation, name {flat.internal[name]}.",
+                FitWarning,
+                stacklevel=6,
+            )
+    return np.where(held, theta, flat.start), held
+
+
+def _independent_columns(matrix: np.ndarray) -> np.ndarray:
+    """Return the positions of as many columns as the rank, the most telling first."""
+    triangle, order = linalg.qr(matrix, mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return order[: np.sum(sizes > 1e-6 * sizes.max())]
+
+
+def _hold_functions(
+    flat: FlatModel, wanted: _Wanted, theta: np.ndarray, held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Tie | None]:
+    """Solve the equations. Entries that they determine are held, and others follow a tie."""
+    equations = _Equations(flat, wanted)
+    reads = np.abs(equations.jacobian(_nearby(flat.start))) > 1e-11
+    solved = equations.solve(theta, ~held)
+    if solved is None:
+        raise ValueError(
+            f"fixed has {wanted}, which the model cannot reach: a value is outside its range, or "
+            "the values contradict one another or the model's structure. Correct or drop some."
+        )
+    held = held.copy()
+    while (single := (reads & ~held).sum(axis=1) == 1).any():
+        held |= reads[single].any(axis=0)
+    on_bound = held & flat.transformed & (np.abs(solved - theta) > _ON_BOUND)
+    solved = np.where(on_bound, np.sign(solved) * FAR, solved)
+    if not (involved := reads.any(axis=0) & ~held).any():
+        return solved, held, None
+    jacobian = equations.jacobian(solved) * involved
+    tied = np.isin(np.arange(len(theta)), _independent_columns(jacobian))
+    if np.array_equal(tied, involved):
+        return solved, held | tied, None
+    if not tied.any():
+        raise ValueError(
+            f"fixed has {wanted}, which is on the edge of what the model can reach. Hold the "
+            "variables behind it, or give a value inside the range."
+        )
+    return solved, held | tied, equations.tie(_independent_columns(jacobian.T), tied, involved)
+
+
+def with_fixed(
+    flat: FlatModel, fixed: Given, starts: Sequence[np.ndarray]
+) -> tuple[FlatModel, list[np.ndarray]]:
+    """Take what is ``fixed`` out of ``theta``; return the smaller model, and the starts in it."""
+    wanted, tie = _wanted(flat, "fixed", fixed), None
+    theta, held = _hold_free(flat, wanted)
+    if wanted.functions:
+        theta, held, tie = _hold_functions(flat, wanted, theta, held)
     if held.all():
         raise ValueError("fixed holds every parameter, so there is nothing to estimate.")
-    return flat.without(held, theta)
+    smaller = flat.without(held, theta, tie)
+    return smaller, [smaller.start, *(x[~held] for x in starts[1:])]

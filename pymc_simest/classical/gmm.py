@@ -67,11 +67,26 @@ class Search:
             return np.diag(np.divide(1, sd, out=np.zeros(size), where=sd > 0))
         return efficient
 
+    def _load_penalty(self, theta: np.ndarray, root: np.ndarray | None) -> None:
+        """Shift the moments so that the penalty moves the estimate as it would move an MSL one.
+
+        With G the moments' Jacobian and W their efficient weight, the shift is
+        -G inverse(G' W G) times the penalty's gradient. For scores that is the gradient itself.
+        """
+        moments = self.moments
+        moments.loading = moments.loading_of_scores() if moments.strength else None
+        if moments.strength and moments.loading is None:
+            slopes = Solver(moments, self.flat, theta, self.steps > 0, root, self.report).slopes
+            slopes.measure(theta)
+            inverse = np.linalg.pinv(slopes.white @ slopes.values)
+            moments.loading = -slopes.values @ inverse @ inverse.T @ slopes.axes.T
+
     def _rounds(self, theta: np.ndarray, root: Any) -> bool:
         """Solve, then renew the instruments and the weights there, and solve again."""
         iterated, count = self.scheme == "iterated", 0
         for round_ in range(_MOST_ROUNDS if iterated else 2):
             self.moments.update(theta, self.steps)
+            self._load_penalty(theta, root)
             self.solver = solver = Solver(
                 self.moments, self.flat, theta, self.steps > 0, root, self.report
             )
@@ -131,6 +146,9 @@ class Search:
             if not self._identified(theta):
                 return
             k, root = np.abs(bounds * (solver.theta - theta)).argmax(), None
+            on_bound = np.where(np.arange(len(theta)) == k, bounds, theta)
+            if not np.isfinite(self.moments.total(on_bound)).all():  # it is a singular matrix
+                return
             theta[k], self.steps[k], self.pinned[k] = bounds[k], 0, True
             self.idle |= self._idle(theta)
             self.steps[self.idle] = 0

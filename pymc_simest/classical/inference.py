@@ -8,20 +8,13 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from scipy.special import ndtri
 
 from pymc_simest.adapter.flat import axes_of
 from pymc_simest.adapter.labels import as_posterior, observed_data
 from pymc_simest.classical.covariances import Covariances
 from pymc_simest.classical.delta import Quantities
+from pymc_simest.classical.tables import critical_value, readings_in
 from pymc_simest.distributions import graphs
-
-
-def critical_value(level: float) -> float:
-    """Return the normal quantile for a two-sided interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
-    return float(ndtri((1 + level) / 2))
 
 
 @dataclass(frozen=True)
@@ -76,6 +69,9 @@ class Inference:
         if isinstance(expression, str) and expression in q.labels:
             row = q.labels.index(expression)
             return lambda theta: q.at(theta)[row], {}
+        readings = {x.label: x for x in readings_in(q.dataset(q.estimate))}
+        if isinstance(expression, str) and (reading := readings.get(expression)):
+            return lambda theta: reading.of(q.dataset(q.at(theta))[reading.source].values), {}
         expression = (
             model.named_vars.get(expression, expression)
             if isinstance(expression, str)

@@ -7,6 +7,7 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
@@ -14,14 +15,17 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 from scipy.special import logsumexp
 
-from pymc_simest.adapter.bounds import pin_to_bounds
 from pymc_simest.adapter.centring import Centring
+from pymc_simest.adapter.conditioning import well_conditioned_basis
+from pymc_simest.adapter.curvature import moves, unit_scores
 from pymc_simest.adapter.draws import Simulation, replicate_seed
 from pymc_simest.adapter.factors import under_simulator
-from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.flat import FlatModel, joined
 from pymc_simest.adapter.objective import Objective
-from pymc_simest.adapter.search import Maximum, maximise
+from pymc_simest.adapter.penalty import Penalty
+from pymc_simest.adapter.search import Maximum
 from pymc_simest.classical.units import Units
+from pymc_simest.distributions import graphs
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.distributions.structural.bank import reweightings
@@ -34,11 +38,6 @@ _VALUE_REPLICATES = 8
 def accurate_simulator(rv: TensorVariable, own: Simulator) -> Simulator:
     """Return a variable's default simulator, on draws that are independent of ``own``'s."""
     return replace(rv.owner.op.default_simulator, random_seed=replicate_seed(own.random_seed, -1))
-
-
-def moves(steps: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each entry that has a step, and that step as a move in ``theta``."""
-    return ((int(k), steps[k] * (np.arange(len(steps)) == k)) for k in np.flatnonzero(steps))
 
 
 class Likelihood:
@@ -55,7 +54,7 @@ class Likelihood:
         simulators: Mapping[TensorVariable, Simulator],
         weighting: tuple[Any, Any] = (None, None),
     ) -> None:
-        self.flat, model = flat, flat.model
+        self.flat, self.factors, self.strength, model = flat, factors, 0.0, flat.model
         stated = dict(
             zip(factors, model.logp(list(factors), jacobian=False, sum=False), strict=True)
         )
@@ -65,6 +64,7 @@ class Likelihood:
             )
         shapes = {x.name: _term_shape(flat, x, term) for x, term in stated.items()}
         self.units = Units(shapes, *weighting, apart=tuple(x.name for x in model.potentials))
+        self.units.rows = partial(observed_rows, model, factors, self.units.parts)
         rows = {x: np.count_nonzero(self.units.weights[self.units.parts[x.name]]) for x in stated}
         self.units.too_few = [x.name for x, n in rows.items() if 0 < n <= flat.behind(x).sum()]
         self.simulations: dict[str, Any] = {}
@@ -77,19 +77,53 @@ class Likelihood:
                 [user] = reweightings(graph := build(own))
                 self.simulations[factor.name], user.graph = user, graph
             else:
-                self.simulations[factor.name] = Simulation(build, own, op, n_units, open_)
+                data = np.asarray(graphs.typical_value(model.rvs_to_values[factor]) if own else 0)
+                cells = data.size / n_units
+                self.simulations[factor.name] = Simulation(build, own, op, n_units, open_, cells)
         terms = pt.concatenate([x.graph.ravel() for x in self.simulations.values()])
         self._shared_weights = weights = pytensor.shared(self.units.weights)
-        self.reweigh()
         if self.units.weight_type:
             terms = pt.switch(weights > 0, terms, 0) * weights
         self.objective, self.centring = Objective(flat, [terms]), Centring.of(flat, terms)
+        self.penalty = self.objective.penalty = Penalty(flat, factors)
+        self.reweigh()
 
     def reweigh(self) -> None:
         """Follow the units' weights as they stand; they must have been given some at first."""
         self.scale = float(self.units.weights.mean())
         self._weights = self.units.weights / self.scale
         self._shared_weights.set_value(self._weights)
+        self.penalise(self.strength)
+
+    def penalise(self, strength: float) -> None:
+        """Add the penalty to the objective. It weighs against rows, not against a population."""
+        self.strength = strength if self.penalty else 0.0
+        repeats = 1.0 if self.units.weight_type == "sampling" else self.scale
+        self.objective.strength = self.strength / repeats
+
+    def penalty_root(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return a root of what the penalty adds to the variance of the summed scores.
+
+        A sandwich without it would take the estimates that the penalty holds for precise ones.
+        """
+        if not self.strength:
+            return np.zeros((len(theta), 0))
+        per_row = self.scale if self.units.weight_type == "sampling" else 1.0
+        return per_row * np.sqrt(self.strength) * self.penalty.curvature_root(theta, steps)
+
+    def better_basis(self) -> np.ndarray | None:
+        """Return other axes for ``theta``, if some of its entries are nearly collinear."""
+        flat, start = self.flat, self.flat.start
+        if np.sum(~flat.transformed) < 2 or self.centring.users:
+            return None
+        rows: Callable[[np.ndarray], np.ndarray] = partial(self.objective.terms, anchor=start)
+        if self.units.too_few:  # then the distributions' parameters show more than the units do
+            inputs = [x for rv in flat.model.observed_RVs for x in rv.owner.inputs]
+            moving = [x for x in inputs if isinstance(x, TensorVariable) and not graphs.is_data(x)]
+            rows = joined(flat.evaluator(moving, quick=True)) if moving else rows
+        elif self.objective.has_kernel:
+            rows = self.objective.at(start, start).near
+        return well_conditioned_basis(lambda x: np.nan_to_num(rows(x)), start, ~flat.transformed)
 
     @property
     def simulated(self) -> bool:
@@ -110,13 +144,7 @@ class Likelihood:
 
     def scores(self, theta: np.ndarray, anchor: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return each unit's own score, (units, parameters); 0 where ``steps`` is."""
-        objective, scores = self.objective, np.zeros((len(self._weights), len(theta)))
-        terms: Callable[[np.ndarray], np.ndarray] = partial(objective.terms, anchor=anchor)
-        if objective.has_kernel:
-            terms = objective.at(theta, anchor).near
-        for k, move in moves(steps):
-            scores[:, k] = self._own(terms(theta + move) - terms(theta - move)) / (2 * steps[k])
-        return scores
+        return self._own(unit_scores(self.objective, theta, anchor, steps).T).T
 
     def replicates(self, end: Maximum) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the units' log-likelihoods under each set of draws in turn, and the gradient.
@@ -167,33 +195,48 @@ class Likelihood:
     def check_start(self, start: np.ndarray) -> None:
         """Name the variable and row behind a likelihood that is not finite at the start."""
         flat, terms = self.flat, self.objective.terms(start, start)
+        if not np.isfinite(terms).all():
+            _refuse_singular(flat, self.factors, start)
         for name, part in self.units.parts.items():
             if (
                 bad := np.argwhere(
                     ~np.isfinite(np.atleast_1d(terms[part].reshape(self.units.shapes[name])))
                 )
             ).size:
-                names = dict.fromkeys(flat.owners[flat.behind(flat.model.named_vars[name])])
+                owners = flat.owners[flat.behind(flat.model.named_vars[name])]
                 raise FitError(
                     f"The log-likelihood of {name!r} is not finite at the start, first in row "
                     f"{bad[0, 0]}. Check that row's data, or pass start= with other values of "
-                    f"{', '.join(names)}."
+                    f"{flat.describe(owners)}."
                 )
 
-    def climb(self, start: np.ndarray, max_iterations: int, progressbar: bool) -> Maximum:
-        """Search from ``start``, and put on their bounds the parameters that belong there."""
-        search: Callable[..., Maximum] = partial(
-            maximise, what="log-likelihood", max_iterations=max_iterations, progressbar=progressbar
-        )
 
-        def from_centre(start: np.ndarray) -> Maximum:
-            self.check_start(start)
-            return search(self.objective, start)
+def _refuse_singular(flat: FlatModel, factors: Sequence[TensorVariable], start: np.ndarray) -> None:
+    """Blame a singular covariance, which only fixed= or start= can have made, before the data."""
+    for rv in (x for x in factors if isinstance(x.owner.op, SimulatedRV)):
+        if covariance := rv.owner.op.covariance(rv.owner.op.dist_params(rv.owner)):
+            [value] = flat.evaluator([covariance.variable], quick=True)(start)
+            if covariance.least_eigenvalue(value) < 1e-12:
+                raise FitError(
+                    f"The covariance of the {covariance.what} of {rv.name!r} is singular at the "
+                    "start, so the log-likelihood is not finite. In fixed= and start=, keep "
+                    "correlations inside their range, and variances above zero."
+                )
 
-        end = self.centring.search(from_centre, start, lambda end: end.theta)
-        if end.n_iterations >= max_iterations:
-            return end
-        return pin_to_bounds(self.objective, end, search)
+
+def observed_rows(
+    model: pm.Model, factors: Sequence[TensorVariable], parts: Mapping[str, slice]
+) -> np.ndarray:
+    """Count each unit's observations, as the data now stand: its rows in a long table."""
+    counts = []
+    for factor in factors:
+        n_units = parts[factor.name].stop - parts[factor.name].start
+        seen = np.ones(n_units)
+        if isinstance(op := factor.owner.op, SimulatedRV):
+            observed = np.asarray(graphs.typical_value(model.rvs_to_values[factor]))
+            seen = op.observations(observed, op.dist_params(factor.owner))
+        counts.append(seen.reshape(n_units, -1).sum(axis=1))
+    return np.concatenate(counts)
 
 
 def _stated_or_other(

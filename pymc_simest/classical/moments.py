@@ -8,6 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.classical.residuals import ChoiceResiduals, CountResiduals, ExactScores, Residuals
 from pymc_simest.classical.simulated import DataSets, OwnResiduals, SimulatedResiduals
 from pymc_simest.classical.slopes import Equations
@@ -67,6 +68,10 @@ class Moments(Equations):
         self.centring, self.common_noise = centring, False
         self.sources, self.given, self.units, self.clusters = sources, dict(given), units, clusters
         self._reaches, self._replicate = reaches, 0
+        self.penalty: Penalty | None = None
+        self.strength = 0.0
+        self.loading: np.ndarray | None = None
+        """If set, it turns the penalty's gradient into a shift of the total."""
         flags = {x.smooth for x in sources.values()}
         self.smooth = False if False in flags else None if None in flags else True
         self.pooled = any(isinstance(x, OwnResiduals) and x.pooled for x in sources.values())
@@ -141,8 +146,21 @@ class Moments(Equations):
         return np.where(self.units.weights[:, None] > 0, rows, 0.0)
 
     def total(self, theta: np.ndarray) -> np.ndarray:
-        """Return the weighted sum over the units."""
-        return self.units.weights @ self.rows(theta)
+        """Return the weighted sum over the units, and the penalty's part."""
+        total = self.units.weights @ self.rows(theta)
+        if self.penalty is None or self.loading is None:
+            return total
+        return total + self.strength * self.loading @ self.penalty(theta, self.anchor)[1]
+
+    def loading_of_scores(self) -> np.ndarray | None:
+        """If the moments all imitate scores, return the loading that adds the penalty's own."""
+        if len(self.score_like) < len(self.sources) or not all(
+            x.efficient for x in self.sources.values()
+        ):
+            return None
+        weights = self.units.weights
+        per_row = weights.mean() if self.units.weight_type == "sampling" else 1.0
+        return per_row * np.eye(len(self._columns))[self._columns]
 
     def guide(self, theta: np.ndarray, replicate: int) -> np.ndarray:
         """Return the total under one set of draws."""

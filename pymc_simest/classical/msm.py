@@ -7,6 +7,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_simest.adapter.centring import Centring, solved_variables
+from pymc_simest.adapter.penalty import Penalty
+from pymc_simest.classical import singular
 from pymc_simest.classical.covariances import Covariances, compressed
 from pymc_simest.classical.diagnosis import named_problem
 from pymc_simest.classical.estimator import Solution
@@ -53,8 +55,11 @@ class MSM(Piloted):
             raise ValueError(
                 f"weighting must be a matrix or one of {list(WEIGHTINGS)}; got {weighting!r}."
             )
+        if not (solved := solved_variables(self.model)) and moments is None:
+            self.build_accurate()
         self.scheme, flat, self.defaults = weighting, self.flat, None
-        if (solved := solved_variables(self.model)) and moments is None:
+        self.penalty = Penalty(flat, self.factors)
+        if solved and moments is None:
             self._require_alone(solved, "The default moments")
             moments = self.defaults = DefaultMoments(flat, solved[0])
         self.own, self.default_instruments = moments is not None, instruments is None
@@ -120,9 +125,6 @@ class MSM(Piloted):
             )
         return {"moments": own}, Units({"moments": own.data.shape[:1]}, *self.weighting)
 
-    def _pilot_weighting(self) -> tuple[object, object]:
-        return (None, None) if self.own else self.weighting
-
     def simulations(self) -> Mapping[str, Any]:
         solved = ", ".join(rv.name for rv in solved_variables(self.model))
         return {solved or name: x.draws for name, x in self.moments.sources.items() if x.draws}
@@ -147,8 +149,10 @@ class MSM(Piloted):
             starts = [np.where(held, flat.start, pilot.point.theta)]
             root = None if held.any() else root
             steps = np.where(held, 1e-4, pilot.point.steps)
-            problems = [x for x in pilot.problems if x.kind in ("never chosen", "several maxima")]
-        if last is not None:
+            kept = "never chosen", "several maxima", singular.KIND
+            problems = [x for x in pilot.problems if x.kind in kept]
+        # Near a singular matrix, few draws can lead the moments far from where they belong.
+        if last is not None and not (last.strength and pilot):
             return (
                 [np.where(last.point.steps > 0, last.point.theta, flat.start)],
                 steps,
@@ -162,8 +166,11 @@ class MSM(Piloted):
         # The default instruments belong to the pilot's maximum, which had the starts.
         return starts + list(starts[0] + reach * noise) * (not needed), steps, root, problems
 
-    def _best(self, starts: list[np.ndarray], steps: np.ndarray, root: Any) -> tuple[Search, bool]:
+    def _best(
+        self, starts: list[np.ndarray], steps: np.ndarray, root: Any, strength: float
+    ) -> tuple[Search, bool]:
         """Return the solution that fits best, and whether another lies elsewhere."""
+        self.moments.penalty, self.moments.strength = self.penalty, strength
         searches, fits = [], {}
         with search_progress("squared moments", self.progressbar) as report:
             for k, theta in enumerate(starts):
@@ -187,11 +194,26 @@ class MSM(Piloted):
         for source in self.moments.sources.values():
             source.load()
         starts, steps, root, problems = self._starts(last)
-        search, several = self._best(starts, steps, root)
+        if last:  # the reason for a penalty stays what it was
+            problems = [x for x in problems if x.kind != singular.KIND]
+            problems += [x for x in last.problems if x.kind == singular.KIND]
+        strength = last.strength if last else self.strength * bool(self.penalty)
+        if any(x.kind == singular.KIND for x in problems):
+            strength = singular.AUTOMATIC_STRENGTH
+        search, several = self._best(starts, steps, root, strength)
+        plain = search.solver.theta
+        if (
+            self.automatic
+            and not strength
+            and singular.is_singular(self.penalty, plain, not search.solved)
+        ):
+            strength = singular.AUTOMATIC_STRENGTH
+            search, several = self._best(starts, steps, root, strength)
+            problems += [singular.penalised_problem(self.penalty, plain)] * search.solved
         if several or (last and any(x.message == _SEVERAL for x in last.problems)):
             problems.append(Problem("several maxima", (), _SEVERAL))
         for cause, marked in (("boundary", search.pinned), ("idle", search.idle)):
-            problems += [named_problem(cause, self.flat.labels(marked))] * int(marked.any())
+            problems += [named_problem(cause, self.flat, marked)] * int(marked.any())
         for rv, simulator in self.simulators.items():
             if not (simulator.unbiased or self.own):
                 message = (
@@ -209,6 +231,7 @@ class MSM(Piloted):
         solution = Solution(
             search.point(), None, problems, search.n_iterations, evidence, self._facts(solver.theta)
         )
+        solution.strength = strength
         if search.solved:
             solution.facts["j_test"] = search.j_test()
             solution.covariances = self._covariances(search)
@@ -261,12 +284,25 @@ class MSM(Piloted):
         efficient = not moments.given and all(x.efficient for x in moments.sources.values())
         # The sandwich holds the noise already, unless rows share their draws.
         spare = self.brief and self.kind(units, True) in ("robust", "cluster")
-        information = self.information(search.point()) if efficient and not spare else None
+        information = None
+        if efficient and not spare:
+            self.accurate.penalise(moments.strength)
+            information = self.information(search.point())
         influence, noise = rows @ lever.T, np.zeros((len(lever), 1))
         if not spare or moments.common_noise or units.weight_type == "frequency":
             noise = self._noise(search, lever)
+        penalty = None
+        if moments.loading is not None:
+            root = self.penalty.curvature_root(solver.theta, search.point().steps)
+            penalty = np.sqrt(moments.strength) * lever @ moments.loading @ root
         return Covariances(
-            units, influence, int(solver.free.sum()), noise, information, True, moments.common_noise
+            units,
+            influence,
+            int(solver.free.sum()),
+            noise,
+            information,
+            common_noise=moments.common_noise,
+            penalty=penalty,
         )
 
 

@@ -106,6 +106,7 @@ class MSS(Piloted):
                 raise FitError(
                     f"{rv.name!r} uses {type(simulator).__name__}, whose score is biased. Use GHK."
                 )
+        self.build_accurate()
         with np.errstate(all="ignore"):
             self.own = Likelihood(self.flat, self.factors, self.simulators, self.weighting)
         names = [rv.name for rv in self.simulators]
@@ -130,6 +131,7 @@ class MSS(Piloted):
     def _solve(self, last: Solution | None) -> Solution:
         pilot, root = self.pilot(last, required=True)
         assert pilot is not None and root is not None
+        self.own.penalise(pilot.strength)
         scores = Scores(self.own, self.accurate, pilot, root)
         free = scores.free
         with search_progress("squared score", self.progressbar) as report:
@@ -143,6 +145,7 @@ class MSS(Piloted):
         solution = Solution(
             replace(pilot.point, theta=theta), None, problems, solver.n_iterations, evidence
         )
+        solution.strength = pilot.strength
         solution.facts = likelihood_facts(self.accurate, theta, self.brief)
         if scores.unsettled:
             message = (
@@ -162,7 +165,12 @@ class MSS(Piloted):
         noise = lever @ (totals - totals.mean(axis=0)).T / np.sqrt(len(totals) - 1)
         influence, information = scores.rows(theta) @ lever.T, self.information(solution.point)
         solution.covariances = Covariances(
-            self.own.units, influence, int(free.sum()), noise, information
+            self.own.units,
+            influence,
+            int(free.sum()),
+            noise,
+            information,
+            penalty=lever @ self.own.penalty_root(theta, scores.steps)[free],
         )
         return solution
 

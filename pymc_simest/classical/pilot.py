@@ -3,14 +3,15 @@
 from functools import cached_property
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.curvature import measure_curvature
 from pymc_simest.classical.delta import Point
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.likelihood import Likelihood, accurate_simulator
-from pymc_simest.classical.msl import maximum
-from pymc_simest.classical.problems import HARMLESS
+from pymc_simest.classical.maximum import maximum
 from pymc_simest.errors import FitError
+from pymc_simest.simulators.settings import Simulator
 
 
 class Piloted(Estimator):
@@ -18,15 +19,21 @@ class Piloted(Estimator):
 
     _pilot: tuple[Solution | None, np.ndarray | None]
 
+    def _accurate_simulators(self) -> dict[TensorVariable, Simulator]:
+        return {rv: accurate_simulator(rv, own) for rv, own in self.simulators.items()}
+
+    def build_accurate(self) -> None:
+        """Build ``accurate`` with the weights, and before any other graph."""
+        self.accurate = self.first_likelihood(self._accurate_simulators())
+
     @cached_property
     def accurate(self) -> Likelihood:
-        """The likelihood under the default simulators, on draws of their own."""
-        simulators = {rv: accurate_simulator(rv, own) for rv, own in self.simulators.items()}
-        with np.errstate(all="ignore"):
-            return Likelihood(self.flat, self.factors, simulators, self._pilot_weighting())
+        """The likelihood under the default simulators, on draws of their own.
 
-    def _pilot_weighting(self) -> tuple[object, object]:
-        return self.weighting
+        Beside a user's own moments it is built only if it is needed, and has no weights.
+        """
+        with np.errstate(all="ignore"):
+            return Likelihood(self.flat, self.factors, self._accurate_simulators())
 
     def pilot(
         self, last: Solution | None, required: bool
@@ -36,7 +43,7 @@ class Piloted(Estimator):
             return self._pilot
         try:
             end, solution = maximum(self, self.accurate)
-            faults = [x.message for x in solution.problems if x.kind not in HARMLESS]
+            faults = [x.message for x in solution.faults]
         except (FitError, NotImplementedError) as error:
             faults = [str(error)]
         if faults and required:

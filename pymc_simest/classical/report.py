@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+PENALTY = "penalty"
+"""The key under which a fit's evidence has the penalty's strength."""
 _COLUMNS = ["estimate", "std_error", "simulation_error", "z", "p_value", "lower", "upper"]
 
 
@@ -22,6 +24,8 @@ def _facts(fit: Any) -> dict[str, str]:
     }
     if not np.isnan(fit.loglik):
         facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"
+    if fit.penalty:
+        facts[PENALTY] = f"strength {fit.penalty:g} on the covariance; not in the log-likelihood"
     if fit.draws:
         facts["draws"] = ", ".join(f"{count} for {name}" for name, count in fit.draws.items())
     if fit.loglik_error > 0:
@@ -31,13 +35,12 @@ def _facts(fit: Any) -> dict[str, str]:
     if fit.j_test is not None:
         facts["J test"] = repr(fit.j_test).removeprefix("J test: ")
     facts["iterations"] = str(fit.n_iterations)
-    return facts | {
-        k: f"{v:.2g}" if isinstance(v, float) else str(v) for k, v in fit.evidence.items()
-    }
+    evidence = {k: v for k, v in fit.evidence.items() if k != PENALTY}
+    return facts | {k: f"{v:.2g}" if isinstance(v, float) else str(v) for k, v in evidence.items()}
 
 
 def _table(fit: Any) -> pd.DataFrame:
-    return fit.summary()[_COLUMNS].rename(columns={"lower": "2.5%", "upper": "97.5%"})
+    return fit.table()[_COLUMNS].rename(columns={"lower": "2.5%", "upper": "97.5%"})
 
 
 def _number(x: float) -> str:

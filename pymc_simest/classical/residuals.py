@@ -10,10 +10,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.curvature import moves
 from pymc_simest.adapter.draws import Simulation
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.objective import hold_anchors
-from pymc_simest.classical.likelihood import Likelihood, accurate_simulator, moves
+from pymc_simest.classical.likelihood import Likelihood, accurate_simulator
 from pymc_simest.distributions import graphs
 from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.textbook import Frequency

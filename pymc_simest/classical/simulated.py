@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.curvature import moves
 from pymc_simest.adapter.draws import replicate_seed
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.forward import Forward
-from pymc_simest.classical.likelihood import moves
 from pymc_simest.classical.residuals import (
     Residuals,
     normal_instruments,

@@ -1,12 +1,29 @@
 """The independent units behind a fit: their weights and clusters."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_simest.errors import FitWarning
+
 WEIGHT_TYPES = ("frequency", "sampling")
+
+
+def two_ways(cluster: object, shape: tuple[int, ...]) -> list[object] | None:
+    """Split clusters that are given in two ways, for units of some shape; None if they are not."""
+    if isinstance(cluster, list | tuple) and len(cluster) == 2:
+        # Two rows' own labels are no pair, unless these are names of columns.
+        nested = all(isinstance(x, Mapping) or np.ndim(x) for x in cluster)
+        if shape[:1] != (2,) or (nested and len(shape) == 1):
+            return list(cluster)
+    elif not isinstance(cluster, Mapping | str | None):
+        table = np.asarray(cluster)
+        if table.ndim == 2 and table.shape[1] == 2 and table.shape != shape[:2]:
+            return list(table.T)
+    return None
 
 
 class Units:
@@ -31,6 +48,8 @@ class Units:
             name: slice(end - n, end) for name, n, end in zip(shapes, sizes, ends, strict=True)
         }
         self.weights, self.weight_type = np.ones(sum(sizes)), None
+        self.rows: Callable[[], np.ndarray] = lambda: np.ones(sum(sizes))
+        """Gives each unit's number of observations, such as its periods in a panel."""
         if weight_type not in (None, *WEIGHT_TYPES):
             raise ValueError(
                 f"weight_type must be one of {list(WEIGHT_TYPES)}; got {weight_type!r}."
@@ -83,8 +102,19 @@ class Units:
             else int(np.count_nonzero(self.weights))
         )
 
+    @property
+    def n_rows(self) -> float:
+        """The rows that the data would fill in a long table."""
+        copies = self.weights if self.weight_type == "frequency" else self.weights > 0
+        return float(copies @ self.rows())
+
     def clusters(self, cluster: Any) -> np.ndarray:
-        """Return a code for each row; equal labels in different variables are one cluster."""
+        """Return the units' codes, in a row for each of one or two ways to cluster them."""
+        shape = next(iter(self.shapes.values()))
+        return np.array([self._codes(x) for x in two_ways(cluster, shape) or [cluster]])
+
+    def _codes(self, cluster: Any) -> np.ndarray:
+        """Return a code for each unit; equal labels in different variables are one cluster."""
         spread = self._spread("cluster", cluster)
         for name, labels in spread.items():
             if (bad := pd.isna(labels)).any():
@@ -101,11 +131,46 @@ class Units:
             )
         return np.unique(codes, return_inverse=True)[1]
 
-    def scatter(self, rows: np.ndarray, clusters: np.ndarray | None = None) -> np.ndarray:
-        """Return rows whose outer products add up to the variance of the weighted ``rows``' sum."""
-        if clusters is not None:
-            sums = np.zeros((clusters.max() + 1, rows.shape[1]))
-            np.add.at(sums, clusters, self.weights[:, None] * rows)
-            return sums[np.unique(clusters[self.weights > 0])]
-        power = 0.5 if self.weight_type == "frequency" else 1.0
-        return (self.weights[:, None] ** power * rows)[self.weights > 0]
+    def _cluster_sums(self, rows: np.ndarray, codes: np.ndarray, corrected: bool) -> np.ndarray:
+        sums = np.zeros((codes.max() + 1, rows.shape[1]))
+        np.add.at(sums, codes, self.weights[:, None] * rows)
+        sums = sums[np.unique(codes[self.weights > 0])]
+        return sums * np.sqrt(len(sums) / max(len(sums) - 1, 1)) if corrected else sums
+
+    def scatter(
+        self, rows: np.ndarray, clusters: np.ndarray | None = None, corrected: bool = False
+    ) -> np.ndarray:
+        """Return rows whose outer products add up to the variance of the weighted ``rows``' sum.
+
+        If ``corrected``, the variance over G clusters is multiplied by G / (G - 1).
+        """
+        if clusters is None:
+            power = 0.5 if self.weight_type == "frequency" else 1.0
+            return (self.weights[:, None] ** power * rows)[self.weights > 0]
+        either = np.vstack([self._cluster_sums(rows, codes, corrected) for codes in clusters])
+        if len(clusters) == 1:
+            return either
+        both = np.unique(clusters, axis=1, return_inverse=True)[1].ravel()
+        return _difference(either, self._cluster_sums(rows, both, corrected))
+
+
+def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return a root of first' first - second' second, less any directions of negative variance.
+
+    Those are found in the metric of the two together, so the parameters' units do not matter.
+    """
+    stacked = np.vstack([first, second])
+    scale = np.linalg.norm(stacked, axis=0).clip(1e-300)
+    left, sizes, right = np.linalg.svd(stacked / scale, full_matrices=False)
+    kept = sizes > 1e-13 * sizes.max()
+    own = left[: len(first), kept]
+    values, vectors = np.linalg.eigh(2 * own.T @ own - np.eye(kept.sum()))
+    if values.min(initial=0) < -1e-8:
+        warnings.warn(
+            "The two-way clustered covariance has a direction of negative variance, which was set "
+            "to zero. That happens with few clusters, and the errors may then be too small. "
+            "Compare them with those under each way alone.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return (vectors * np.sqrt(values.clip(0))).T @ (sizes[kept, None] * right[kept]) * scale

@@ -31,6 +31,7 @@ class SimulatedDiscrete(Discrete):
         if observed is not None:
             if not isinstance(observed, Variable):
                 observed = _stored(checks.as_numbers("observed", observed, ""), present)
+                observed = checks.kept_whole(f"observed for {name!r}", observed)
             tensor, extra = leader
             sized = any(options.get(key) is not None for key in ("shape", "size", "dims"))
             if not sized and tensor.ndim == observed.ndim + extra:
@@ -61,6 +62,11 @@ def as_present(present: Any) -> TensorVariable:
     if graphs.is_data(present):
         checks.check_present(np.asarray(graphs.typical_value(present)))
     return present
+
+
+def present_cells(present: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the mask of a panel's observed cells as the data now stand."""
+    return np.broadcast_to(np.asarray(graphs.typical_value(present)) != 0, shape)
 
 
 def observed_shape(observed: Any) -> tuple[int | None, ...]:

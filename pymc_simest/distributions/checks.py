@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from pymc.pytensorf import intX
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -62,6 +64,19 @@ def observed_numbers(name: str, observed: Any, remedy: str) -> np.ndarray | None
     if values.size == 0:
         raise ValueError(f"observed for {name!r} is empty. Give at least one outcome.")
     return values
+
+
+def kept_whole(what: str, integers: np.ndarray) -> np.ndarray:
+    """Return integers in a type that PyMC will not wrap around, as it narrows signed ones."""
+    largest = np.abs(integers).max(initial=0)
+    if largest <= np.iinfo(intX(integers).dtype).max:
+        return integers
+    if largest > 2 ** (np.finfo(pytensor.config.floatX).nmant + 1):
+        raise ValueError(
+            f"{what} reaches {largest}, which {pytensor.config.floatX} cannot hold exactly. Use "
+            "float64 as PyTensor's floatX, and numbers under 2**53."
+        )
+    return integers.astype(pytensor.config.floatX)
 
 
 def as_tensor(argument: str, value: Any, remedy: str) -> TensorVariable:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions import base, checks, graphs
-from pymc_simest.distributions.protocol import Finding
+from pymc_simest.distributions.protocol import Finding, Names
 
 CELLS = "Give it the shape (N, T, J): units, periods and alternatives."
 
@@ -66,17 +66,21 @@ def check_utility(name: str, argument: str, x: TensorVariable, offered: np.ndarr
     )
 
 
-def never_chosen(name: str, observed: np.ndarray, offered: np.ndarray) -> list[Finding]:
+def never_chosen(names: Names, observed: np.ndarray, offered: np.ndarray) -> list[Finding]:
     """Report the alternatives that were on offer, in the last axis, and that nobody took."""
     size = offered.shape[-1]
     offered = np.broadcast_to(offered != 0, (*observed.shape, size))
     counts = np.bincount(observed[offered.any(axis=-1)].astype(int), minlength=size)
+    unused = np.flatnonzero(offered.reshape(-1, size).any(axis=0) & (counts == 0)).tolist()
+    if not unused:
+        return []
+    noun, verb = ("Alternative", "was") if len(unused) == 1 else ("Alternatives", "were")
     message = (
-        "Alternative {} of {!r} was never chosen, so a constant or variance of its own has no "
-        "finite estimate. Drop the alternative, or merge it with another."
+        f"{noun} {names.outcome_list(unused)} of {names.variable!r} {verb} never chosen. Such an "
+        "alternative's own constant or variance has no finite estimate. Drop it, or merge it with "
+        "another."
     )
-    unused = np.flatnonzero(offered.reshape(-1, size).any(axis=0) & (counts == 0))
-    return [Finding("never chosen", message.format(j, name)) for j in unused]
+    return [Finding("never chosen", message)]
 
 
 def best(utility: Any, available: Any, present: Any) -> tuple[TensorVariable, TensorVariable]:

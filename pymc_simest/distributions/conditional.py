@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions.graphs import held
+from pymc_simest.distributions.graphs import held, substituted
 from pymc_simest.distributions.quantiles import UnitUniforms
 
 # The tails' draws may overflow to NaN, and then count as impossible. If more than this share
@@ -49,7 +49,9 @@ class Conditional:
 
         A weight is a quadrature weight times a ratio, which is at most 1.
         """
-        uniform, quadrature = UnitUniforms()([value.shape[0], self.dimension], points, rule)
+        # PyTensor would read the number of draws off constant points, and fix it in the graph.
+        given = {pt.lmatrix(): pt.as_tensor(points), pt.lvector(): pt.as_tensor(rule)}
+        uniform, quadrature = UnitUniforms()([value.shape[0], self.dimension], *given)
         extra = pt.zeros(()) if self.log_weight is None else self.log_weight
         terms, extra, *quantile = graph_replace(
             [x.copy() for x in (by_unit(self.terms), extra, *self.quantile)],
@@ -85,6 +87,7 @@ class Conditional:
         weight = quadrature * ratio
         faulty = (quadrature * undefined).mean(axis=0) > _MOST_UNDEFINED
         logp = pt.switch(faulty, np.nan, top) + pt.log(weight.mean(axis=0))
+        logp, weight, ratio, *latents = substituted([logp, weight, ratio, *latents], given)
         return logp, weight, ratio, latents
 
 

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.distributions.covariance import ProbitCovariance, ar1_matrix, correlation
 from pymc_simest.simulators.toolbox import require_count
 
-_FEWEST = {"full": 1, "exchangeable": 2, "ar1": 2, "effect+ar1": 3}
+_FEWEST = {"full": 1, "exchangeable": 2, "effect": 2, "ar1": 2, "effect+ar1": 3}
 _FEWEST_PERIODS = {"effect+ar1": 3, "effect": 2, "ar1": 2}
 
 
@@ -60,7 +60,8 @@ def ProbitCorrelation(
         The number of outcomes, periods or coefficients.
     structure : str
         ``"full"``: unrestricted, under an LKJ prior.
-        ``"exchangeable"``: one correlation ``<name>_rho``; if positive, a random effect's share.
+        ``"exchangeable"``: one correlation ``<name>_rho``.
+        ``"effect"``: the same, but not negative, as it is a random effect's share of the variance.
         ``"ar1"``: ``rho ** lag``.
         ``"effect+ar1"``: ``share + (1 - share) * rho ** lag``, with ``<name>_share`` the
         effect's part of the variance.
@@ -77,8 +78,9 @@ def ProbitCorrelation(
     with pm.modelcontext(model):
         if structure == "full":
             matrix = _lkj(name, n, eta or 2.0)
-        elif structure == "exchangeable":
-            matrix = np.eye(n) + correlation(name, -1 / (n - 1)) * (1 - np.eye(n))
+        elif structure in ("exchangeable", "effect"):
+            rho = correlation(name, -1 / (n - 1), positive=structure == "effect")
+            matrix = np.eye(n) + rho * (1 - np.eye(n))
         else:
             matrix = ar1_matrix(name, n)
             if structure == "effect+ar1":

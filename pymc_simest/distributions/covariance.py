@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_simest.distributions import checks, graphs, priors
 
@@ -40,9 +38,17 @@ def _wishart_settings(d: int, df: Any, scale: Any) -> tuple[float, np.ndarray]:
     return float(df), np.linalg.cholesky(matrix)
 
 
-def correlation(name: str, lowest: float) -> TensorVariable:
-    """Record a correlation on (lowest, 1) whose prior density vanishes at both ends."""
-    position = pm.Beta(f"{name}_rho_unit", 3.0, 3.0)
+def correlation(name: str, lowest: float, positive: bool = False) -> TensorVariable:
+    """Record a correlation on (lowest, 1) whose prior density vanishes at both ends.
+
+    With ``positive``, that prior is cut off at zero.
+    """
+    if positive:
+        # The margin keeps PyMC's initial point, which may be the Beta's mean, off the bound.
+        zero = lowest / (lowest - 1) + 1e-12
+        position = pm.Truncated(f"{name}_rho_unit", pm.Beta.dist(3.0, 3.0), lower=zero, upper=1.0)
+    else:
+        position = pm.Beta(f"{name}_rho_unit", 3.0, 3.0)
     return pm.Deterministic(f"{name}_rho", lowest + (1 - lowest) * position)
 
 
@@ -63,16 +69,6 @@ def _padded(matrix: TensorVariable, d: int) -> TensorVariable:
     return pt.zeros((d + 1, d + 1))[1:, 1:].set(matrix)
 
 
-def _unwrapped(x: TensorVariable) -> TensorVariable:
-    """Look through Deterministics, and through axes that were added and dropped again."""
-    while x.owner and isinstance(op := x.owner.op, ViewOp | DimShuffle):
-        kept = [k for k in getattr(op, "new_order", ()) if k != "x"]
-        if kept != sorted(kept):
-            break
-        x = x.owner.inputs[0]
-    return x
-
-
 def wishart_behind(matrix: TensorVariable) -> TensorVariable | None:
     """Return the free variable of the full structure, if ``matrix`` is just its differences."""
     random = [v for v in ancestors([matrix]) if graphs.is_random(v)]
@@ -84,7 +80,7 @@ def wishart_behind(matrix: TensorVariable) -> TensorVariable | None:
 
 def differences(cov: TensorVariable) -> TensorVariable:
     """Return the covariance of the differences from utility 0, in a form that can be recognised."""
-    inner = _unwrapped(cov)
+    inner = graphs.unwrapped(cov)
     if (
         inner.ndim == 2
         and inner.owner

@@ -10,12 +10,13 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.scalar.basic import Cast, UnaryScalarOp, as_scalar
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.type import TensorType
 
 
@@ -63,6 +64,16 @@ def before_cast(variable: TensorVariable) -> TensorVariable:
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, Cast):
         return variable.owner.inputs[0]
     return variable
+
+
+def unwrapped(x: TensorVariable) -> TensorVariable:
+    """Look through Deterministics, and through axes that were added and dropped again."""
+    while x.owner and isinstance(op := x.owner.op, ViewOp | DimShuffle):
+        kept = [k for k in getattr(op, "new_order", ()) if k != "x"]
+        if kept != sorted(kept):
+            break
+        x = x.owner.inputs[0]
+    return x
 
 
 def substituted(

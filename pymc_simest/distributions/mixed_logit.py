@@ -15,7 +15,8 @@ from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.expectations import Expected, logit_choices
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, Latents, WeightedRV
+from pymc_simest.distributions.protocol import Finding, Latents, Names, WeightedRV
+from pymc_simest.distributions.singularity import Covariance
 from pymc_simest.distributions.units import Units, stretchable
 from pymc_simest.kernels.logit.panel import GRADIENT_IN_X, logit_kernel
 from pymc_simest.kernels.uniforms import ADAPTIVE
@@ -118,20 +119,27 @@ class MixedLogitRV(WeightedRV):
 
         return Expected(shares, slope)
 
+    def observations(
+        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
+    ) -> np.ndarray:
+        return base.present_cells(parameters[-1], observed.shape)
+
+    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance:
+        return Covariance(parameters[3], "coefficients", "correlations")
+
     def diagnose(
         self,
-        name: str,
+        names: Names,
         observed: np.ndarray,
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
         offered = choices.offers(*(value_of(x) for x in parameters[-2:]))
+        # The fit reports a singular correlation itself, and the weights need its Cholesky factor.
+        singular = self.covariance(parameters).least_eigenvalue(value_of(parameters[3])) < 1e-12
         return [
-            *choices.never_chosen(name, observed, offered),
-            *self.covariance_trouble(
-                name, "coefficients", parameters[3], [value_of(parameters[3])]
-            ),
-            *super().diagnose(name, observed, parameters, value_of),
+            *choices.never_chosen(names, observed, offered),
+            *([] if singular else super().diagnose(names, observed, parameters, value_of)),
         ]
 
     def draws_in(self, points: np.ndarray, rule: np.ndarray) -> int:

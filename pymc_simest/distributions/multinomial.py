@@ -14,9 +14,10 @@ from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.covariance import differences
 from pymc_simest.distributions.expectations import Expected, probit_choices
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals, anchor
+from pymc_simest.distributions.protocol import Finding, Names, SimulatedRV, TruncatedNormals, anchor
 from pymc_simest.distributions.quantiles import UnitUniforms, normal_quantile
 from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
+from pymc_simest.distributions.singularity import Covariance
 from pymc_simest.distributions.units import Units, shared_matrix
 from pymc_simest.kernels.probit import choice_kernel
 from pymc_simest.simulators.settings import GHK, Simulator
@@ -116,21 +117,19 @@ class MultinomialProbitRV(SimulatedRV):
         distinct = sample if len(rows) <= 2000 else np.unique(rows, axis=0)
         return float(np.isfinite(distinct).sum() - len(distinct))
 
+    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance:
+        return Covariance(parameters[1], "utility differences", "utilities")
+
     def diagnose(
         self,
-        name: str,
+        names: Names,
         observed: np.ndarray,
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
-        cov = value_of(parameters[1])
-        views = [
-            np.delete(np.delete(checks.difference(cov, j), j, -1), j, -2)
-            for j in range(cov.shape[-1])
-        ]
         return [
-            *choices.never_chosen(name, observed, value_of(parameters[2])),
-            *self.covariance_trouble(name, "utility differences", parameters[1], views),
+            *choices.never_chosen(names, observed, value_of(parameters[2])),
+            *super().diagnose(names, observed, parameters, value_of),
         ]
 
 

@@ -12,8 +12,9 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.expectations import Expected, probit_choices
-from pymc_simest.distributions.protocol import Finding, SimulatedRV
+from pymc_simest.distributions.protocol import Finding, Names, SimulatedRV
 from pymc_simest.distributions.rectangles import choice_rectangle, rectangle_logp
+from pymc_simest.distributions.singularity import Covariance
 from pymc_simest.distributions.units import Units, stretchable
 from pymc_simest.simulators.normal import check_covariance, check_symmetric
 from pymc_simest.simulators.settings import Simulator
@@ -66,18 +67,27 @@ class MultiperiodProbitRV(SimulatedRV):
         first = cov.reshape(cov.shape[-2:])[:size, :size]  # the errors are taken as stationary
         return probit_choices(mu.reshape(-1, size), first, offered, self.simulator.random_seed)
 
+    def observations(
+        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
+    ) -> np.ndarray:
+        return base.present_cells(parameters[-1], observed.shape)
+
+    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance:
+        mu, cov = parameters[:2]
+        n_periods = mu.type.shape[-2] or graphs.current_shape(mu)[-2] or 1
+        return Covariance(cov, "utility differences", "utilities", n_periods)
+
     def diagnose(
         self,
-        name: str,
+        names: Names,
         observed: np.ndarray,
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
-        cov, available, present = (value_of(x) for x in parameters[1:])
-        differences = _differenced(cov, available.shape[-1])
+        available, present = (value_of(x) for x in parameters[2:])
         return [
-            *choices.never_chosen(name, observed, choices.offers(available, present)),
-            *self.covariance_trouble(name, "utility differences", parameters[1], [differences]),
+            *choices.never_chosen(names, observed, choices.offers(available, present)),
+            *super().diagnose(names, observed, parameters, value_of),
         ]
 
 

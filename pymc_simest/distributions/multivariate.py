@@ -13,9 +13,11 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, choices, graphs
 from pymc_simest.distributions.expectations import Expected, ordered_categories
-from pymc_simest.distributions.protocol import Finding, SimulatedRV, TruncatedNormals
+from pymc_simest.distributions.protocol import Finding, Names, SimulatedRV, TruncatedNormals
 from pymc_simest.distributions.rectangles import as_covariance, rectangle_logp
+from pymc_simest.distributions.singularity import Covariance
 from pymc_simest.distributions.units import Units, shared_matrix, stretchable
+from pymc_simest.errors import listed
 from pymc_simest.simulators.normal import check_covariance
 from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.textbook import normal_simulator
@@ -76,15 +78,23 @@ class MultivariateProbitRV(SimulatedRV):
         units = Units((side, 1))
         return TruncatedNormals(units.rows(mean, 1), shared, units.rows(side, 1))
 
+    def observations(
+        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
+    ) -> np.ndarray:
+        return base.present_cells(parameters[-1], observed.shape)
+
+    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance:
+        return Covariance(parameters[1], "errors", "correlations")
+
     def diagnose(
         self,
-        name: str,
+        names: Names,
         observed: np.ndarray,
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
-        _, cov, cutpoints, present = parameters
-        findings = self.covariance_trouble(name, "errors", cov, [value_of(cov)])
+        cutpoints, present = parameters[2:]
+        findings = super().diagnose(names, observed, parameters, value_of)
         if graphs.is_data(cutpoints):
             return findings
         cuts, seen = value_of(cutpoints), value_of(present) != 0
@@ -95,10 +105,14 @@ class MultivariateProbitRV(SimulatedRV):
         shared = cuts.shape[-2] == 1
         taken = taken.any(axis=(0, 1))[None] if shared else taken.any(axis=0)
         exists = codes <= (cuts != np.inf).sum(axis=-1).reshape(-1, len(taken)).max(axis=0)[:, None]
-        for outcome, code in np.argwhere(exists & ~taken):
+        unseen = [
+            names.outcome_list([code]) + ("" if shared else f" in column {outcome}")
+            for outcome, code in np.argwhere(exists & ~taken)
+        ]
+        if unseen:
             message = (
-                f"Category {code} of {name!r}{'' if shared else f', outcome {outcome},'} never "
-                "occurs, so a cutpoint beside it has no estimate. Recode without that category."
+                f"Category {listed(unseen)} of {names.variable!r} never occurs, so a cutpoint "
+                "beside it has no estimate. Recode without such categories."
             )
             findings.append(Finding("never chosen", message))
         return findings

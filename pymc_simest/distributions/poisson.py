@@ -18,7 +18,8 @@ from pymc_simest._compat import draw
 from pymc_simest.distributions import base, checks, graphs
 from pymc_simest.distributions.expectations import Expected
 from pymc_simest.distributions.kernel_op import LogProbOp
-from pymc_simest.distributions.protocol import Finding, Latents, LogRates, WeightedRV
+from pymc_simest.distributions.protocol import Finding, Latents, LogRates, Names, WeightedRV
+from pymc_simest.distributions.singularity import Covariance
 from pymc_simest.distributions.units import Units, stretchable
 from pymc_simest.kernels.poisson.panel import count_kernel
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
@@ -125,14 +126,27 @@ class HeterogeneousPoissonRV(WeightedRV):
             tuple(k for k, x in enumerate(scales) if not graphs.is_data(x)),
         )
 
+    def observations(
+        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
+    ) -> np.ndarray:
+        return base.present_cells(parameters[-1], observed.shape)
+
+    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance | None:
+        rho = parameters[2]
+        if rho.ndim or not self.settings["has_errors"]:
+            return None
+        # The kernel stays exact near a unit root, and large counts can pin rho down there.
+        pair = np.eye(2) + rho * (1 - np.eye(2))
+        return Covariance(pair, "AR(1) errors", "correlations", threshold=5e-5, hidden=True)
+
     def diagnose(
         self,
-        name: str,
+        names: Names,
         observed: np.ndarray,
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
-        findings = super().diagnose(name, observed, parameters, value_of)
+        findings = super().diagnose(names, observed, parameters, value_of)
         _, *scales, present = parameters
         if self.settings["effect"] == "gamma" or any(x.ndim for x in scales):
             return findings
@@ -144,9 +158,9 @@ class HeterogeneousPoissonRV(WeightedRV):
         most = len({s - t for t, s in pairs} if stationary else pairs)
         if most < len(_SCALES):
             message = (
-                f"Not identified: the units of {name!r} reveal only {most} distinct variances and "
-                "covariances over time, fewer than the errors' parameters. Drop the effect or the "
-                "autoregression, or add periods."
+                f"Not identified: the units of {names.variable!r} reveal only {most} distinct "
+                "variances and covariances over time, fewer than the errors' parameters. Drop the "
+                "effect or the autoregression, or add periods."
             )
             findings.append(Finding("not identified", message, pt.stack(scales), most))
         return findings

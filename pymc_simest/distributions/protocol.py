@@ -15,11 +15,11 @@ from pytensor.gradient import DisconnectedGrad
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_simest.distributions import graphs
 from pymc_simest.distributions.expectations import Expected
+from pymc_simest.distributions.singularity import Covariance
+from pymc_simest.errors import listed
 from pymc_simest.kernels.uniforms import ANTITHETIC
 from pymc_simest.simulators.settings import GHK, LaplaceImportance, Simulator
-from pymc_simest.simulators.textbook import correlation_eigenvalues
 
 
 class Anchor(DisconnectedGrad):
@@ -32,9 +32,6 @@ class Anchor(DisconnectedGrad):
 
 anchor = Anchor()
 
-# Below this least eigenvalue of a correlation matrix, GHK is nearly a step function, and the
-# curvature of the simulated likelihood is mostly noise.
-_NEARLY_SINGULAR = 1e-3
 _REPEATS = 8  # sets of draws behind an estimate of the simulation error
 # Uneven weights alone are no fault: in one dimension a lattice needs only a few to be exact.
 _EVEN, _TOLERATED_ERROR = 0.25, 0.1
@@ -50,6 +47,23 @@ class Finding:
     """The input whose free parameters cannot be trusted, if any."""
     most: int | None = None
     """If set, these data identify so many of those parameters, and only more are trouble."""
+
+
+@dataclass(frozen=True)
+class Names:
+    """What messages call an observed ``variable``, its ``units`` and the codes of its outcomes."""
+
+    variable: str
+    units: Sequence[object] | None = None
+    outcomes: Sequence[object] | None = None
+
+    def unit(self, position: int) -> str:
+        """Name a unit by its label, or else by its position."""
+        return f"unit {position if self.units is None else self.units[position]}"
+
+    def outcome_list(self, codes: Sequence[int]) -> str:
+        """Name some outcomes by their labels, or else by their codes."""
+        return listed(codes if self.outcomes is None else (self.outcomes[k] for k in codes))
 
 
 @dataclass(frozen=True)
@@ -113,17 +127,17 @@ class Weights:
         """Mark the units whose weights are so uneven that their log-probability is noisy."""
         return (self.effective_draws < self.draws * _EVEN) & ~(self.error <= self.tolerated)
 
-    def complaint(self, name: str) -> str | None:
+    def complaint(self, names: Names) -> str | None:
         """Describe degenerate weights, if there are any."""
         if not (bad := self.degenerate).any():
             return None
         worst = int(np.argmax(np.where(bad, self.error, 0)))
         return (
-            f"The importance weights of {name!r} are degenerate in {bad.sum()} of {bad.size} "
-            f"units: unit {worst} has {self.effective_draws.flat[worst]:.1f} effective draws of "
-            f"{self.draws}, and a simulation error of {self.error.flat[worst]:.2f} in its "
-            f"log-probability. Estimates may be biased. {self.remedy}; weight_diagnostics lists "
-            "the units."
+            f"The importance weights of {names.variable!r} are degenerate in {bad.sum()} of "
+            f"{bad.size} units: {names.unit(worst)} has {self.effective_draws.flat[worst]:.1f} "
+            f"effective draws of {self.draws}, and a simulation error of "
+            f"{self.error.flat[worst]:.2f} in its log-probability. Estimates may be biased. "
+            f"{self.remedy}; weight_diagnostics lists the units."
         )
 
 
@@ -133,8 +147,6 @@ class SimulatedRV(SymbolicRandomVariable):
     simulator: Any
     default_simulator: Simulator = GHK()
     has_count_moments = False
-    most_draws: int = 2**27
-    """For all units together: a fit does not raise the draws beyond this."""
     structure: Any = None
     """The solver and its solved draws, if outcomes come from a black box."""
     frame: Any = None
@@ -199,6 +211,20 @@ class SimulatedRV(SymbolicRandomVariable):
         """Return the simulator's draws, given what its kernel reads."""
         return int(points.shape[1] * (1 + rule[ANTITHETIC]))
 
+    def most_draws(self, cells: float) -> float:
+        """Return how far a fit may raise the draws, in total over units of so many cells each."""
+        return 2**27
+
+    def observations(
+        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
+    ) -> np.ndarray:
+        """Mark the cells of the data that were observed; each would be a row of a long table."""
+        return np.ones(observed.shape, bool)
+
+    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance | None:
+        """Return the covariance among the parameters, which a fit must keep from being singular."""
+        return None
+
     def refined(self, factor: int) -> Simulator | None:
         """Return settings with ``factor`` times the draws, if not the default simulator's."""
         return None
@@ -243,29 +269,16 @@ class SimulatedRV(SymbolicRandomVariable):
 
     def diagnose(
         self,
-        name: str,
+        names: Names,
         observed: np.ndarray,
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
     ) -> list[Finding]:
         """Describe trouble at an estimate; ``value_of`` evaluates a parameter there."""
-        return []
-
-    def covariance_trouble(
-        self, name: str, what: str, source: TensorVariable, matrices: Sequence[np.ndarray]
-    ) -> list[Finding]:
-        """Report ``matrices``, made from ``source``, that are near singular or hard to simulate."""
-        complaint = self.simulator.complaint(matrices)
-        findings = [Finding("degenerate weights", complaint)] if complaint else []
-        least = min(correlation_eigenvalues(x).min() for x in matrices)
-        if least < _NEARLY_SINGULAR and not graphs.is_data(source):
-            message = (
-                f"The covariance of {name!r} is at the boundary: the {what} are nearly singular "
-                f"(least eigenvalue of their correlations {least:.1e}). Choose a structure with "
-                "fewer parameters, or sample under a prior."
-            )
-            findings.append(Finding("singular covariance", message, source))
-        return findings
+        covariance = self.covariance(parameters)
+        views = covariance.views(value_of(covariance.variable)) if covariance else []
+        complaint = self.simulator.complaint(views) if views else None
+        return [Finding("degenerate weights", complaint)] if complaint else []
 
 
 class WeightedRV(SimulatedRV):
@@ -304,7 +317,7 @@ class WeightedRV(SimulatedRV):
 
     def diagnose(
         self,
-        name: str,
+        names: Names,
         observed: np.ndarray,
         parameters: Sequence[TensorVariable],
         value_of: Callable[[TensorVariable], np.ndarray],
@@ -313,5 +326,5 @@ class WeightedRV(SimulatedRV):
         own = self.latents(observed, values, self.simulator)
         if (own.effective_draws >= own.draws * _EVEN).all():  # spares the repeats
             return []
-        message = self.weights(observed, values, self.simulator).complaint(name)
+        message = self.weights(observed, values, self.simulator).complaint(names)
         return [Finding("degenerate weights", message)] if message else []

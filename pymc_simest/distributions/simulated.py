@@ -38,7 +38,6 @@ class SimulatedLikelihoodRV(WeightedRV):
     _print_name = ("SimulatedLikelihood", "\\operatorname{SimulatedLikelihood}")
     default_output = 0
     default_simulator = Plain()
-    most_draws = 2**21  # they are all in memory at once
     conditional: Conditional
 
     def __eq__(self, other: Any) -> bool:
@@ -47,6 +46,9 @@ class SimulatedLikelihoodRV(WeightedRV):
 
     def __hash__(self) -> int:
         return super().__hash__()
+
+    def most_draws(self, cells: float) -> float:
+        return min(2**21, 2**23 / cells)  # every cell's draws are in memory at once
 
     def dist_params(self, node: Any) -> tuple[TensorVariable, ...]:
         return tuple(node.inputs[1 : 1 + len(self.conditional.parameters)])
@@ -112,13 +114,14 @@ def checked_numbers(name: str, observed: Any, dtype: str | None) -> np.ndarray |
     return data
 
 
-def observed_array(name: str, observed: Any) -> Any:
-    """Return checked data as they will be stored: integers stay integers."""
+def observed_array(name: str, observed: Any) -> tuple[Any, str]:
+    """Return checked data as PyMC is to get them, and their type: integers stay integers."""
     data = checked_numbers(name, observed, None)
     if isinstance(observed, Variable):
-        return observed
-    whole = np.asarray(observed).dtype.kind in "biu"
-    return np.asarray(data, "int64" if whole else pytensor.config.floatX)
+        return observed, observed.dtype
+    if np.asarray(observed).dtype.kind in "biu":
+        return checks.kept_whole(f"observed for {name!r}", np.asarray(data, "int64")), "int64"
+    return np.asarray(data, pytensor.config.floatX), pytensor.config.floatX
 
 
 def _check_terms(
@@ -207,8 +210,8 @@ class SimulatedLikelihood(Distribution):
     ) -> TensorVariable:
         options = {"logp": logp, "dist": dist, "simulator": simulator, **kwargs}
         if observed is not None:
-            observed = observed_array(name, observed)
-            options |= {"dtype": str(observed.dtype), "_observed": (name, observed)}
+            observed, dtype = observed_array(name, observed)
+            options |= {"dtype": dtype, "_observed": (name, observed)}
         return super().__new__(cls, name, latent, observed=observed, **options)
 
     @classmethod

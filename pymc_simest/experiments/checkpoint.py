@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -21,6 +21,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
 
 FORMAT, VERSION = "pymc_simest.checkpoint", 1
+# Fingerprints describe graphs and options, which change between releases. A header names the
+# edition of its own; the first release's headers name none.
+EDITION = 2
+_VERIFIED, _AGREEMENT = 3, 2e-3
 _INSTALLED = "pymc_simest", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "arviz"
 
 
@@ -118,22 +122,26 @@ def fingerprint(x: Any) -> str:
 
 
 class Checkpoint:
-    """``records`` are those already finished, by replication. ``parts`` define the experiment."""
+    """``records`` are those already finished, by replication. ``parts`` define the experiment.
 
-    def __init__(self, path: Any, parts: Mapping[str, Any]) -> None:
+    ``redo`` runs one replication. It verifies a file whose fingerprints are of another edition.
+    """
+
+    def __init__(self, path: Any, parts: Mapping[str, Any], redo: Callable[[int], object]) -> None:
         self.path, self.records = Path(path).expanduser(), {}  # type: ignore[var-annotated]
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise FileNotFoundError(
                 f"checkpoint must name a file in a folder that exists; got {str(path)!r}."
             )
         prints = {name: fingerprint(x) for name, x in parts.items()}
-        header = json.dumps({"format": FORMAT, "version": VERSION, "experiment": prints}) + "\n"
+        fields = {"format": FORMAT, "version": VERSION, "experiment": prints, "edition": EDITION}
+        header = json.dumps(fields) + "\n"
         content = self.path.read_bytes() if self.path.exists() else b""
         if header.encode().startswith(content):  # new, or cut off in its first line
             self._write(header, "w")
             return
         first, *lines = content.splitlines(keepends=True)
-        self._check(first, prints)
+        changed, comparable = self._changes(first, prints)
         # A kill can cut off the last line, and only that one.
         torn = lines.pop() if lines and not lines[-1].endswith(b"\n") else b""
         for number, line in enumerate(lines, 2):
@@ -147,9 +155,26 @@ class Checkpoint:
                     f"checkpoint {path} is damaged in line {number}. Delete that line, or the file."
                 )
             self.records[entry["replication"]] = entry["record"]
+        if changed and (comparable or not self._repeats(redo)):
+            raise ValueError(
+                f"checkpoint {self.path} is from a different experiment, with other "
+                f"{', '.join(changed)}. Name another file, or delete it to start again."
+            )
+        if changed and not self.records:
+            self._write(header, "w")
+            return
         os.truncate(self.path, len(content) - len(torn))
 
-    def _check(self, line: bytes, prints: dict[str, str]) -> None:
+    def _repeats(self, redo: Callable[[int], object]) -> bool:
+        """Say whether a stored replication comes out the same today; those that failed may not."""
+        stored = sorted(self.records, key=lambda k: (bool(self.records[k]["failures"]), k))
+        again = (
+            _agree(self.records[k], json.loads(json.dumps(redo(k)))) for k in stored[:_VERIFIED]
+        )
+        return not stored or any(again)
+
+    def _changes(self, line: bytes, prints: dict[str, str]) -> tuple[list[str], bool]:
+        """Return the parts whose fingerprints differ, and whether that proves a difference."""
         try:
             header = json.loads(line)
             ours = header["format"] == FORMAT
@@ -161,11 +186,8 @@ class Checkpoint:
             raise ValueError(f"{self.path} exists, and is not a checkpoint. Name another file.")
         if newer:
             raise ValueError(f"checkpoint {self.path} is from a newer pymc_simest. Upgrade.")
-        if changed := [name for name in prints if prints[name] != theirs.get(name)]:
-            raise ValueError(
-                f"checkpoint {self.path} is from a different experiment, with other "
-                f"{', '.join(changed)}. Name another file, or delete it to start again."
-            )
+        changed = [name for name in prints if prints[name] != theirs.get(name)]
+        return changed, header.get("edition") == EDITION or "random_seed" in changed
 
     def _write(self, text: str, mode: str) -> None:
         with self.path.open(mode, encoding="ascii", newline="\n") as file:
@@ -181,6 +203,22 @@ class Checkpoint:
             "sha256": _digest(replication, record),
         }
         self._write(json.dumps(entry) + "\n", "a")
+
+
+def _agree(old: object, new: object) -> bool:
+    """Compare two records, but for their times and for the tolerance of a search."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        keys = old.keys() - {"seconds"}
+        return old.keys() == new.keys() and all(_agree(old[key], new[key]) for key in keys)
+    if isinstance(old, list) and isinstance(new, list):
+        if len(old) != len(new):
+            return False
+        if not all(isinstance(x, float) for x in old + new):
+            return all(map(_agree, old, new))
+        # This is a row of a table: an estimate, its error and its limits.
+        size = np.abs(np.nan_to_num(old)).max(initial=0)
+        return not (np.abs(np.subtract(old, new)) > _AGREEMENT * size).any()
+    return _agree([old], [new]) if isinstance(old, float) and isinstance(new, float) else old == new
 
 
 def _digest(replication: int, record: Any) -> str:

@@ -4,6 +4,7 @@ import logging
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import cloudpickle
@@ -106,12 +107,14 @@ def replicate(
     require_count("replications", replications, 2)
     check_executor(executor)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
-    store = None if checkpoint is None else Checkpoint(checkpoint, {**parts, "random_seed": seed})
+    job, parts = _Job(build, seed), {**parts, "random_seed": seed}
+    # A copy does any verifying, so that the job itself can still be sent to workers.
+    store = None if checkpoint is None else Checkpoint(checkpoint, parts, copy(job))
     records = {k: x for k, x in (store.records if store else {}).items() if k < replications}
     left = [k for k in range(replications) if k not in records]
     failed = sum(bool(x["failures"]) for x in records.values())
     with count_progress("Replications", replications, progressbar) as report:
-        for position, record in run_tasks(_Job(build, seed), left, executor):
+        for position, record in run_tasks(job, left, executor):
             records[left[position]], failed = record, failed + bool(record["failures"])
             if store:
                 store.add(left[position], record)

@@ -13,8 +13,8 @@ import pymc as pm
 from pymc_simest.adapter.labels import observed_data
 from pymc_simest.classical.checks import in_model_order
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.inference import critical_value
-from pymc_simest.errors import FitWarning
+from pymc_simest.classical.tables import critical_value
+from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import Fitter, Truth, table_of
 from pymc_simest.experiments.replications import (
     Record,
@@ -86,6 +86,8 @@ class Bootstrap:
     estimate: pd.Series
     estimates: pd.DataFrame
     failures: pd.DataFrame
+    internal: tuple[str, ...] = ()
+    """The labels of internal coordinates, which printing leaves out."""
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return standard errors and their Monte Carlo errors, bias, and percentile intervals."""
@@ -108,7 +110,8 @@ class Bootstrap:
     def __repr__(self) -> str:
         counts = f"{len(self.estimates)} replications, {len(self.failures)} failed"
         title = f"Bootstrap, {self.kind}: {counts}"
-        return f"{title}\n{self.summary().to_string(float_format='%.4g', max_rows=100)}"
+        table = self.summary().drop(list(self.internal))
+        return f"{title}\n{table.to_string(float_format='%.4g', max_rows=100)}"
 
 
 def _parametric(plan: _Plan) -> Callable[[np.random.Generator], Fitter]:
@@ -214,7 +217,12 @@ def bootstrap(
                 "kind='parametric'."
             )
         cluster = in_model_order(plan.model, "cluster", own if cluster is None else cluster)
-        codes = units.clusters(cluster) if kind == "cluster" else None
+        codes, *other = units.clusters(cluster) if kind == "cluster" else [None]
+        if other:
+            raise ValueError(
+                "The bootstrap draws clusters in one way, but cluster has two. Pass one of them "
+                "in cluster=, or use kind='parametric'."
+            )
         arguments += [{k: np.ones(x) for k, x in shapes.items()}, fit.weight_type, codes]  # type: ignore[list-item]
     build = partial(_bootstrap, _parametric if kind == "parametric" else _resampled, *arguments)
     parts = {"fit": plan, "kind": (kind, arguments[1:])}
@@ -223,10 +231,14 @@ def bootstrap(
     rows = [table_of({} if x["failures"] else x, estimate.index)[:, 0] for x in records]
     estimates = pd.DataFrame(rows, columns=estimate.index).rename_axis("replication")
     failures = failures_in(records, "The summary leaves those out, so its errors may be too small")
-    if wild := heavy_tailed(estimates):
+    flat = fit._live.quantities.flat
+    internal = tuple(x for x in estimate.index if x.partition("[")[0] in flat.internal)
+    if wild := listed(heavy_tailed(estimates.drop(columns=list(internal)))):
         message = f"Heavy tails: a few replications make the errors of {wild}. Read the intervals."
         warnings.warn(message, FitWarning, stacklevel=2)
-    return Bootstrap(kind=kind, estimate=estimate, estimates=estimates, failures=failures)
+    return Bootstrap(
+        kind=kind, estimate=estimate, estimates=estimates, failures=failures, internal=internal
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -12,8 +12,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_simest.adapter.flat import check_data
-from pymc_simest.classical.inference import critical_value
-from pymc_simest.errors import FitWarning
+from pymc_simest.classical.tables import critical_value
+from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import COLUMNS, Fitter, Truth, table_of
 from pymc_simest.experiments.replications import (
     Record,
@@ -276,7 +276,7 @@ def monte_carlo(
         *heavy_tailed(result.statistics),
     ]:
         warnings.warn(
-            f"Heavy tails: a few replications make most of the spread of {', '.join(wild)}. The "
+            f"Heavy tails: a few replications make most of the spread of {listed(wild)}. The "
             "mean and the RMSE may not exist; read medians and quantiles instead.",
             FitWarning,
             stacklevel=2,

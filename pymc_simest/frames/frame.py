@@ -9,6 +9,11 @@ import pandas as pd
 
 from pymc_simest.frames import table as tables
 
+_WHOLE_UNITS = (
+    " A unit's rows share one likelihood, so a cluster must hold whole units. For shocks that are "
+    "common to a period, add the periods' dummies to the formula."
+)
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -92,15 +97,18 @@ class Frame:
                 f"{argument} has shape {np.shape(given)}. For a model made from a data frame, give "
                 f"a column's name, or a value for each of its {self.n_given} rows."
             )
-        return constant_in(values, self.unit[self.rows.cell], argument, "unit or case")
+        remedy = _WHOLE_UNITS if argument == "cluster" else ""
+        return constant_in(values, self.unit[self.rows.cell], argument, "unit or case", remedy)
 
 
-def constant_in(values: pd.Series, groups: np.ndarray, argument: str, what: str) -> np.ndarray:
+def constant_in(
+    values: pd.Series, groups: np.ndarray, argument: str, what: str, remedy: str = ""
+) -> np.ndarray:
     """Return the one value that each group of rows has."""
     tables.refuse_missing(values.isna().to_frame(), f"{argument} needs a value in every row.")
     if (bad := tables.within(values, groups)).any():
         raise ValueError(
             f"{argument} changes within a {what}, first in row {tables.first_row(bad)}. Give each "
-            f"{what} one value."
+            f"{what} one value.{remedy}"
         )
     return values.to_numpy()[np.unique(groups, return_index=True)[1]]

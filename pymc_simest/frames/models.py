@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import ndtri
 
+from pymc_simest.distributions.checks import kept_whole
 from pymc_simest.distributions.correlation import MultiperiodCovariance, ProbitCorrelation
 from pymc_simest.distributions.covariance import ProbitCovariance
 from pymc_simest.distributions.mixed_logit import MixedLogit
@@ -60,6 +61,7 @@ def _containers(frame: Frame, dims: tuple[str, ...], inner: tuple[str, ...]) -> 
             for k, x in (arrays | {"present": np.ones(len(frame.outcome), bool)}).items()
         }
     frame.stored = {k: x.astype(np.int8) if x.dtype == bool else x for k, x in arrays.items()}
+    frame.stored["observed"] = kept_whole("The outcome", arrays["observed"])
     own = {
         k: dims + (() if k in ("observed", "present") else inner + _AXES.get(k, ())) for k in arrays
     }
@@ -373,11 +375,10 @@ def panel_model(
                 "outcome", mu + arrays["log_exposure"] if exposure else mu, effect=effect, **options
             )
         else:
-            own = "exchangeable" if structure == "effect" else structure
             model.add_coord("other_period", frame.periods)
             corr = prior(
                 "corr",
-                partial(ProbitCorrelation, n=n_periods, structure=own),
+                partial(ProbitCorrelation, n=n_periods, structure=structure),
                 ("period", "other_period"),
             )
             if family == "ordinal":

@@ -15,7 +15,7 @@ from scipy import special
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.results import points_in
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.inference import critical_value
+from pymc_simest.classical.tables import critical_value
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.expectations import Expected
 from pymc_simest.distributions.numpy_mode import compile_to_numpy

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_simest.adapter.factors import simulated_variables, under_simulator
 from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
-from pymc_simest.adapter.labels import all_labels, as_dataset, observed_data
+from pymc_simest.adapter.labels import all_labels, as_dataset, names_in, observed_data
 from pymc_simest.adapter.results import typical_weights, weighted_variables
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
@@ -152,7 +152,7 @@ def _simulation_noise(flat: FlatModel, theta: np.ndarray) -> tuple[float, list[P
         if rv in weighted_variables(model):
             weights = typical_weights(point, rv, model, 1)
             variance += np.sum(weights.error**2)
-            if message := weights.complaint(rv.name):
+            if message := weights.complaint(names_in(model, rv)):
                 problems.append(Problem("degenerate weights", (rv.name,), message))
         else:
             others = [

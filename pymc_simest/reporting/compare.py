@@ -6,11 +6,12 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_simest._compat import pyplot
 from pymc_simest.adapter.flat import element_labels
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.inference import critical_value
+from pymc_simest.classical.tables import critical_value, readings_in, replaced_by_readings
 from pymc_simest.importance.result import ImportanceSample
 
 _COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
@@ -81,9 +82,47 @@ def compare_fits(
             tables[name if result.converged else f"{name} (not converged)"] = (
                 table if own else table[:0]
             )
+    return _side_by_side(tables)
+
+
+def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(tables, axis=1, sort=False)
     constant = (table.xs("std_error", axis=1, level=1) == 0).all(axis=1)
     return table[~constant]
+
+
+def _readings_table(result: Any, level: float) -> tuple[pd.DataFrame, list[str]]:
+    """Return a result's standard deviations and correlations, and the labels that they replace."""
+    if isinstance(result, Fit):
+        values, table = result.params, result.table(level=level)[_COLUMNS]
+        table = table.loc[[x.label for x in readings_in(values)]]
+    elif isinstance(result, ImportanceSample):
+        if readings_in(values := result.mean) and result._kept is not None:
+            return _readings_table(result.to_idata(), level)
+        table = pd.DataFrame(columns=_COLUMNS)  # they cannot be had without the draws
+    else:
+        draws = xr.Dataset(dict(result.posterior.data_vars)).transpose("chain", "draw", ...)
+        values = draws.isel(chain=0, draw=0)
+        own = {
+            x.label: (("chain", "draw"), x.of(draws[x.source].values)) for x in readings_in(values)
+        }
+        table = posterior_table(xr.Dataset(own), list(own), level)
+    hidden = (values[name] for name in replaced_by_readings(values))
+    return table, [
+        label
+        for x in hidden
+        for label in element_labels(str(x.name), [x[d].values for d in x.dims])
+    ]
+
+
+def _readable(table: pd.DataFrame, results: Sequence[Any], level: float) -> pd.DataFrame:
+    """Put standard deviations and correlations in the place of matrices and their coordinates."""
+    tables = {}
+    for name, result in zip(table.columns.unique(0), results, strict=True):
+        readings, replaced = _readings_table(result, level)
+        own = table[name].drop(replaced, errors="ignore").dropna(how="all")
+        tables[name] = pd.concat([own, readings]) if len(readings) else own
+    return _side_by_side(tables)
 
 
 def plot_fits(
@@ -92,10 +131,13 @@ def plot_fits(
     """Draw a forest plot of :func:`compare_fits`, and return the matplotlib figure.
 
     Each parameter has its own scale. A thin line is the interval, and a thick one two
-    simulation errors to each side.
+    simulation errors to each side. Without ``var_names``, covariance structures are drawn as
+    standard deviations and correlations, as in a printed fit.
     """
     plt = pyplot()
     table = compare_fits(fits, var_names, level=level)
+    if var_names is None:
+        table = _readable(table, list(fits.values()), level)
     if not 0 < len(table) <= 60:
         raise ValueError(
             f"There are {len(table)} parameters to draw. Choose 1 to 60 with var_names."

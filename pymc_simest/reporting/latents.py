@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import axes_of
+from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.results import (
     require_possible,
     typical_weights,
@@ -16,7 +17,7 @@ from pymc_simest.adapter.results import (
     weighted_variables,
 )
 from pymc_simest.distributions import graphs
-from pymc_simest.distributions.protocol import Weights
+from pymc_simest.distributions.protocol import Names, Weights
 from pymc_simest.errors import FitWarning
 
 
@@ -48,8 +49,8 @@ def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray
     return xr.DataArray(values, coords=coords, dims=list(coords))
 
 
-def _warn(weights: Weights, name: str) -> None:
-    if message := weights.complaint(name):
+def _warn(weights: Weights, names: Names) -> None:
+    if message := weights.complaint(names):
         warnings.warn(message, FitWarning, stacklevel=3)
 
 
@@ -89,7 +90,7 @@ def conditional_moments(
     model = pm.modelcontext(model)
     rv = _variable(model, var_name)
     simulator = rv.owner.op.moment_simulator() if simulator is None else simulator
-    _warn(typical_weights(result, rv, model, 3, simulator), rv.name)
+    _warn(typical_weights(result, rv, model, 3, simulator), names_in(model, rv))
     mean: dict[str, Any] = {}
     squares: dict[str, Any] = {}
     for n, point in enumerate(values_at(result, rv, model, max_samples), 1):
@@ -129,7 +130,7 @@ def weight_diagnostics(
     model = pm.modelcontext(model)
     rv = _variable(model, var_name)
     weights = typical_weights(result, rv, model, max_samples)
-    _warn(weights, rv.name)
+    _warn(weights, names_in(model, rv))
     columns = {key: getattr(weights, key) for key in ("effective_draws", "error", "degenerate")}
     arrays = {key: _labelled(model, rv, key, np.asarray(x)) for key, x in columns.items()}
     return xr.Dataset(arrays, attrs={"draws": weights.draws})

@@ -135,7 +135,7 @@ def plot_simulation_error(
             warnings.simplefilter("ignore", FitWarning)  # few draws are meant to be too few
             fit = estimator(model, draws=count, simulation_tolerance=None, **options)
         if fit.converged:
-            tables[count] = fit.summary([rv.name for rv in model.free_RVs])
+            tables[count] = fit.table().query("std_error > 0")
     if len(tables) < 2 or not fit.draws:
         raise ValueError("draws must have two or more numbers at which a simulated fit converges.")
     last = tables[max(tables)]

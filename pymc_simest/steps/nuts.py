@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
+from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.mode import find_mode
 from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.results import typical_weights, weighted_variables
@@ -67,7 +68,8 @@ def warn_of_weights(result: Any, model: pm.Model) -> None:
     stored = getattr(result, "posterior", {})
     if all(rv.name in stored and stored[rv.name].size for rv in model.free_RVs):
         for rv in weighted_variables(model):
-            if message := typical_weights(result, rv, model, _CHECKED_DRAWS).complaint(rv.name):
+            weights = typical_weights(result, rv, model, _CHECKED_DRAWS)
+            if message := weights.complaint(names_in(model, rv)):
                 warnings.warn(message, FitWarning, stacklevel=3)
 
 

@@ -201,8 +201,8 @@ class Structural(Distribution):
     ) -> TensorVariable:
         kwargs["_observed"] = name, None
         if observed is not None:
-            observed = observed_array(name, observed)
-            kwargs |= {"dtype": str(observed.dtype), "_observed": (name, observed)}
+            observed, dtype = observed_array(name, observed)
+            kwargs |= {"dtype": dtype, "_observed": (name, observed)}
         return super().__new__(cls, name, latent, solve, observed=observed, **kwargs)
 
     @classmethod

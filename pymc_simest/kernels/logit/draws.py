@@ -8,7 +8,7 @@ import numpy as np
 from pymc_simest.kernels import special
 from pymc_simest.kernels.design import dot
 from pymc_simest.kernels.jit import allocating, routine, select
-from pymc_simest.kernels.logit.mode import MOST_EXPONENT, WIDE, Mode, Person, Sums
+from pymc_simest.kernels.logit.mode import MOST_EXPONENT, Mode, Person, Sums, curvature_shares
 
 BLOCK = 128
 _FOLD = 32  # tasks over which a product of denominators cannot overflow
@@ -55,16 +55,18 @@ def _combine(
 
 
 @routine
-def _ratio(own: int, fitted: bool) -> float:
+def _ratio(p: Person, own: int, fitted: bool) -> float:
     """Return the other proposal's share of the data's curvature, over this one's."""
-    return (1.0 / WIDE if own else WIDE) if fitted else 1.0
+    narrow, wide = curvature_shares(p)
+    return (narrow / wide if own else wide / narrow) if fitted else 1.0
 
 
 @routine
 def _coefficients(lanes: Lanes, p: Person, at: Mode, size: int, own: int, fitted: bool) -> None:
     """Draw z from one proposal; start the weights against the mixture of both; fill ``b``."""
     n_dims, log_weight, g, gap = p.size[3], lanes.log_weight, lanes.top, lanes.other
-    root, log_own, log_other, rest = at.roots[own], 0.0, 0.0, 0.5 * (1.0 - _ratio(own, fitted))
+    root, log_own, log_other = at.roots[own], 0.0, 0.0
+    rest = 0.5 * (1.0 - _ratio(p, own, fitted))
     for i in range(n_dims):
         log_own += math.log(root[i, i])
         log_other += math.log(at.roots[1 - own, i, i])
@@ -143,7 +145,7 @@ def forward(
 def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, own: int, in_x: bool) -> None:
     """Add the weighted derivatives of the log-weights to ``d``, with the proposal held still."""
     n_rivals, n_terms, n_dims, weight, x = p.size[1], p.size[2], p.size[3], lanes.weight, lanes.top
-    ones, rest = lanes.product, 1.0 - _ratio(own, True)
+    ones, rest = lanes.product, 1.0 - _ratio(p, own, True)
     for m in range(n_rivals):
         d.offset[m] -= dot(weight[:size], lanes.share[m])
     for k in range(n_terms):

@@ -15,16 +15,20 @@ The columns of ``x`` are contiguous."""
 
 Mode = namedtuple("Mode", "z b slope score share roots newton information vectors matrix tasks")
 """At ``z``: the coefficients, h', the score in b, the rivals' probabilities, and the information
-in b. ``roots`` holds Cholesky factors of the two proposals' precisions, the first of which is the
-expected curvature in z; ``newton`` is that of the true curvature."""
+in b. ``roots`` holds Cholesky factors of the two proposals' precisions, and ``newton`` that of the
+true curvature in z."""
 
 Sums = namedtuple("Sums", "offset mean z loading cross mass x")
 """Derivatives of the log-likelihood. For each proposal, ``cross`` is the mean of (z - mode) times
 the slope in z over its own draws, and ``mass`` its mean share of the mixture's density."""
 
+# Each proposal's precision is the prior's, plus a share of the data's expected curvature.
 # Choices often bound a coefficient on one side only, which leaves a tail as wide as the prior's.
-# So half of the draws come from a normal that counts the data's curvature by this share alone.
-WIDE = 0.25
+# So half of the draws come from a wider normal.
+_NORMAL_SHARES = (1.0, 0.25)
+# The mode says little about the tails after a single choice, or under a log-normal coefficient,
+# whose curvature grows with its square. The wider normal is then nearly as wide as the prior.
+_DEFENSIVE_SHARES = (0.4, 0.012)
 _MOST_ITERATIONS = 100
 MOST_EXPONENT = 300.0
 
@@ -35,6 +39,15 @@ def new_mode(n_rivals: int, k: int) -> Mode:
     v, m = np.zeros((8, k)), np.zeros((5, k, k))
     share, tasks = np.zeros(n_rivals), np.zeros((k + 2, n_rivals))
     return Mode(v[0], v[1], v[2], v[3], share, m[3:], m[0], m[1], v[4:], m[2], tasks)
+
+
+@routine
+def curvature_shares(p: Person) -> tuple[float, float]:
+    """Return the share of the data's curvature in each of the two proposals."""
+    for k in range(p.size[2]):
+        if p.lognormal[k]:
+            return _DEFENSIVE_SHARES
+    return _NORMAL_SHARES if p.size[0] > 1 else _DEFENSIVE_SHARES
 
 
 @routine
@@ -118,15 +131,17 @@ def _curve(p: Person, at: Mode) -> tuple[bool, bool]:
             product[k, i] = 0.0
             for j in range(n_terms):
                 product[k, i] += g[max(k, j), min(k, j)] * at.slope[j] * p.loading[j, i]
+    narrow, wide = curvature_shares(p)
     for i in range(n_dims):
         for j in range(i + 1):
-            expected, bent = 1.0 if i == j else 0.0, 0.0
+            prior, expected, bent = 1.0 if i == j else 0.0, 0.0, 0.0
             for k in range(n_terms):
                 lever = at.slope[k] * p.loading[k, i]
                 expected += lever * product[k, j]
                 bent += p.lognormal[k] * lever * at.score[k] * p.loading[k, j]
-            at.roots[0, i, j], at.newton[i, j] = expected, expected - bent
-            at.roots[1, i, j] = WIDE * expected + (1.0 - WIDE if i == j else 0.0)
+            at.newton[i, j] = prior + expected - bent
+            at.roots[0, i, j] = prior + narrow * expected
+            at.roots[1, i, j] = prior + wide * expected
     return rectangle.cholesky(at.roots[0], n_dims), rectangle.cholesky(at.newton, n_dims)
 
 
@@ -206,9 +221,10 @@ def pull_back(p: Person, at: Mode, d: Sums, d_v: np.ndarray, order: np.ndarray) 
             d.cross[0] if c else at.information, root, d_root, order, n_dims
         )
     d_curvature, spread = at.information, d.cross[1]
+    narrow, wide = curvature_shares(p)
     for i in range(n_dims):
         for j in range(n_dims):
-            d_curvature[i, j] += WIDE * d.cross[0, i, j]
+            d_curvature[i, j] = narrow * d_curvature[i, j] + wide * d.cross[0, i, j]
     for k in range(n_terms):  # the curvature is I + A' G A; `matrix` holds G A, `spread` A dH
         d_a[k] = 0.0
         for i in range(n_dims):

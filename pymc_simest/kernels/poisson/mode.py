@@ -12,7 +12,8 @@ from pymc_simest.kernels.jit import allocating, polynomial, routine
 Scales = namedtuple("Scales", "sigma_u rho sigma_e sigma_first")
 
 Series = namedtuple(
-    "Series", "seen count mu log_rate rate gain xx ux slope load linear x d_rate d_slope d_load"
+    "Series",
+    "seen count mu log_rate rate gain xx ux slope load linear x gap d_rate d_slope d_load",
 )
 """One unit's data and filter, with an entry for each period.
 
@@ -40,10 +41,10 @@ _CURVE = tuple(1 / math.factorial(k) for k in range(2, 13))
 @allocating
 def new_series(size: int) -> Series:
     """Allocate space for ``size`` periods."""
-    m = np.zeros((15, size))
+    m = np.zeros((16, size))
     return Series(
         m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7], m[8], m[9], m[10], m[11], m[12], m[13],
-        m[14],
+        m[14], m[15],
     )  # fmt: skip
 
 
@@ -217,6 +218,30 @@ def _pull_back_filter(
 
 
 @routine
+def _refine_rates(s: Series, n: int, scales: Scales, gamma: bool, peak: Peak) -> None:
+    """Take a Newton step in the rates themselves, so that the residuals add up as they should.
+
+    A log rate's last digit is worth 1e-6 of a count of 1e8, which would blur the gradient.
+    With V the prior covariance and a the residuals, the mode is V a; ``gap`` is what is missing.
+    """
+    future, total = 0.0, 0.0
+    for t in range(n - 1, -1, -1):
+        residual = s.count[t] - s.rate[t]
+        future, total = residual + scales.rho * future, total + residual
+        s.x[t] = future
+    gap_u = scales.sigma_u**2 * total - (math.expm1(peak.u) if gamma else peak.u)
+    error = 0.0
+    for t in range(n):
+        rho, sigma = step_of(scales, t)
+        error = rho * error + sigma * sigma * s.x[t]
+        s.gap[t] = error - (s.log_rate[t] - s.mu[t] - peak.u)
+        s.linear[t] = s.rate[t] * s.gap[t]
+    _solve(s, n, scales, peak.precision, -gap_u)
+    for t in range(n):
+        s.rate[t] += s.rate[t] * (s.gap[t] - s.x[t])
+
+
+@routine
 def pull_back_peak(
     s: Series,
     n: int,
@@ -238,6 +263,7 @@ def pull_back_peak(
     d_precision = -0.5 * (1.0 + d_sd_u * sigma_u / root) / peak.precision
     out[0] += d_sd_u / root + 2.0 * sigma_u * peak.curvature * d_precision
     _pull_back_filter(s, n, scales, d_sd, variance * d_precision, out)
+    _refine_rates(s, n, scales, gamma, peak)
 
     prior = math.exp(peak.u) if gamma else 1.0
     d_u = prior * d_precision if gamma else 0.0
