@@ -338,3 +338,19 @@ def test_nuts_on_all_three_models_at_once_centres_on_the_fit():
 def test_the_example_runs(capsys):
     crackers.main(["--periods", "4"])
     assert "own coefficients" in capsys.readouterr().out
+
+
+def test_the_default_simulator_beats_plain_under_two_lognormal_coefficients():
+    # Times against costs, with tastes so spread that many choices are nearly certain.
+    rng, mean, sd = np.random.default_rng(0), np.array([1.4, 0.7]), np.array([1.3, 1.7])
+    x = -rng.lognormal(0, 0.5, (300, 9, 3, 2))
+    y = pm.draw(ps.MixedLogit.dist(x, mean, sd, lognormal=True), random_seed=0)
+
+    def logp(simulator):
+        return pm.logp(
+            ps.MixedLogit.dist(x, mean, sd, lognormal=True, simulator=simulator), y
+        ).eval()
+
+    truth = logp(ps.Plain(2**15))
+    default, plain = (np.linalg.norm(logp(own) - truth) for own in (None, ps.Plain(1024)))
+    assert default < plain

@@ -420,3 +420,22 @@ def test_experiments_that_would_mislead_say_so():
         statistic=3e-9, simulated=np.array([1e-9, np.nan, 2e-9]), failures=None
     )
     assert tiny.p_value == 0.5
+
+
+def test_a_released_checkpoint_resumes_if_a_replication_repeats(tmp_path):
+    # The first release wrote this file. Its digest covers options that have since been added to.
+    released = (Path(__file__).parent / "data/checkpoint-version-1.jsonl").read_text()
+    (path := tmp_path / "run.jsonl").write_text(released)
+    x, errors = (np.random.default_rng(seed).normal(size=(100, 3)) for seed in (0, 1))
+
+    def fit(scale):
+        with pm.Model():
+            y = (x + errors).argmax(axis=1)
+            ps.MultinomialProbit("y", pm.Normal("b") * x, scale * np.eye(3), observed=y)
+            return ps.fit_msl()
+
+    with pytest.raises(ValueError, match="different experiment"):
+        ps.bootstrap(fit(1.1), 5, executor=1, checkpoint=path)
+    resumed = ps.bootstrap(fit(1), 5, executor=1, checkpoint=path)
+    assert path.read_text().startswith(released) and len(path.read_text().splitlines()) == 6
+    assert_allclose(resumed.estimates, ps.bootstrap(fit(1), 5, executor=1).estimates, rtol=1e-5)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from panels import count_data, count_model
 
@@ -93,3 +94,23 @@ def test_data_that_part_ways_under_a_compiled_function_raise():
         pm.set_data({"mu": np.zeros((6, 9))})
     with pytest.raises(ValueError, match="observed and mu differ"):
         function({})
+
+
+def test_counts_beyond_32_bits_are_kept_whole():
+    y = np.array([[2**32 + 3, 2**32 + 70_000], [3_000_000_000, 3_000_050_000]])
+    data = pd.DataFrame({"id": [0, 0, 1, 1], "t": [0, 1, 0, 1], "y": y.ravel()})
+    framed = ps.panel_model(data, "y ~ 1", unit="id", time="t", family="poisson")
+    with pm.Model() as by_hand:
+        ps.HeterogeneousPoisson("direct", np.log(y), observed=y)
+        latent = {"u": pm.Normal.dist(22)}
+        ps.SimulatedLikelihood(
+            "own", latent, dist=lambda u: pm.Poisson.dist(np.exp(u)), observed=y[:, 0]
+        )
+    stored = [
+        model.rvs_to_values[rv].eval() for model in (framed, by_hand) for rv in model.observed_RVs
+    ]
+    assert [x.tolist() for x in stored] == [y.tolist(), y.tolist(), y[:, 0].tolist()]
+    logp = by_hand.logp(by_hand["direct"]).eval()
+    assert np.isclose(logp, -np.log(2 * np.pi * y).sum() / 2)  # Stirling's formula
+    with pytensor.config.change_flags(floatX="float32"), pytest.raises(ValueError, match="float64"):
+        ps.panel_model(data, "y ~ 1", unit="id", time="t", family="poisson")

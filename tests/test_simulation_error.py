@@ -14,6 +14,8 @@ from scipy import special, stats
 
 import pymc_simest as ps
 from pymc_simest._compat import as_idata, pareto_smoothed
+from pymc_simest.classical import estimator as estimator_module
+from pymc_simest.classical.msl import MSL
 
 X, Y = choice_data(n=300, size=4)
 FEW = {"sequence": "random", "adaptive": False}
@@ -172,3 +174,45 @@ def test_the_coverage_study_runs_and_its_stored_results_hold():
         stats.binomtest(round(500 * stored.xs("J test at 5%", level=2).item()), 500, 0.05).pvalue
         > 0.01
     )
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_draws_of_several_latents_can_be_raised(joint):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12, 4))
+    y = rng.poisson(np.exp(1 + rng.normal(size=(12, 1)) + rng.normal(0.5, 0.5, (12, 1)) * x))
+
+    def counts(u, v=None):
+        u, v = (u[:, 0], u[:, 1]) if joint else (u, v)
+        return pm.Poisson.dist(np.exp(u[:, None] + v[:, None] * x))
+
+    with pm.Model():
+        b = pm.Normal("b", shape=2)
+        latent = {"u": pm.Normal.dist(b[0]), "v": pm.Normal.dist(b[1])}
+        latent = {"u": pm.MvNormal.dist(b, np.eye(2))} if joint else latent
+        ps.SimulatedLikelihood("y", latent, dist=counts, observed=y)
+        raised = ps.fit_msl(simulation_tolerance=1e-5, progressbar=False)
+        stated = ps.fit_msl(draws=raised.draws["y"], progressbar=False)
+    assert raised.draws["y"] > 1024 and abs(raised.loglik - stated.loglik) < 1e-8
+
+
+def test_a_long_round_is_not_spent_on_slight_noise(monkeypatch):
+    model = choice_model(*choice_data(size=5), "full")
+    monkeypatch.setattr(estimator_module, "_MOST_WORK", 0)
+    monkeypatch.setattr(estimator_module, "_USUAL_TOLERANCE", 1e-4)
+    with pytest.warns(ps.FitWarning, match="would take long, so they were not raised"):
+        assert ps.fit_msl(model, simulation_tolerance=1e-4).draws == {"y": 128}
+    assert ps.fit_msl(model, simulation_tolerance=9e-5).draws["y"] > 128
+
+
+def test_raising_stops_when_it_does_not_help(monkeypatch):
+    noise, rounds = MSL._noise, []
+
+    def stubborn(self, end, inverse):
+        rounds.append(self.simulations()["y"].draws)
+        return np.sqrt(np.diag(inverse))[:, None] / 2, noise(self, end, inverse)[1]
+
+    monkeypatch.setattr(MSL, "_noise", stubborn)
+    with pytest.warns(ps.FitWarning, match="Simulation error is 50%"):
+        assert ps.fit_msl(choice_model(*choice_data())).converged
+    assert rounds == [32, 512]

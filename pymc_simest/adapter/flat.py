@@ -124,6 +124,11 @@ class FlatModel:
         other.owners, other.transformed = self.owners[~fixed], self.transformed[~fixed]
         return other
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether some entries follow the others, to keep a function of them fixed."""
+        return self._tie is not None
+
     def rebased(self, basis: np.ndarray) -> "FlatModel":
         """Return this model with the columns of an upper triangular matrix as its axes."""
         other = self._with_start(self.start)

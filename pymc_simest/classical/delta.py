@@ -78,12 +78,19 @@ class Quantities:
         self.jacobian = jacobian = jacobian / (2 * steps)
 
         # Being level here is not being constant: think of a step, or a parameter on its bound.
+        constant = self._is_constant()
+        if flat.is_tied:  # what a tie holds still varies by rounding
+            jacobian[constant & (np.linalg.norm(jacobian * scale, axis=1) < 1e-9)] = 0.0
         level = ~jacobian.any(axis=1)
-        self._constant = level & self._is_constant()
+        self._constant = level & constant
         on_bound = np.abs(jacobian[:, point.pinned]).sum(axis=1) > INVOLVED * np.abs(self.estimate)
         jacobian[:, point.pinned & ~point.unidentified.any(axis=1)] = 0.0
-        drift = np.linalg.norm(jacobian * scale @ point.unidentified, axis=1)
-        arbitrary = drift > INVOLVED * np.linalg.norm(jacobian * scale, axis=1)
+        # A large dependence on entries that are identified must not hide one on those that are not.
+        involved = jacobian * scale * (np.linalg.norm(point.unidentified, axis=1) > INVOLVED)
+        drifts = (
+            np.linalg.norm(x @ point.unidentified, axis=1) for x in (involved, jacobian * scale)
+        )
+        arbitrary = np.minimum(*drifts) > INVOLVED * np.linalg.norm(involved, axis=1)
         arbitrary |= jacobian[:, point.steps == 0].any(axis=1)
         self.estimate[arbitrary] = np.nan
         # On a plateau so level that it is left out of the covariance, an error would come out as 0.
@@ -97,9 +104,8 @@ class Quantities:
         reach = np.where(flat.transformed, 2.0, 100 * self.point.scale + 2 * np.abs(theta))
         uneven = np.cos(np.arange(len(reach)) + 0.5)
         probes = [flat.start, *(theta + sign * reach * x for sign in (1, -1) for x in (1, uneven))]
-        return ~np.any(
-            [np.abs(self.at(x) - estimate) > 1e-9 * np.abs(estimate) for x in probes], axis=0
-        )
+        tolerance = 1e-9 * np.abs(estimate) + 1e-13 * flat.is_tied
+        return ~np.any([np.abs(self.at(x) - estimate) > tolerance for x in probes], axis=0)
 
     @property
     def labels(self) -> list[str]:
