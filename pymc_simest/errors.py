@@ -40,7 +40,7 @@ class Problem:
     The kinds are ``"not identified"``, ``"separation"``, ``"boundary"``,
     ``"singular covariance"``, ``"never chosen"``, ``"degenerate weights"``,
     ``"simulation error"``, ``"several maxima"``, ``"vanishing heterogeneity"``,
-    ``"weakly identified"`` and ``"not converged"``.
+    ``"disagreement"``, ``"weakly identified"`` and ``"not converged"``.
     """
 
     kind: str

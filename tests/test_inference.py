@@ -318,8 +318,9 @@ def test_two_way_clusters_take_columns_and_warn_of_a_negative_variance():
     fit = ps.fit_msl(ps.choice_model(trips, "choice ~ gcost + wait", **options), cluster="income")
     nested = fit.with_covariance(cluster=["income", "individual"])  # the second adds nothing
     assert_allclose(nested.std_errors["beta"], fit.std_errors["beta"])
-    with pytest.warns(ps.FitWarning, match="negative variance"):
+    with pytest.warns(ps.FitWarning) as caught:
         few = fit.with_covariance(cluster=["size", "day"])
+    assert "only 2 clusters" in str(caught[0].message) and "negative" in str(caught[1].message)
     assert np.linalg.eigvalsh(few.cov_params("beta"))[0] > -1e-12
 
 

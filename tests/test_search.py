@@ -257,3 +257,30 @@ def test_the_sweep_runs_and_its_stored_results_hold():
             and table[["rows", "units of a column", "base"]].max(axis=None) < 0.5
         )
     assert stored.query("`without errors` > 0")["problems"].str.contains("boundary").all()
+
+
+@pytest.mark.parametrize("sigma_u", [0, 1e-9])
+def test_a_start_on_a_bound_does_not_hold_the_search_there(sigma_u):
+    model = ps.panel_model(count_panel(3), "y ~ x", unit="unit", time="t", family="poisson")
+    right, pooled = ps.fit_msl(model), ps.fit_msl(model, fixed={"sigma_u": sigma_u})
+    for start in (pooled.params, pooled.table()["estimate"].to_dict(), {"sigma_u": sigma_u}):
+        assert abs(ps.fit_msl(model, start=start).loglik - right.loglik) < 1e-6
+
+
+def test_mss_has_the_sandwich_of_msl_at_huge_overdispersed_counts():
+    model = ps.panel_model(count_panel(3e8, 0.3), "y ~ x", unit="unit", time="t", family="poisson")
+    scores, likelihood = (x(model, covariance="robust").summary() for x in (ps.fit_mss, ps.fit_msl))
+    assert_allclose(scores["std_error"], likelihood["std_error"], rtol=0.01)
+
+
+def test_count_moments_that_contradict_the_likelihood_say_so():
+    y = np.random.default_rng(0).poisson(
+        np.exp(3 + 3 * stats.norm.ppf(np.arange(0.5, 80) / 80)), (4, 80)
+    )
+    with pm.Model() as model:
+        ps.HeterogeneousPoisson(
+            "y", pm.Normal("mu"), sigma_u=pm.HalfNormal("sigma_u"), observed=y.T
+        )
+    assert abs(ps.fit_msl(model).params["sigma_u"] - 3) < 0.3
+    with pytest.warns(ps.FitWarning, match="disagree on .*sigma_u"):
+        assert ps.fit_msm(model).params["sigma_u"] < 2

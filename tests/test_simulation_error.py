@@ -216,3 +216,15 @@ def test_raising_stops_when_it_does_not_help(monkeypatch):
     with pytest.warns(ps.FitWarning, match="Simulation error is 50%"):
         assert ps.fit_msl(choice_model(*choice_data())).converged
     assert rounds == [32, 512]
+
+
+def test_weights_are_judged_on_the_draws_that_the_fit_used():
+    y = np.random.default_rng(0).poisson(np.exp(np.linspace(1, 5, 20)))[:, None].repeat(2, axis=1)
+    with pm.Model() as model:
+        ps.HeterogeneousPoisson(
+            "y", pm.Normal("mu", 3), sigma_u=1.2, simulator=ps.Plain(8), observed=y
+        )
+    with pytest.warns(ps.FitWarning, match="effective draws of 8"):
+        ps.fit_msl(model, simulation_tolerance=None)
+    fit = ps.fit_msl(model, draws=2048)
+    assert not fit.problems and ps.weight_diagnostics(fit).attrs["draws"] == 2048

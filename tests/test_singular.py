@@ -249,7 +249,7 @@ def test_the_penalty_does_not_pass_for_identification():
     with pm.Model() as model:
         corr = ps.ProbitCorrelation("corr", 3)
         ps.MultivariateProbit("y", pm.Normal("mu"), corr, present=present, observed=y)
-    with pytest.warns(ps.FitWarning, match="Not identified"):
+    with pytest.warns(ps.FitWarning, match="Not identified: the data leave part of corr open"):
         fit = ps.fit_msl(model, penalty=1)
     assert not fit.converged and np.isnan(fit.params["corr"][2, 1])
 

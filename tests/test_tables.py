@@ -222,3 +222,23 @@ def test_degenerate_weights_name_the_unit_by_its_label():
         )
         with pytest.warns(ps.FitWarning, match="unit globex has"):
             ps.weight_diagnostics({"mu": 1.0})
+
+
+def test_labelled_values_are_matched_by_their_labels():
+    model, values = panel(), pd.Series({"x": 0.4, "constant": -0.1})
+    for given in (values, values.to_xarray()):
+        assert ps.fit_msl(model, fixed={"beta": given}).params["beta"].values.tolist() == [
+            -0.1,
+            0.4,
+        ]
+    assert ps.fit_msl(model, fixed={"beta": values[:1]}).n_params == 2
+    with pytest.raises(
+        ValueError, match="has the labels x, const, but the variable has constant, x"
+    ):
+        ps.fit_msl(model, fixed={"beta": values.rename({"constant": "const"})})
+
+
+def test_a_printed_bootstrap_has_the_rows_of_the_printed_fit():
+    fit = ps.fit_msl(choice_model(*choice_data(), "full"))
+    text = repr(ps.bootstrap(fit, 3, executor=1))
+    assert all(label in text for label in fit.table().index) and "cov_chol" not in text

@@ -151,6 +151,16 @@ def one_sided_hessian(
     return (hessian + hessian.T) / 2
 
 
+def _symmetrised(hessian: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Average the two measurements of each cross term; row k had a step of ``widths[k]`` errors.
+
+    The wider step has less rounding. That matters in a sandwich with very large scores.
+    """
+    weights = np.clip(widths, 1e-100, _WIDEST)[:, None] ** 2
+    weighted = weights * hessian
+    return (weighted + weighted.T) / (weights + weights.T)
+
+
 def _whitened_axes(inverse: np.ndarray | None) -> np.ndarray | None:
     """If the entries are strongly correlated, return steps along axes that are not."""
     if inverse is None or not (np.diag(inverse) > 0).all():
@@ -193,7 +203,8 @@ def quick_curvature(
     if not (np.diag(hessian) > 0).all():
         return None
     scale = np.diag(hessian) ** -0.5
-    values, vectors = np.linalg.eigh(scale[:, None] * (hessian + hessian.T) / 2 * scale)
+    widths = steps / scale if whitened is None else np.ones(len(theta))
+    values, vectors = np.linalg.eigh(_symmetrised(scale[:, None] * hessian * scale, widths))
     # A step should be a small part of a standard error; near a symmetric point it is not.
     if values[0] < (_WEAK if whitened is None else _WEAK**2) or (steps > 0.1 * scale).any():
         return None
@@ -223,7 +234,8 @@ def measure_curvature(
         # The floor serves a saddle or a plateau, where a diagonal entry can be zero.
         own = np.maximum(np.abs(np.diag(hessian)), 1e-24 / steps[active] ** 2) ** -0.5
         hessian = own[:, None] * hessian * own
-        return own, (hessian + hessian.T) / 2, np.abs(hessian - hessian.T).max(initial=0)
+        skew = np.abs(hessian - hessian.T).max(initial=0)
+        return own, _symmetrised(hessian, widths[active] / own), skew
 
     active, scale, widths, rounding = np.flatnonzero(steps), np.zeros(len(theta)), 0.1 * steps, 0.0
     scale[active], scaled, skew = differences(widths)

@@ -18,6 +18,7 @@ from pymc_simest.adapter.curvature import (
 )
 from pymc_simest.adapter.objective import Evaluation, Objective
 from pymc_simest.adapter.optimizers import Optimizer, maximise_with
+from pymc_simest.adapter.steering import many_units, outer_product_inverse, positive_inverse
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitError
 from pymc_simest.progress import search_progress
@@ -218,8 +219,8 @@ class _Search:
             springs = springs + objective.strength * objective.penalty.entries
         if self.by_hessian:
             hessian = one_sided_hessian(objective, theta, anchor, self.steps)
-            return _positive_inverse(hessian + np.diag(springs * (self.steps > 0)))
-        return _outer_product_inverse(scores, springs)
+            return positive_inverse(hessian + np.diag(springs * (self.steps > 0)))
+        return outer_product_inverse(scores, springs)
 
     def curvature(self, anchor: np.ndarray, inverse: np.ndarray) -> Curvature | None:
         """Measure the steps and the Hessian here."""
@@ -237,7 +238,7 @@ class _Search:
 
     def stride(self, inverse: np.ndarray) -> np.ndarray:
         """Measure the curvature anew after each step that gains much; BFGS is slow to learn it."""
-        cheap = self.objective.has_kernel and _many_units(len(self.theta), len(self.here.terms))
+        cheap = self.objective.has_kernel and many_units(len(self.theta), len(self.here.terms))
         for _ in range(_MOST_STRIDES if cheap or self.by_hessian else 0):
             before = self.here.value
             if self.ascend(inverse, 10 * _FREEZE_AT, 1) or self.here.value < before + 1:
@@ -365,29 +366,6 @@ class _Search:
             if round_ and not escaped and self.n_iterations == before:
                 break
         return self.end(inverse, curvature, gain, converged)
-
-
-def _positive_inverse(hessian: np.ndarray) -> np.ndarray:
-    """Invert a negative Hessian with its eigenvalues made positive, so that its steps climb."""
-    diagonal = np.abs(np.diag(hessian))
-    scale = np.divide(1.0, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)
-    values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)
-    root = scale[:, None] * vectors / np.sqrt(np.abs(values) + 1e-6)
-    return root @ root.T
-
-
-def _many_units(n_entries: int, n_terms: int) -> bool:
-    """Say whether the scores' outer product can resemble the Hessian."""
-    return n_terms > 4 * n_entries
-
-
-def _outer_product_inverse(scores: np.ndarray, springs: np.ndarray) -> np.ndarray:
-    """Invert the scores' outer product, which stands in for the Hessian (BHHH)."""
-    norms = np.linalg.norm(scores, axis=1)
-    scale = np.divide(1.0, norms, out=np.zeros(len(norms)), where=norms > 0)
-    ridge = 1e-6 if _many_units(*scores.shape) else 1.0
-    correlation = scale[:, None] * (scores @ scores.T) * scale + np.diag(ridge + springs * scale**2)
-    return scale[:, None] * np.linalg.inv(correlation) * scale
 
 
 def maximise(

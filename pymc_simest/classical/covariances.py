@@ -1,13 +1,16 @@
 """The four covariances of an estimate of ``theta``, each as a root R with R R' the matrix."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_simest.classical.units import Units
+from pymc_simest.errors import FitWarning
 
 KINDS = ("hessian", "opg", "robust", "cluster")
+_FEW_CLUSTERS = 10
 
 
 def check_kind(covariance: str | None, cluster: Any) -> None:
@@ -25,6 +28,16 @@ def default_kind(units: Units, with_noise: bool, cluster: Any) -> str:
     """Return the kind to use if none is asked for; ``with_noise`` is as in ``Covariances``."""
     plain = units.weight_type != "sampling" and bool(units.too_few or not with_noise)
     return "cluster" if cluster is not None else "hessian" if plain else "robust"
+
+
+def _warn_of_few_clusters(count: int, n_free: int) -> None:
+    if count <= min(n_free, _FEW_CLUSTERS):
+        warnings.warn(
+            f"There are only {count} clusters for {n_free} parameters, so the standard errors may "
+            "be far too small. Cluster at a finer level, or use covariance='robust'.",
+            FitWarning,
+            stacklevel=2,
+        )
 
 
 def compressed(rows: np.ndarray) -> np.ndarray:
@@ -64,7 +77,9 @@ class Covariances:
                 "Potential a term for each unit."
             )
         if kind == "cluster":
-            rows = units.scatter(self.influence, units.clusters(cluster), corrected=True)
+            codes = units.clusters(cluster)
+            _warn_of_few_clusters(min(len(set(x[units.weights > 0])) for x in codes), self.n_free)
+            rows = units.scatter(self.influence, codes, corrected=True)
             n = units.n_rows
             root = compressed(rows) * np.sqrt((n - 1) / max(n - self.n_free, 1))
             return np.hstack([root, penalty, extra[:, : extra.shape[1] * self.common_noise]])

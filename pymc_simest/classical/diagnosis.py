@@ -1,5 +1,6 @@
 """Reading the likelihood around the end of a search, to name what is wrong with it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -16,7 +17,9 @@ from pymc_simest.classical.singular import singular_problems
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV
 from pymc_simest.errors import Problem
+from pymc_simest.simulators.settings import Simulator
 
+Simulators = Mapping[str, Simulator | None]
 INVOLVED = 1e-3
 """The share of a unit vector from which an entry counts as part of a direction."""
 _FAR = 8.0
@@ -35,6 +38,12 @@ _MESSAGES = {
         "Not identified: {} can change together without changing the likelihood. Drop one of "
         "the collinear terms (centre them, if they are only nearly so), or fix the scale and "
         "the base, as ProbitCovariance does.",
+    ),
+    "open covariance": (
+        "not identified",
+        "Not identified: the data leave part of {} open, and the table has NaN for it. That "
+        "happens if two outcomes are never seen together, or if a standard deviation is 0. Hold "
+        "those elements with fixed=, or choose a simpler structure.",
     ),
     "too many": (
         "not identified",
@@ -135,7 +144,9 @@ def _record(flat: FlatModel, rv: TensorVariable, finding: Finding, diagnosis: Di
     diagnosis.problems.append(Problem(finding.kind, names, message))
 
 
-def _ask_distributions(flat: FlatModel, end: Maximum, diagnosis: Diagnosis) -> float:
+def _ask_distributions(
+    flat: FlatModel, end: Maximum, simulators: Simulators, diagnosis: Diagnosis
+) -> float:
     """Add the distributions' own findings; return the most parameters their data identify."""
 
     @cache
@@ -147,7 +158,10 @@ def _ask_distributions(flat: FlatModel, end: Maximum, diagnosis: Diagnosis) -> f
         if not isinstance(op := rv.owner.op, SimulatedRV):
             capacity = np.inf
             continue
-        parameters = op.dist_params(rv.owner)
+        parameters, op = (
+            op.dist_params(rv.owner),
+            op.with_simulator(simulators.get(rv.name) or op.simulator),
+        )
         capacity += op.capacity(parameters, value_of)
         observed = np.asarray(graphs.typical_value(flat.model.rvs_to_values[rv]))
         for finding in op.diagnose(names_in(flat.model, rv), observed, parameters, value_of):
@@ -185,16 +199,19 @@ def _held_by_penalty_alone(objective: Objective, end: Maximum, curvature: Curvat
 
 def named_problem(cause: str, flat: FlatModel, involved: np.ndarray, *details: object) -> Problem:
     """Return one of the problems that have a standard message."""
+    structures = [name for x in flat.structures for name in x.internal]
+    if cause in ("no effect", "collinear") and np.isin(flat.owners[involved], structures).all():
+        cause = "open covariance"
     (kind, message), names = _MESSAGES[cause], flat.labels(involved)
     return Problem(kind, names, message.format(flat.describe(names), *details))
 
 
-def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
-    """Name every kind of trouble at the end of a search."""
+def diagnose(objective: Objective, end: Maximum, simulators: Simulators) -> Diagnosis:
+    """Name every kind of trouble at the end of a search, under the ``simulators`` that it used."""
     flat, size = objective.flat, len(end.theta)
     inert = (end.steps == 0) & ~end.pinned
     diagnosis = Diagnosis(np.eye(size)[:, inert], np.zeros(size, bool))
-    capacity = _ask_distributions(flat, end, diagnosis)
+    capacity = _ask_distributions(flat, end, simulators, diagnosis)
     if objective.penalty and not objective.strength:
         for problem, involved in singular_problems(objective.penalty, end.theta):
             diagnosis.problems.append(problem)
@@ -214,7 +231,9 @@ def diagnose(objective: Objective, end: Maximum) -> Diagnosis:
     if end.curvature is not None and end.remaining_gain < 1e-4:
         runaway, level = _read_curvature(objective, end, end.curvature)
         if objective.strength and end.converged:
-            level = np.hstack([level, _held_by_penalty_alone(objective, end, end.curvature)])
+            hidden = _held_by_penalty_alone(objective, end, end.curvature)
+            level = np.hstack([level, hidden])
+            runaway &= np.linalg.norm(level, axis=1) <= INVOLVED
         runaway |= far
         diagnosis.untrusted |= runaway
         diagnosis.leave_open(level)

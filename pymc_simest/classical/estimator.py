@@ -115,6 +115,10 @@ class Estimator:
                 "simulation_tolerance must be a positive number, or None; got "
                 f"{simulation_tolerance!r}."
             )
+        if not isinstance(start, Mapping | list | tuple | None):
+            raise TypeError(
+                f"start must be a dict of values by name, or a list of dicts; got {start!r}."
+            )
         check_kind(covariance, cluster)
         singular.check_penalty(penalty)
         self.automatic = penalty == "auto"
@@ -124,7 +128,11 @@ class Estimator:
         check_data(model)
         weights = checks.in_model_order(model, "weights", weights)
         cluster = checks.in_model_order(model, "cluster", cluster)
-        self.has_start, self.n_starts, self.draws = bool(start), n_starts, draws
+        self.has_start, self.n_starts, self.draws = (
+            start is not None and len(start) > 0,
+            n_starts,
+            draws,
+        )
         self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
         self.tolerance = simulation_tolerance
         self.max_iterations = max_iterations
@@ -138,11 +146,12 @@ class Estimator:
             self.simulators[rv] = own if draws is None else replace(own, draws=draws)
         with np.errstate(all="ignore"):
             flat = FlatModel(model, None, compile_kwargs)
-            given = (start if isinstance(start, Sequence) else [start]) or [None]
-            self.starts = [start_at(flat, x) for x in given]
-            self.flat = flat.starting_at(self.starts[0])
+            given = (start or [None]) if isinstance(start, Sequence) else [start]
+            starts = [*(start_at(flat, x) for x in given), flat.start]
+            self.flat = flat.starting_at(starts[0])
             if fixed:
-                self.flat, self.starts = with_fixed(self.flat, fixed, self.starts)
+                self.flat, starts = with_fixed(self.flat, fixed, starts)
+            *self.starts, self._default_start = starts
             refuse_random_effects(self.flat)
             include = [include] if isinstance(include, str) else include
             self._variables = reported_variables(self.flat, include)
@@ -157,6 +166,9 @@ class Estimator:
         """Build a likelihood. That may give ``flat`` new axes, so no other graph may precede it."""
         with np.errstate(all="ignore"):
             likelihood = Likelihood(self.flat, self.factors, simulators, self.weighting)
+            if self.has_start:
+                self.starts = [likelihood.off_plateaus(x, self._default_start) for x in self.starts]
+                self.flat.start = self.starts[0]
             if (basis := likelihood.better_basis()) is None:
                 return likelihood
             self.flat = self.flat.rebased(basis)

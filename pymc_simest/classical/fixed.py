@@ -5,22 +5,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from pymc_simest.adapter.bounds import FAR
-from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels, initial_point
+from pymc_simest.adapter.flat import FlatModel, axes_of, check_start, element_labels, initial_point
 from pymc_simest.adapter.ties import Tie, solve_equations
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.structures import readings
 from pymc_simest.errors import FitWarning, listed
 
 Given = Mapping[str, ArrayLike]
+Axes = Mapping[str, Sequence[object]]
 _ON_BOUND = 15.0  # on the unconstrained scale
-_OFF_BOUND = 4.0
 _STEP = 1e-4
 
 
@@ -42,9 +44,31 @@ class _Wanted:
         return listed([f"{x} = {y:g}" for x, y in zip(self.labels, self.targets, strict=True)])
 
 
-def _numbers(argument: str, name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def _aligned(argument: str, name: str, value: ArrayLike, axes: Axes) -> ArrayLike:
+    """Put labelled values in the variable's order; other labels than its own mean nothing."""
+    if not isinstance(value, pd.Series | pd.DataFrame | xr.DataArray) or value.ndim != len(axes):
+        return value
+    array = xr.DataArray(value)
+    if set(array.dims) == set(axes):
+        array = array.transpose(*axes)
+    for dim, own in zip(array.dims, map(list, axes.values()), strict=True):
+        given = list(array.indexes.get(dim, ()))
+        if not given or isinstance(array.indexes[dim], pd.RangeIndex):
+            continue
+        if set(given) <= set(own):
+            array = array.reindex({dim: own})
+        elif any(x in own and own.index(x) != k for k, x in enumerate(given)):
+            raise ValueError(
+                f"{argument}[{name!r}] has the labels {listed(given)}, but the variable has "
+                f"{listed(own)}. Use its labels, or give plain numbers in its order."
+            )
+    return array.values
+
+
+def _numbers(argument: str, name: str, value: ArrayLike, axes: Axes) -> np.ndarray:
+    shape, aligned = tuple(map(len, axes.values())), _aligned(argument, name, value, axes)
     try:
-        return np.array(np.broadcast_to(np.asarray(value, float), shape))
+        return np.array(np.broadcast_to(np.asarray(aligned, float), shape))
     except (TypeError, ValueError):
         raise ValueError(
             f"{argument}[{name!r}] is {value!r}. Give numbers of shape {shape}, with NaN for "
@@ -61,12 +85,12 @@ def _wanted(flat: FlatModel, argument: str, given: Given) -> _Wanted:
     for name, shape in flat.shapes.items():
         if not any(str(key).startswith(name) for key in left):
             continue
-        variable = model.named_vars[name]
-        values = _numbers(argument, name, left.pop(name, np.nan), shape)
-        labels = element_labels(name, list(axes_of(model, name, shape).values()))
+        variable, axes = model.named_vars[name], axes_of(model, name, shape)
+        values = _numbers(argument, name, left.pop(name, np.nan), axes)
+        labels = element_labels(name, list(axes.values()))
         for k, label in enumerate(labels):
             if label in left:
-                values.flat[k] = _numbers(argument, label, left.pop(label), ())
+                values.flat[k] = _numbers(argument, label, left.pop(label), {})
         marked = ~np.isnan(values)
         if variable not in now:
             for k in np.flatnonzero(marked).tolist():
@@ -79,7 +103,7 @@ def _wanted(flat: FlatModel, argument: str, given: Given) -> _Wanted:
         own = readings(structure, rows)
         known += [x.label for x in own[-1:]]
         for reading in (x for x in own if x.label in left):
-            target = float(_numbers(argument, reading.label, left.pop(reading.label), ()))
+            target = float(_numbers(argument, reading.label, left.pop(reading.label), {}))
             wanted.add(reading.label, reading.of(model.named_vars[reading.source]), target)
     if left:
         raise ValueError(
@@ -121,7 +145,9 @@ def _nearby(theta: np.ndarray) -> np.ndarray:
 
 def _with_free(flat: FlatModel, wanted: _Wanted) -> np.ndarray:
     values = {name: x for name, (x, _) in wanted.free.items()}
-    return flat.from_point(initial_point(flat.model, values))
+    theta = flat.from_point(initial_point(flat.model, values))
+    # A value on its bound is infinite on the unconstrained scale.
+    return np.where(np.isinf(theta) & flat.transformed, np.sign(theta) * FAR, theta)
 
 
 def start_at(flat: FlatModel, start: Given | None) -> np.ndarray:
@@ -132,27 +158,26 @@ def start_at(flat: FlatModel, start: Given | None) -> np.ndarray:
         )
     if not start:
         return flat.start
-    if set(start) <= {rv.name for rv in flat.model.free_RVs}:  # PyMC reads these itself
-        return flat.from_point(initial_point(flat.model, start))
+    if any(isinstance(x, str | TensorVariable) for x in start.values()):  # as PyMC's initvals
+        return flat.from_point(initial_point(flat.model, check_start(flat.model, start)[0]))
     wanted = _wanted(flat, "start", start)
     theta = _with_free(flat, wanted)
     if not wanted.functions:
         return theta
-    solved = _Equations(flat, wanted).solve(theta, ~np.isin(flat.owners, list(wanted.free)))
+    moving = ~np.isin(flat.owners, list(wanted.free))
+    if not any(flat.behind(x)[moving].any() for x in wanted.functions):
+        return theta  # the free variables say it all, as in another fit's params
+    solved = _Equations(flat, wanted).solve(theta, moving)
     if solved is None:
         raise ValueError(
             f"start has {wanted}, which the model cannot reach. Give values within their ranges."
         )
-    # A search could not leave a bound, so it starts a little inside.
-    on_bound = flat.transformed & (np.abs(solved - theta) > _ON_BOUND)
-    return np.where(on_bound, np.sign(solved) * _OFF_BOUND, solved)
+    return solved
 
 
 def _hold_free(flat: FlatModel, wanted: _Wanted) -> tuple[np.ndarray, np.ndarray]:
     """Return ``theta`` with the free variables' values in it, and a mask of their entries."""
     theta = _with_free(flat, wanted)
-    # A value on its bound is infinite on the unconstrained scale.
-    theta = np.where(np.isinf(theta) & flat.transformed, np.sign(theta) * FAR, theta)
     held = np.zeros(len(theta), bool)
     for name, (values, marked) in wanted.free.items():
         own = flat.owners == name

@@ -111,6 +111,18 @@ class Likelihood:
         per_row = self.scale if self.units.weight_type == "sampling" else 1.0
         return per_row * np.sqrt(self.strength) * self.penalty.curvature_root(theta, steps)
 
+    def off_plateaus(self, start: np.ndarray, default: np.ndarray) -> np.ndarray:
+        """Give their default start to the entries that are too near a bound to feel any slope."""
+        start = start.copy()
+        if self.centring.users:
+            return start
+        for k in np.flatnonzero(self.flat.transformed & (np.abs(start - default) > 4)):
+            inwards = start + np.sign(default - start) * (np.arange(len(start)) == k)
+            here, there = (self.objective.terms(theta, start) for theta in (start, inwards))
+            if np.linalg.norm(there - here) < 0.05:
+                start[k] = default[k]
+        return start
+
     def better_basis(self) -> np.ndarray | None:
         """Return other axes for ``theta``, if some of its entries are nearly collinear."""
         flat, start = self.flat, self.flat.start

@@ -15,6 +15,7 @@ from pymc_simest.classical.delta import Point
 from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.likelihood import Likelihood
+from pymc_simest.classical.problems import HARMLESS
 from pymc_simest.classical.singular import AUTOMATIC_STRENGTH, KIND, is_singular, penalised_problem
 from pymc_simest.errors import FitError, Problem
 
@@ -95,7 +96,9 @@ class _Climber:
         likelihood, objective = self.likelihood, self.likelihood.objective
         likelihood.check_start(start)
         # A strong penalty leaves one peak, whatever the base. The search follows it as it weakens.
-        strengths = [x for x in _STRONGER if x > likelihood.strength > 0]
+        # Given and random starts are left to find their own peaks.
+        default = not self.estimator.has_start and np.array_equal(start, likelihood.flat.start)
+        strengths = [x for x in _STRONGER if x > likelihood.strength > 0 and default]
         strengths = strengths or [likelihood.strength] * any(x.costly for x in self.simulations)
         plain = route.inverse is None and not (route.optimizer or route.careful)
         if plain and strengths and (rough := self._rough(start, strengths)):
@@ -243,10 +246,15 @@ def maximum(
     problems = [x for x in last.problems if x.kind in (KIND, "several maxima")] if last else []
     if singular := plain if climber.singular(plain) else climber.singular_on_more_draws(plain):
         end = climber.under_penalty(plain)
-        if likelihood.strength and end.converged:
-            problems.append(penalised_problem(likelihood.penalty, singular.theta))
     end = replace(end, n_iterations=climber.n_iterations + (last.n_iterations if last else 0))
-    diagnosis = diagnose(likelihood.objective.holding(end.pinned | end.idle, end.theta), end)
+    in_use = {
+        name: x.simulator for name, x in likelihood.simulations.items() if isinstance(x, Simulation)
+    }
+    diagnosis = diagnose(
+        likelihood.objective.holding(end.pinned | end.idle, end.theta), end, in_use
+    )
+    if singular and likelihood.strength and all(x.kind in HARMLESS for x in diagnosis.problems):
+        problems.append(penalised_problem(likelihood.penalty, singular.theta))
     problems, evidence = diagnosis.problems + problems, dict(last.evidence) if last else {}
     if not (end.steps.any() or end.pinned.any()) or not (end.n_iterations or end.converged):
         raise FitError(

@@ -33,6 +33,17 @@ _SEVERAL = (
     "Several solutions: the starts ended far apart. The one with the least J statistic is "
     "reported, or else the first. Raise n_starts to look for a better, or add moments."
 )
+_FAR_APART = 3
+_APART = (
+    "The moments and the likelihood disagree on {}, by over {} standard errors. Either the model "
+    "is wrong, or a few very large outcomes rule the moments, whose intervals are then too short. "
+    "Compare with fit_msl."
+)
+_LOST = (
+    "Not converged: the moments led {} to a bound, although the likelihood clearly puts it inside "
+    "its range. A few very large counts can do that. The values are not estimates; use fit_msl or "
+    "fit_mss."
+)
 
 
 class MSM(Piloted):
@@ -237,9 +248,28 @@ class MSM(Piloted):
             solution.covariances = self._covariances(search)
         elif not self.moments.strayed(solver.theta):
             problems.append(solver.problem())
+        problems += self._against_pilot(search, solution)
         root = solver.slopes.axes if search.solved else None
         problems += self.moments.centring.problems(solver.theta, root)
         return solution
+
+    def _against_pilot(self, search: Search, solution: Solution) -> list[Problem]:
+        """Report default moments that contradict the likelihood, as wild counts can make them."""
+        if not self.moments.score_like or solution.covariances is None:
+            return []
+        (pilot, root), flat, found = self._pilot, self.flat, solution.covariances
+        assert pilot is not None and root is not None
+        # A logarithm with a small standard error in the pilot is far from its bound.
+        errors = np.linalg.norm(root, axis=1)
+        if names := flat.labels(search.pinned & (errors > 0) & (errors < 0.2)):
+            return [Problem("not converged", names, _LOST.format(flat.describe(names)))]
+        if all(x.efficient for x in self.moments.sources.values()):
+            return []
+        own = np.linalg.norm(found.units.scatter(found.influence), axis=0)
+        far = np.abs(search.solver.theta - pilot.point.theta) > _FAR_APART * np.maximum(own, errors)
+        if names := flat.labels(far & (own > 0) & (errors > 0) & ~pilot.point.untrusted):
+            return [Problem("disagreement", names, _APART.format(flat.describe(names), _FAR_APART))]
+        return []
 
     def _facts(self, theta: np.ndarray) -> dict[str, Any]:
         if not self.own:

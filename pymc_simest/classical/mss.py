@@ -158,12 +158,16 @@ class MSS(Piloted):
         if not solved:
             problems.append(solver.problem())
             return solution
-        lever = solver.lever(None)
+        # The scores' Jacobian is the Hessian, whose own measurement allows for rounding.
+        information = self.information(solution.point)
+        lever = (
+            solver.lever(None) if information is None else information[0] @ information[0][free].T
+        )
         totals = np.array(
             [scores.total(theta, k) for k in range(REPLICATES if scores.parts else 2)]
         )
         noise = lever @ (totals - totals.mean(axis=0)).T / np.sqrt(len(totals) - 1)
-        influence, information = scores.rows(theta) @ lever.T, self.information(solution.point)
+        influence = scores.rows(theta) @ lever.T
         solution.covariances = Covariances(
             self.own.units,
             influence,

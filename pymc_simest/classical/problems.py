@@ -7,6 +7,7 @@ __all__ = ["HARMLESS", "Problem"]  # pickled fits look for Problem here
 HARMLESS = {
     "boundary",
     "degenerate weights",
+    "disagreement",
     "never chosen",
     "several maxima",
     "simulation error",

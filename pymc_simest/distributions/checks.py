@@ -189,6 +189,8 @@ def check_counts(name: str, count: np.ndarray, present: np.ndarray) -> None:
     """Require a whole number, 0 or more, in every present cell."""
     seen, absent = _present_cells(name, count, present), "mark it absent with present=."
     exposure = "Give the count itself, and add the logarithm of its exposure to mu."
+    wrapped = "PyMC wraps integers of 2**31 or more around in pm.Data; give those as floats."
+    _refuse(name, count, seen & (count < -1e6), "negative", wrapped)
     _refuse(name, count, seen & (count < 0), "negative", f"If that codes a missing one, {absent}")
     _refuse(name, count, seen & (count != np.floor(count)), "not a whole number", exposure)
     _refuse(name, count, seen & (count >= 2.0**53), "too large", f"Correct it, or {absent}")

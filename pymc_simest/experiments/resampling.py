@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ import pymc as pm
 from pymc_simest.adapter.labels import observed_data
 from pymc_simest.classical.checks import in_model_order
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.tables import critical_value
+from pymc_simest.classical.tables import critical_value, readings_in
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import Fitter, Truth, table_of
 from pymc_simest.experiments.replications import (
@@ -86,8 +86,8 @@ class Bootstrap:
     estimate: pd.Series
     estimates: pd.DataFrame
     failures: pd.DataFrame
-    internal: tuple[str, ...] = ()
-    """The labels of internal coordinates, which printing leaves out."""
+    _printed: "Bootstrap | None" = None
+    """The same for the rows of the printed fit."""
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return standard errors and their Monte Carlo errors, bias, and percentile intervals."""
@@ -110,7 +110,7 @@ class Bootstrap:
     def __repr__(self) -> str:
         counts = f"{len(self.estimates)} replications, {len(self.failures)} failed"
         title = f"Bootstrap, {self.kind}: {counts}"
-        table = self.summary().drop(list(self.internal))
+        table = (self._printed or self).summary()
         return f"{title}\n{table.to_string(float_format='%.4g', max_rows=100)}"
 
 
@@ -231,14 +231,15 @@ def bootstrap(
     rows = [table_of({} if x["failures"] else x, estimate.index)[:, 0] for x in records]
     estimates = pd.DataFrame(rows, columns=estimate.index).rename_axis("replication")
     failures = failures_in(records, "The summary leaves those out, so its errors may be too small")
-    flat = fit._live.quantities.flat
-    internal = tuple(x for x in estimate.index if x.partition("[")[0] in flat.internal)
-    if wild := listed(heavy_tailed(estimates.drop(columns=list(internal)))):
+    result = Bootstrap(kind=kind, estimate=estimate, estimates=estimates, failures=failures)
+    shown = fit.table()["estimate"]
+    values = fit._live.quantities.dataset(estimates.to_numpy(), ("replication",))
+    readings = {x.label: x.of(values[x.source].values) for x in readings_in(fit.params)}
+    printed = replace(result, estimate=shown, estimates=estimates.assign(**readings)[shown.index])
+    if wild := listed(heavy_tailed(printed.estimates)):
         message = f"Heavy tails: a few replications make the errors of {wild}. Read the intervals."
         warnings.warn(message, FitWarning, stacklevel=2)
-    return Bootstrap(
-        kind=kind, estimate=estimate, estimates=estimates, failures=failures, internal=internal
-    )
+    return replace(result, _printed=printed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -117,9 +117,9 @@ def _readings_table(result: Any, level: float) -> tuple[pd.DataFrame, list[str]]
 
 def _readable(table: pd.DataFrame, results: Sequence[Any], level: float) -> pd.DataFrame:
     """Put standard deviations and correlations in the place of matrices and their coordinates."""
-    tables = {}
-    for name, result in zip(table.columns.unique(0), results, strict=True):
-        readings, replaced = _readings_table(result, level)
+    tables, found = {}, [_readings_table(result, level) for result in results]
+    replaced = [label for _, labels in found for label in labels]
+    for name, (readings, _) in zip(table.columns.unique(0), found, strict=True):
         own = table[name].drop(replaced, errors="ignore").dropna(how="all")
         tables[name] = pd.concat([own, readings]) if len(readings) else own
     return _side_by_side(tables)

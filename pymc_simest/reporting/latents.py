@@ -1,6 +1,7 @@
 """Each unit's latent variables given its data, and the health of its importance weights."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,18 @@ from pymc_simest.adapter.results import (
     values_at,
     weighted_variables,
 )
+from pymc_simest.classical.fit import Fit
 from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Names, Weights
 from pymc_simest.errors import FitWarning
+
+
+def _model_of(result: object, model: pm.Model | None) -> pm.Model:
+    """Return the given model, or that in context, or else a fit's own."""
+    model = model or pm.Model.get_context(error_if_none=False)
+    if model is None and isinstance(result, Fit) and result._inference:
+        return result._inference.quantities.flat.model
+    return pm.modelcontext(model)
 
 
 def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
@@ -78,7 +88,7 @@ def conditional_moments(
     max_samples : int
         The most posterior draws to use, evenly spaced.
     model : pymc.Model, optional
-        The default is the model in context.
+        The default is the model in context, or else a fit's own.
 
     Returns
     -------
@@ -87,7 +97,7 @@ def conditional_moments(
         ``HeterogeneousPoisson`` are ``u``, ``exp_u`` and ``e``; a ``MixedLogit`` has
         ``coefficient``.
     """
-    model = pm.modelcontext(model)
+    model = _model_of(result, model)
     rv = _variable(model, var_name)
     simulator = rv.owner.op.moment_simulator() if simulator is None else simulator
     _warn(typical_weights(result, rv, model, 3, simulator), names_in(model, rv))
@@ -125,11 +135,15 @@ def weight_diagnostics(
         ``effective_draws``, the squared sum of the weights over their sum of squares;
         ``error``, the sd of the unit's log-probability over 8 sets of draws; and ``degenerate``,
         true where the first is under a quarter of the draws and the second over 0.1. A posterior
-        gives medians over its draws. The attribute ``draws`` holds the simulator's.
+        gives medians over its draws. The attribute ``draws`` holds the simulator's, or those
+        that a fit ended with.
     """
-    model = pm.modelcontext(model)
+    model = _model_of(result, model)
     rv = _variable(model, var_name)
-    weights = typical_weights(result, rv, model, max_samples)
+    simulator = rv.owner.op.simulator
+    if isinstance(result, Fit) and result.method != "MSM" and not rv.owner.op.structure:
+        simulator = replace(simulator, draws=result.draws.get(rv.name, simulator.draws))
+    weights = typical_weights(result, rv, model, max_samples, simulator)
     _warn(weights, names_in(model, rv))
     columns = {key: getattr(weights, key) for key in ("effective_draws", "error", "degenerate")}
     arrays = {key: _labelled(model, rv, key, np.asarray(x)) for key, x in columns.items()}

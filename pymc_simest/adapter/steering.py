@@ -1,0 +1,26 @@
+"""Rough inverses of the negative Hessian, by which a search steers."""
+
+import numpy as np
+
+
+def positive_inverse(hessian: np.ndarray) -> np.ndarray:
+    """Invert a negative Hessian with its eigenvalues made positive, so that its steps climb."""
+    diagonal = np.abs(np.diag(hessian))
+    scale = np.divide(1.0, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)
+    values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)
+    root = scale[:, None] * vectors / np.sqrt(np.abs(values) + 1e-6)
+    return root @ root.T
+
+
+def many_units(n_entries: int, n_terms: int) -> bool:
+    """Say whether the scores' outer product can resemble the Hessian."""
+    return n_terms > 4 * n_entries
+
+
+def outer_product_inverse(scores: np.ndarray, springs: np.ndarray) -> np.ndarray:
+    """Invert the scores' outer product, which stands in for the Hessian (BHHH)."""
+    norms = np.linalg.norm(scores, axis=1)
+    scale = np.divide(1.0, norms, out=np.zeros(len(norms)), where=norms > 0)
+    ridge = 1e-6 if many_units(*scores.shape) else 1.0
+    correlation = scale[:, None] * (scores @ scores.T) * scale + np.diag(ridge + springs * scale**2)
+    return scale[:, None] * np.linalg.inv(correlation) * scale
