@@ -89,7 +89,7 @@ def test_an_ordinal_panel_prints_cutpoints_and_rho():
 def test_plots_show_the_printed_rows_of_fits_and_posteriors(fit):
     figure = ps.plot_fits({"MSL": fit, "draws": fit.to_idata(50)})
     shown = [axis for axis in figure.axes if axis.get_visible()]
-    assert [axis.get_title() for axis in shown] == fit.table().index.tolist()
+    assert [axis.get_title().replace("\n", " ") for axis in shown] == fit.table().index.tolist()
     assert all(np.isfinite(line.get_xdata()).all() for line in shown[-1].lines)
     plt.close(figure)
 
@@ -103,6 +103,12 @@ def test_rho_held_at_zero_gives_the_pooled_probit():
             [*pooled.params["beta"], pooled.loglik], [*peer.params, peer.llf], atol=1e-4
         )
         assert_allclose(pooled.std_errors["beta"], peer.bse, rtol=1e-3)
+
+
+def test_an_effect_over_two_periods_is_their_one_correlation():
+    short = PANEL[PANEL["t"] < 2]
+    effect, full = (ps.fit_msl(panel(short, structure=x)).table() for x in ("effect", "full"))
+    assert_allclose(effect[["estimate", "std_error"]], full[["estimate", "std_error"]], rtol=1e-3)
 
 
 def test_an_effect_has_no_negative_share_but_an_exchangeable_correlation_may():

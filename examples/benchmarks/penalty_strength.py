@@ -1,6 +1,6 @@
 """Coverage of 95% intervals in a probit whose likelihood often peaks at a singular covariance.
 
-Each data set is fitted by MSL, MSM and MSS at the defaults. Where MSL takes the penalty, it is
+Each data set is fitted by MSL at the defaults. Where that takes the penalty, it is
 fitted under other strengths too. The results are stored in penalty_strength.csv.
 """
 
@@ -16,17 +16,17 @@ import pymc_simest as ps
 
 STORED = Path(__file__).with_suffix(".csv")
 STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
-N_CASES, MODES = 300, ["a", "b", "c", "d"]
-SPREAD = 0.3  # of the attributes; as in real data, they explain the choices only weakly
-BETA = np.array([-0.8, 0.5, 0.3, -0.3, 0.2])  # price, quality and three constants
-COV = np.array([[1.0, 0.5, 0.6], [0.5, 1.2, 0.9], [0.6, 0.9, 1.1]])  # of differences from a
-TRUTH = {"beta": BETA, "cov_chol": np.linalg.cholesky(COV)[np.tril_indices(3)][1:]}
+N_CASES, MODES = 300, ["a", "b", "c", "d", "e"]
+SPREAD = 0.7  # of the attributes
+BETA = np.array([-0.8, 0.5, 0.3, -0.3, 0.2, -0.2])  # price, quality and four constants
+COV = 0.8 + 0.2 * np.eye(4)  # of the differences from a, about as correlated as travel mode's
+TRUTH = {"beta": BETA, "cov_chol": np.linalg.cholesky(COV)[np.tril_indices(4)][1:]}
 
 
 def simulate(rng: np.random.Generator) -> pd.DataFrame:
     price, quality = SPREAD * rng.normal(size=(2, N_CASES, len(MODES)))
     utility = BETA[0] * price + BETA[1] * quality
-    utility[:, 1:] += BETA[2:] + rng.multivariate_normal(np.zeros(3), COV, N_CASES)
+    utility[:, 1:] += BETA[2:] + rng.multivariate_normal(np.zeros(len(COV)), COV, N_CASES)
     columns = {"case": np.repeat(np.arange(N_CASES), len(MODES)), "mode": MODES * N_CASES}
     columns |= {"price": price.ravel(), "quality": quality.ravel()}
     return pd.DataFrame(columns | {"chosen": (utility == utility.max(1, keepdims=True)).ravel()})
@@ -52,10 +52,10 @@ def replication(seed: int) -> pd.DataFrame:
     scenarios = {"as observed": data, "c dearer": dearer}
     shares = {k: ps.shares(TRUTH, x, model=model)["estimate"] for k, x in scenarios.items()}
 
-    def judged(estimator=ps.fit_msl, **options) -> tuple[ps.Fit, pd.Series]:
+    def judged(**options) -> tuple[ps.Fit, pd.Series]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ps.FitWarning)
-            fit = estimator(model, progressbar=False, **options)
+            fit = ps.fit_msl(model, progressbar=False, **options)
         return fit, covered(fit, scenarios, shares)
 
     default, own = judged()
@@ -66,7 +66,6 @@ def replication(seed: int) -> pd.DataFrame:
     for strength in STRENGTHS:
         same = default.penalty in (0, strength)
         columns[f"{strength:g}"] = own if same else judged(penalty=strength)[1]
-    columns |= {"MSM": judged(ps.fit_msm)[1], "MSS": judged(ps.fit_mss)[1]}
     table = pd.DataFrame(columns).rename_axis("interval")
     return table.assign(
         penalised=default.penalty > 0, singular=singular, converged=default.converged

@@ -21,6 +21,7 @@ from pymc_simest.adapter.curvature import moves, unit_scores
 from pymc_simest.adapter.draws import Simulation, replicate_seed
 from pymc_simest.adapter.factors import under_simulator
 from pymc_simest.adapter.flat import FlatModel, joined
+from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.adapter.search import Maximum
@@ -215,11 +216,14 @@ class Likelihood:
                     ~np.isfinite(np.atleast_1d(terms[part].reshape(self.units.shapes[name])))
                 )
             ).size:
-                owners = flat.owners[flat.behind(flat.model.named_vars[name])]
+                variable, where = flat.model.named_vars[name], f"row {bad[0, 0]}"
+                if isinstance(variable.owner.op, SimulatedRV):
+                    names = names_in(flat.model, variable)
+                    where = names.unit(bad[0, 0]) if names.units else where
                 raise FitError(
-                    f"The log-likelihood of {name!r} is not finite at the start, first in row "
-                    f"{bad[0, 0]}. Check that row's data, or pass start= with other values of "
-                    f"{flat.describe(owners)}."
+                    f"The log-likelihood of {name!r} is not finite at the start, first in {where}. "
+                    "Check the data there, or pass start= with other values of "
+                    f"{flat.describe(flat.owners[flat.behind(variable)])}."
                 )
 
 

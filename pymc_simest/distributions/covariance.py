@@ -44,9 +44,10 @@ def correlation(name: str, lowest: float, positive: bool = False) -> TensorVaria
     With ``positive``, that prior is cut off at zero.
     """
     if positive:
-        # The margin keeps PyMC's initial point, which may be the Beta's mean, off the bound.
-        zero = lowest / (lowest - 1) + 1e-12
-        position = pm.Truncated(f"{name}_rho_unit", pm.Beta.dist(3.0, 3.0), lower=zero, upper=1.0)
+        # PyMC starts at the Beta's mean, so that must lie above the cut.
+        zero = lowest / (lowest - 1)
+        prior = pm.Beta.dist(3.0 if zero < 0.5 else 4.0, 3.0)
+        position = pm.Truncated(f"{name}_rho_unit", prior, lower=zero, upper=1.0)
     else:
         position = pm.Beta(f"{name}_rho_unit", 3.0, 3.0)
     return pm.Deterministic(f"{name}_rho", lowest + (1 - lowest) * position)

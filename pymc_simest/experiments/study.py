@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_simest.adapter.flat import check_data
+from pymc_simest.adapter.flat import FlatModel, check_data
 from pymc_simest.classical.tables import critical_value
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import COLUMNS, Fitter, Truth, table_of
@@ -46,6 +46,11 @@ class MonteCarlo:
     fits: xr.Dataset
     statistics: pd.DataFrame
     failures: pd.DataFrame
+    _internal: tuple[str, ...] = ()
+    """The variables that are internal coordinates, which plots and warnings leave out."""
+
+    def _readable(self) -> list[str]:
+        return [x for x in self.truth.index if x.partition("[")[0] not in self._internal]
 
     def _errors(self, include_failed: bool) -> tuple[xr.Dataset, xr.DataArray]:
         fits = (
@@ -95,7 +100,7 @@ class MonteCarlo:
 
     def plot(self, labels: list[str] | None = None) -> Any:
         """Draw the estimates' distributions against the truth, and the statistics' histograms."""
-        labels = self.truth.index.tolist() if labels is None else labels
+        labels = self._readable() if labels is None else labels
         if len(labels) > 40:
             raise ValueError(f"There are {len(labels)} parameters to draw. Choose some in labels.")
         estimates, names = self._errors(False)[0]["estimate"], self.fits["estimator"].values
@@ -269,8 +274,10 @@ def monte_carlo(
             [x["statistics"] for x in records], range(replications), list(statistics), float
         ),
         failures=failures_in(records, "The summary leaves those out, which may flatter it"),
+        _internal=tuple(FlatModel(model).internal),
     )
-    estimates = result._errors(False)[0]["estimate"].to_series().unstack(["estimator", "label"])
+    readable = result._errors(False)[0]["estimate"].sel(label=result._readable())
+    estimates = readable.to_series().unstack(["estimator", "label"])
     if wild := [
         *map(" of ".join, (x[::-1] for x in heavy_tailed(estimates))),
         *heavy_tailed(result.statistics),

@@ -16,7 +16,7 @@ from pymc_simest.adapter.labels import all_labels, as_dataset, names_in, observe
 from pymc_simest.adapter.results import typical_weights, weighted_variables
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.distributions.numpy_mode import compile_to_numpy
-from pymc_simest.errors import FitError, FitWarning, Problem
+from pymc_simest.errors import FitError, FitWarning, Problem, listed
 from pymc_simest.importance.mixture import Mixture
 from pymc_simest.importance.modes import at_modes
 from pymc_simest.importance.result import ImportanceSample
@@ -136,7 +136,7 @@ def _problems(sums: Sums, k_hat: float, labels: list[str], n_undefined: int) -> 
     problems = [Problem("degenerate weights", (), message) for message in faults]
     if not faults and (wild := tuple(np.array(labels)[sums.wild()].tolist())):
         message = (
-            f"A few draws make up most of the variance of {', '.join(wild)}, or these are not "
+            f"A few draws make up most of the variance of {listed(wild)}, or these are not "
             "finite. Their moments may not exist; read the intervals and densities instead."
         )
         problems.append(Problem("degenerate weights", wild, message))

@@ -98,7 +98,11 @@ def _readings_table(result: Any, level: float) -> tuple[pd.DataFrame, list[str]]
         table = table.loc[[x.label for x in readings_in(values)]]
     elif isinstance(result, ImportanceSample):
         if readings_in(values := result.mean) and result._kept is not None:
-            return _readings_table(result.to_idata(), level)
+            table, replaced = _readings_table(result.to_idata(), level)
+            noise = table["std_error"] / np.sqrt(result.effective_draws)  # resampling hides it
+            return table.assign(
+                simulation_error=np.hypot(noise, table["simulation_error"])
+            ), replaced
         table = pd.DataFrame(columns=_COLUMNS)  # they cannot be had without the draws
     else:
         draws = xr.Dataset(dict(result.posterior.data_vars)).transpose("chain", "draw", ...)
@@ -159,7 +163,7 @@ def plot_fits(
             axis.plot(estimate, k, "o", color=f"C{k}", markersize=3.5)
         if axis.get_xlim()[0] < 0 < axis.get_xlim()[1]:
             axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
-        axis.set_title(label, fontsize="medium")
+        axis.set_title(label.replace(", ", ",\n") if len(label) > 28 else label, fontsize="medium")
         axis.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6))
         axis.locator_params(axis="x", nbins=4)
         axis.tick_params(axis="y", length=0)
