@@ -15,7 +15,7 @@ from loky import get_reusable_executor
 import pymc_simest as ps
 
 STORED = Path(__file__).with_suffix(".csv")
-STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0)
+STRENGTHS = (0.25, 1.0, 4.0)
 N_CASES, MODES = 300, ["a", "b", "c", "d", "e"]
 SPREAD = 0.7  # of the attributes
 BETA = np.array([-0.8, 0.5, 0.3, -0.3, 0.2, -0.2])  # price, quality and four constants
@@ -61,11 +61,13 @@ def replication(seed: int) -> pd.DataFrame:
     default, own = judged()
     columns, singular = {"default": own}, False
     if default.penalty:
-        plain = judged(penalty=0)[0]
+        plain = judged(penalty=0, simulation_tolerance=None, max_iterations=100)[0]
         singular = any(x.kind == "singular covariance" for x in plain.problems)
     for strength in STRENGTHS:
         same = default.penalty in (0, strength)
-        columns[f"{strength:g}"] = own if same else judged(penalty=strength)[1]
+        columns[f"{strength:g}"] = (
+            own if same else judged(penalty=strength, simulation_tolerance=None)[1]
+        )
     table = pd.DataFrame(columns).rename_axis("interval")
     return table.assign(
         penalised=default.penalty > 0, singular=singular, converged=default.converged

@@ -128,11 +128,8 @@ class Estimator:
         check_data(model)
         weights = checks.in_model_order(model, "weights", weights)
         cluster = checks.in_model_order(model, "cluster", cluster)
-        self.has_start, self.n_starts, self.draws = (
-            start is not None and len(start) > 0,
-            n_starts,
-            draws,
-        )
+        self.has_start = start is not None and len(start) > 0
+        self.n_starts, self.draws = n_starts, draws
         self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
         self.tolerance = simulation_tolerance
         self.max_iterations = max_iterations
@@ -207,6 +204,7 @@ class Estimator:
             found.root(kind, self.cluster) if found else None,
             Recipe(type(self), self.options, data),
         )
+        penalty = {PENALTY: solution.strength} if solution.strength else {}
         return Fit(
             method=self.method,
             converged=found is not None and not solution.faults,
@@ -215,8 +213,7 @@ class Estimator:
             n_iterations=solution.n_iterations,
             covariance_type=kind,
             draws={name: x.draws for name, x in self.simulations().items() if x and x.draws},
-            evidence=solution.evidence
-            | ({PENALTY: solution.strength} if solution.strength else {}),
+            evidence=solution.evidence | penalty,
             design_digest=getattr(checks.frame_of(self.model), "digest", None),
             **inference.results(),
             **solution.facts,

@@ -100,9 +100,8 @@ def _readings_table(result: Any, level: float) -> tuple[pd.DataFrame, list[str]]
         if readings_in(values := result.mean) and result._kept is not None:
             table, replaced = _readings_table(result.to_idata(), level)
             noise = table["std_error"] / np.sqrt(result.effective_draws)  # resampling hides it
-            return table.assign(
-                simulation_error=np.hypot(noise, table["simulation_error"])
-            ), replaced
+            table["simulation_error"] = np.hypot(noise, table["simulation_error"])
+            return table, replaced
         table = pd.DataFrame(columns=_COLUMNS)  # they cannot be had without the draws
     else:
         draws = xr.Dataset(dict(result.posterior.data_vars)).transpose("chain", "draw", ...)
