@@ -116,6 +116,8 @@ def test_yogurt_gives_one_answer_under_any_base():
         assert abs(fits[-1].loglik + 2643.15) < 0.05
     first, second = (ps.shares(x).sort_index()[["estimate", "std_error"]] for x in fits)
     assert_allclose(first, second, rtol=0.02)
+    first, second = (ps.predict(x, data[:50]).sort_index() for x in fits)
+    assert (abs(first["estimate"] - second["estimate"]) < 0.1 * first["std_error"]).all()
 
 
 def probit(structure, cov):

@@ -80,7 +80,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     table = pd.DataFrame(results)
     show(table, 6)
     if options.store:
-        table.round(4).to_csv(STORED, index=False)
+        table.drop(columns="seconds").round(4).to_csv(STORED, index=False)
     return table
 
 

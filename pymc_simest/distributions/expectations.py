@@ -26,17 +26,26 @@ class Expected:
     """Its derivative, given a change in each of the distribution's parameters."""
 
 
-def probit_choices(mu: np.ndarray, cov: np.ndarray, available: np.ndarray, seed: int) -> Expected:
-    """Return choice probabilities for (cells, J) utilities under one (J, J) covariance."""
+def probit_choices(
+    utilities: tuple[np.ndarray, np.ndarray],
+    anchor: tuple[np.ndarray, np.ndarray],
+    available: np.ndarray,
+    seed: int,
+) -> Expected:
+    """Return choice probabilities for utilities with (cells, J) means and one (J, J) covariance.
+
+    The order of integration is the best one at ``anchor``; near a singular matrix it matters much.
+    """
+    mu = utilities[0]
     size, offered = mu.shape[-1], np.array(np.broadcast_to(available != 0, mu.shape), order="C")
-    # An order of integration that followed the utilities would make small jumps.
-    simulator = GHK(2 * GHK().draws_for(size - 1), adaptive=False, random_seed=seed)
-    mu, cov = np.where(offered, mu, 0.0), np.array(cov[None], float, order="C")
-    given = offered, mu, cov, mu, cov, *simulator.kernel_arguments(size - 1), True
+    simulator, given = GHK(2 * GHK().draws_for(size - 1), random_seed=seed), [offered]
+    for mean, cov in (utilities, anchor):
+        given += [np.where(offered, mean, 0.0), np.array(cov[None], float, order="C")]
+    given += simulator.kernel_arguments(size - 1)
     logs, slopes = np.empty(mu.shape), np.empty((*mu.shape, size))
     for j in range(size):
         choice = np.where(offered[:, j], j, offered.argmax(axis=1)).astype(float)
-        logs[:, j], slopes[:, j], _ = choice_kernel()(choice, *given)
+        logs[:, j], slopes[:, j], _ = choice_kernel()(choice, *given, True)
     mean = special.softmax(np.where(offered, logs, -np.inf), axis=1)
     slopes = mean[..., None] * (slopes - mean[:, None] @ slopes)
     return Expected(

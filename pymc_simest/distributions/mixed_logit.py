@@ -98,7 +98,7 @@ class MixedLogitRV(WeightedRV):
     def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
         return choices.offers(*parameters[-2:])
 
-    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
         X, mean, sd, corr, lognormal, mu, available, _ = values
         size, k = X.shape[-2:]
         loading = sd.reshape(-1, 1) * np.linalg.cholesky(corr.reshape(k, k))

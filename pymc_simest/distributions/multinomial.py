@@ -79,11 +79,9 @@ class MultinomialProbitRV(SimulatedRV):
         best = choices.best(utility, units.rows(available, 1), pt.ones(()))[0]
         return units.restore(pt.log((weight * pt.eq(best, choice)).mean(axis=0) + 0 * chol.sum()))
 
-    def expected(self, values: Sequence[np.ndarray]) -> Expected:
-        mu, cov, available = values
-        return probit_choices(
-            mu, cov.reshape(cov.shape[-2:]), available, self.simulator.random_seed
-        )
+    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
+        own, anchor = ((mu, cov.reshape(cov.shape[-2:])) for mu, cov, _ in (values, anchors))
+        return probit_choices(own, anchor, values[2], self.simulator.random_seed)
 
     def latent_data(
         self, observed: TensorVariable, parameters: Sequence[TensorVariable]

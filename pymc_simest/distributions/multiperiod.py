@@ -60,12 +60,14 @@ class MultiperiodProbitRV(SimulatedRV):
     def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
         return choices.offers(*parameters[-2:])
 
-    def expected(self, values: Sequence[np.ndarray]) -> Expected:
-        mu, cov, available, _ = values
-        size = mu.shape[-1]
-        offered = np.broadcast_to(available, mu.shape).reshape(-1, size)
-        first = cov.reshape(cov.shape[-2:])[:size, :size]  # the errors are taken as stationary
-        return probit_choices(mu.reshape(-1, size), first, offered, self.simulator.random_seed)
+    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
+        shape, size = values[0].shape, values[0].shape[-1]
+        offered = np.broadcast_to(values[2], shape).reshape(-1, size)
+        own, anchor = (  # the errors are taken as stationary
+            (mu.reshape(-1, size), cov.reshape(cov.shape[-2:])[:size, :size])
+            for mu, cov, *_ in (values, anchors)
+        )
+        return probit_choices(own, anchor, offered, self.simulator.random_seed)
 
     def observations(
         self, observed: np.ndarray, parameters: Sequence[TensorVariable]

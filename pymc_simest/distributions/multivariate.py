@@ -57,7 +57,7 @@ class MultivariateProbitRV(SimulatedRV):
         )
         return choices.offers(exists, present)
 
-    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
         mu, cov, cutpoints, _ = values
         sd = np.broadcast_to(np.diagonal(cov, 0, -2, -1)[..., : mu.shape[-1]] ** 0.5, mu.shape)
         cuts = np.broadcast_to(cutpoints, (*mu.shape, cutpoints.shape[-1])).reshape(mu.size, -1)

@@ -105,7 +105,7 @@ class HeterogeneousPoissonRV(WeightedRV):
         mean = np.exp(log_mean + (variance + (0 if gamma else effect)) / 2)
         return mean, np.where(valid[..., None], np.expm1(cov + effect[..., None]), np.nan)
 
-    def expected(self, values: Sequence[np.ndarray]) -> Expected:
+    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
         mean = self.count_moments(values[0].shape, values)[0].reshape(-1, 1)
         return Expected(mean, lambda change: mean * change[0].reshape(-1, 1))
 

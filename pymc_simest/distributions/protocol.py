@@ -251,8 +251,12 @@ class SimulatedRV(SymbolicRandomVariable):
         """
         raise NotImplementedError
 
-    def expected(self, values: Sequence[np.ndarray]) -> Expected:
-        """Return each cell's own prediction; the units may differ only in their means."""
+    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
+        """Return each cell's own prediction; the units may differ only in their means.
+
+        A simulator is tuned at ``anchors``, which are other values of the parameters. While those
+        stay the same, the prediction is smooth in ``values``.
+        """
         raise NotImplementedError
 
     def latent_data(

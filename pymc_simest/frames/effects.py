@@ -153,7 +153,7 @@ def _effects(
 
     def averages(point: Point) -> np.ndarray:
         values, found = predictor.parameters(point, predictor.cells), []
-        expected = predictor.op.expected(values)
+        expected = predictor.expected(point, predictor.cells)
         for cells in changes.values():
             if len(cells) == 2:
                 found.append(np.subtract(*(predictor.expected(point, x).mean for x in cells)))

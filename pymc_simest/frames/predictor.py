@@ -39,6 +39,7 @@ class Predictor:
     model: pm.Model | None
     level: float
     max_samples: int
+    _anchor: Point | None = None
 
     def __post_init__(self) -> None:
         result, self.z = self.result, critical_value(self.level)
@@ -100,7 +101,9 @@ class Predictor:
 
     def expected(self, point: Point, cells: Mapping[str, np.ndarray]) -> Expected:
         """Return the cells' predictions."""
-        return self.op.expected(self.parameters(point, cells))
+        values = self.parameters(point, cells)
+        anchors = values if self._anchor is None else self.parameters(self._anchor, cells)
+        return self.op.expected(values, anchors)
 
     def weights(self, column: str | None) -> np.ndarray:
         """Return the cells' shares in an average."""
@@ -155,6 +158,7 @@ class Predictor:
             centre[x.name] = np.where(
                 np.isnan(centre[x.name]), np.asarray(graphs.typical_value(x)), centre[x.name]
             )
+        self._anchor = centre  # differences around it must not meet a simulator's jumps
         cuts = np.cumsum([x.size for x in centre.values()])[:-1]
 
         def moved(by: np.ndarray) -> Point:
