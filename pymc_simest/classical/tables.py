@@ -71,13 +71,15 @@ def _row(
     estimate = reading.formula(*numbers)
     moved = numbers + 1j * _TINY * np.eye(len(numbers))
     gradient = reading.formula(*moved.T).imag / _TINY
-    error, noise = (np.linalg.norm(gradient @ root) for root in roots)
+    error, noise = (float(np.linalg.norm(gradient @ root)) for root in roots)
     width = np.array([-z, z]) * error
     if reading.is_correlation:
         limits = np.tanh(np.arctanh(estimate) + width / (1 - estimate**2))
     else:
         limits = estimate * np.exp(width / estimate)
-    if error < 1e-9 * max(np.linalg.norm(roots[0]), 1e-3):  # it is held, and this is rounding
+    if error < 1e-9 * max(
+        float(np.linalg.norm(roots[0])), 1e-3
+    ):  # it is held, and this is rounding
         return estimate, 0.0, 0.0, estimate, estimate
     return estimate, error, noise, *limits
 
