@@ -8,15 +8,18 @@ from pymc_simest.classical.hypotheses import HypothesisTest
 from pymc_simest.classical.msl import fit_msl
 from pymc_simest.classical.msm import fit_msm
 from pymc_simest.classical.mss import fit_mss
-from pymc_simest.distributions.correlation import MultiperiodCovariance, ProbitCorrelation
-from pymc_simest.distributions.covariance import ProbitCovariance
-from pymc_simest.distributions.mixed_logit import MixedLogit
-from pymc_simest.distributions.multinomial import MultinomialProbit
-from pymc_simest.distributions.multiperiod import MultiperiodProbit
-from pymc_simest.distributions.multivariate import MultivariateProbit
-from pymc_simest.distributions.poisson import HeterogeneousPoisson
-from pymc_simest.distributions.rectangles import mvn_logprob
-from pymc_simest.distributions.simulated import SimulatedLikelihood
+from pymc_simest.distributions.counts.heterogeneous_poisson import HeterogeneousPoisson
+from pymc_simest.distributions.covariance.correlation import (
+    MultiperiodCovariance,
+    ProbitCorrelation,
+)
+from pymc_simest.distributions.covariance.probit_covariance import ProbitCovariance
+from pymc_simest.distributions.custom.simulated_likelihood import SimulatedLikelihood
+from pymc_simest.distributions.logit.mixed import MixedLogit
+from pymc_simest.distributions.probit.multinomial import MultinomialProbit
+from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
+from pymc_simest.distributions.probit.multivariate import MultivariateProbit
+from pymc_simest.distributions.probit.rectangles import mvn_logprob
 from pymc_simest.distributions.structural.variable import Structural, solve_count
 from pymc_simest.errors import FitError, FitWarning, Problem, SolveError
 from pymc_simest.experiments.resampling import (
@@ -26,7 +29,12 @@ from pymc_simest.experiments.resampling import (
     monte_carlo_test,
 )
 from pymc_simest.experiments.study import MonteCarlo, monte_carlo
-from pymc_simest.frames.effects import (
+from pymc_simest.frames.models import choice_model, panel_model
+from pymc_simest.importance.result import ImportanceSample
+from pymc_simest.importance.sampler import importance_sample
+from pymc_simest.kernels.threads import get_num_threads, set_num_threads
+from pymc_simest.reporting.compare import compare_fits, plot_fits
+from pymc_simest.reporting.effects import (
     diversion,
     elasticities,
     marginal_effects,
@@ -34,11 +42,6 @@ from pymc_simest.frames.effects import (
     shares,
     willingness_to_pay,
 )
-from pymc_simest.frames.models import choice_model, panel_model
-from pymc_simest.importance.result import ImportanceSample
-from pymc_simest.importance.sampler import importance_sample
-from pymc_simest.kernels.threads import get_num_threads, set_num_threads
-from pymc_simest.reporting.compare import compare_fits, plot_fits
 from pymc_simest.reporting.latents import conditional_moments, weight_diagnostics
 from pymc_simest.reporting.plots import (
     plot_calibration,
@@ -58,9 +61,9 @@ from pymc_simest.simulators.toolbox import (
     expectation,
     inverse_cdf_draws,
 )
-from pymc_simest.steps.counts import PoissonAugmentation
+from pymc_simest.steps.gibbs.mcculloch_rossi import McCullochRossi
+from pymc_simest.steps.gibbs.poisson_augmentation import PoissonAugmentation
 from pymc_simest.steps.metropolis import MetropolisHastings
-from pymc_simest.steps.probit import McCullochRossi
 from pymc_simest.steps.pseudo_marginal import PseudoMarginal
 from pymc_simest.steps.routes import sample
 

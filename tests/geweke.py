@@ -46,7 +46,7 @@ def worst_z(case, make_step, iterations, seed=0):
     natural = step.flat.evaluator(variables)
     point, chain = step.flat.to_point(step.flat.start), []
     values = dict(zip(names, natural(step.flat.start), strict=True))
-    with mock.patch("pymc_simest.steps.base.check_data"):  # it would take most of the time
+    with mock.patch("pymc_simest.steps.step.check_data"):  # it would take most of the time
         for k in range(tune + iterations):
             if k == tune:
                 step.stop_tuning()

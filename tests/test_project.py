@@ -19,16 +19,19 @@ PAGES = [
 LAYERS = [
     {"kernels"},
     {"_compat", "blas", "errors", "progress"},
-    {"executors"},
+    {"executors", "optimize"},
     {"simulators"},
+    {"graph"},
     {"distributions"},
+    {"frames"},
+    {"families"},
     {"adapter"},
     {"classical", "steps", "importance", "rules"},
-    {"frames"},
     {"reporting"},
     {"experiments"},
+    {"extend", "testing"},
 ]
-WITHOUT_PYMC = {"kernels", "simulators"}
+WITHOUT_PYMC = {"kernels", "optimize", "simulators"}
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)

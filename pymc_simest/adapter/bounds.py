@@ -6,37 +6,30 @@ zero. Its maximum can then lie a hair inside the range, or nowhere.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.adapter.objective import Objective
+from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.results import weighted_variables
-from pymc_simest.adapter.search import Maximum
+from pymc_simest.optimize.objective import FAR, settles
+from pymc_simest.optimize.search import Maximum
 
-FAR = 40.0  # on the unconstrained scale, within rounding of the bound
 # A loss of 0.005 is a tenth of a standard error. A search that found no maximum was climbing
 # the noise in the value itself, which is larger.
 _LOSS = {True: 0.005, False: 0.1}
 _WIDE = 10.0  # the standard error of a logarithm whose argument is a tenth of its own from zero
 
-Search = Callable[[Objective, np.ndarray], Maximum]
+Maximiser = Callable[[LogDensity, np.ndarray], Maximum]
 
 
-def settles(flat: FlatModel, theta: np.ndarray, move: np.ndarray) -> bool:
-    """Say whether the natural values slow down along a move, as they do towards a bound."""
-    behind, here, ahead = (flat.natural(theta + sign * move) for sign in (-1, 0, 1))
-    return bool(np.abs(ahead - here).max() <= 0.9 * np.abs(here - behind).max())
-
-
-def _put(theta: np.ndarray, where: Any, values: np.ndarray | float) -> np.ndarray:
+def _put(theta: np.ndarray, where: np.ndarray | int, values: np.ndarray | float) -> np.ndarray:
     theta = theta.copy()
     theta[where] = values
     return theta
 
 
-def _value(objective: Objective, theta: np.ndarray) -> float:
+def _value(objective: LogDensity, theta: np.ndarray) -> float:
     return objective.value(theta, theta)
 
 
@@ -51,7 +44,7 @@ def _bounds(flat: FlatModel) -> list[tuple[int, float]]:
     ]
 
 
-def _idle(objective: Objective, theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+def _idle(objective: LogDensity, theta: np.ndarray, pinned: np.ndarray) -> np.ndarray:
     """Mark the entries that matter only while the pinned ones are off their bounds."""
     start, idle = objective.flat.start, np.zeros(len(theta), bool)
 
@@ -65,7 +58,7 @@ def _idle(objective: Objective, theta: np.ndarray, pinned: np.ndarray) -> np.nda
 
 
 def _try_bound(
-    objective: Objective, end: Maximum, top: float, k: int, bound: float, search: Search
+    objective: LogDensity, end: Maximum, top: float, k: int, bound: float, search: Maximiser
 ) -> Maximum | None:
     """Search again with entry ``k`` on its bound; return the result if it is as good."""
     theta, pinned = _put(end.theta, k, bound), _put(end.pinned, k, True)
@@ -87,7 +80,7 @@ def _try_bound(
     return replace(found, theta=theta, pinned=pinned, idle=idle, n_iterations=n_iterations)
 
 
-def pin_to_bounds(objective: Objective, end: Maximum, search: Search) -> Maximum:
+def pin_to_bounds(objective: LogDensity, end: Maximum, search: Maximiser) -> Maximum:
     """Hold on its bound each parameter that loses next to nothing there."""
     bounds = _bounds(objective.flat)
     top = _value(objective, end.theta) if bounds else np.nan

@@ -12,6 +12,7 @@ from pymc_simest.adapter.flat import FlatModel, check_data, element_labels
 from pymc_simest.adapter.results import function_of_draws
 from pymc_simest.distributions.structural.bank import Reweighting, effective_share, reweightings
 from pymc_simest.errors import Problem
+from pymc_simest.optimize.differences import jacobian
 
 _MOST_CENTRES = 25
 _VANISHED = 1e-3  # of the widest spread at any centre
@@ -121,8 +122,13 @@ class Centring:
             fading = [k for k, share in self._shrinkage().items() if share < 0.2]
         else:  # a spread within two standard errors of zero
             here = self._spreads(theta)
-            moved = np.array([list(self._spreads(theta + 0.01 * x).values()) for x in root.T])
-            errors = np.linalg.norm(moved - list(here.values()), axis=0) / 0.01
+
+            def spreads(move: np.ndarray) -> np.ndarray:
+                return np.array(list(self._spreads(theta + root @ move).values()))
+
+            values = np.array(list(here.values()))
+            slopes = jacobian(spreads, np.zeros(root.shape[1]), 0.01, value=values)
+            errors = np.linalg.norm(slopes, axis=1)
             fading = [
                 k for (k, v), error in zip(here.items(), errors, strict=True) if v < 2 * error
             ]

@@ -8,8 +8,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import observed_variables
-from pymc_simest.distributions.kernel_op import KernelOp
 from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.graph.kernel_op import KernelOp
 from pymc_simest.simulators.settings import Simulator
 
 

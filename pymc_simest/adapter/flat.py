@@ -19,11 +19,15 @@ from scipy.linalg import solve_triangular
 
 from pymc_simest._compat import observed_variables
 from pymc_simest.adapter.ties import Tie
-from pymc_simest.distributions.graphs import held
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
+from pymc_simest.distributions.covariance.structures import (
+    CovarianceStructure,
+    find_structures,
+    internal_variables,
+)
 from pymc_simest.distributions.protocol import SimulatedRV
-from pymc_simest.distributions.structures import Structure, find_structures, internal_variables
 from pymc_simest.errors import listed
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import held
 
 
 def check_data(model: pm.Model) -> None:
@@ -185,7 +189,7 @@ class FlatModel:
         return {v.name: np.shape(x) for v, x in zip(variables, values, strict=True)}
 
     @property
-    def structures(self) -> list[Structure]:
+    def structures(self) -> list[CovarianceStructure]:
         """The package's covariance structures in the model."""
         return find_structures(self.shapes)
 

@@ -15,8 +15,8 @@ from scipy import special, stats
 
 from pymc_simest._compat import inlined
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.distributions import graphs
-from pymc_simest.distributions.numpy_mode import compile_draws
+from pymc_simest.graph.numpy_mode import compile_draws
+from pymc_simest.graph.values import substituted
 
 # Without it, seed 0 would repeat the very noise in data that a user made with default_rng(0).
 _SALT = 0x51A7E57
@@ -100,8 +100,8 @@ def _fixed(node: Apply, inputs: list[Any]) -> list[Any] | None:
         return _FixedDraw(node.op).make_node(*inputs).outputs
     if isinstance(node.op, OpFromGraph) and any(isinstance(x.type, RandomType) for x in inputs):
         fresh = [x.type() for x in inputs]  # keeps the search for draws out of the outer graph
-        inner = graphs.substituted(inlined(node.op, fresh), {}, _fixed)
-        return graphs.substituted(inner, dict(zip(fresh, inputs, strict=True)))
+        inner = substituted(inlined(node.op, fresh), {}, _fixed)
+        return substituted(inner, dict(zip(fresh, inputs, strict=True)))
     return None
 
 
@@ -109,7 +109,7 @@ def on_fixed_draws(
     inputs: Sequence[Any], outputs: Sequence[Any], replacements: Mapping[Any, Any]
 ) -> Callable[[Sequence[Any], Sequence[int]], list[np.ndarray]]:
     """Compile random graphs as a function of the inputs' values and a seed."""
-    draw = compile_draws(inputs, graphs.substituted(outputs, replacements, _fixed))
+    draw = compile_draws(inputs, substituted(outputs, replacements, _fixed))
     return lambda values, seed: draw(values, (_SALT, *seed))
 
 

@@ -11,8 +11,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import as_idata
 from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels
-from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Names
+from pymc_simest.graph.values import current_shape, typical_value
 
 Axes = Mapping[str, Mapping[str, Sequence[Any]]]
 """By variable, the coordinates of each dimension."""
@@ -27,9 +27,7 @@ def reported_variables(flat: FlatModel, include: Sequence[str]) -> list[TensorVa
     known = [v.name for v in model.deterministics]
     if unknown := [name for name in include if name not in known]:
         raise ValueError(f"include has {unknown}; the model's Deterministics are {known}.")
-    rows = {
-        n for rv in model.observed_RVs for n in graphs.current_shape(model.rvs_to_values[rv])[:1]
-    }
+    rows = {n for rv in model.observed_RVs for n in current_shape(model.rvs_to_values[rv])[:1]}
 
     return model.free_RVs + [
         variable
@@ -84,7 +82,7 @@ def observed_data(model: pm.Model) -> xr.Dataset:
     """Return the data as they stand."""
     observed = {}
     for rv in model.observed_RVs:
-        values = np.asarray(graphs.typical_value(model.rvs_to_values[rv]))
+        values = np.asarray(typical_value(model.rvs_to_values[rv]))
         axes = {dim: list(x) for dim, x in axes_of(model, rv.name, values.shape).items()}
         observed[rv.name] = xr.DataArray(values, axes, list(axes))
     return xr.Dataset(observed)

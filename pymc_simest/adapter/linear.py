@@ -10,7 +10,7 @@ from pytensor.graph.traversal import toposort, walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_simest.kernels import design
+from pymc_simest.kernels import linear_index
 
 # Affine in all their varying inputs together. Some are in one generation of PyTensor only.
 _SUMS = {
@@ -95,13 +95,13 @@ class Design:
     def mean(self, features: np.ndarray) -> np.ndarray:
         """Return the mean at these features."""
         out = self.offset.copy()
-        design.push(self.values, self.target, self.feature, features, out)
+        linear_index.push(self.values, self.target, self.feature, features, out)
         return out
 
     def pull(self, by_mean: np.ndarray) -> np.ndarray:
         """Turn a gradient in the mean into one in the features."""
         out = np.zeros(self.size)
-        design.pull(self.values, self.target, self.feature, by_mean, out)
+        linear_index.pull(self.values, self.target, self.feature, by_mean, out)
         return out
 
     @cached_property
@@ -111,7 +111,7 @@ class Design:
     def information(self, precision: np.ndarray) -> np.ndarray:
         """Return the features' precision, were variables with this mean and precision observed."""
         out = np.zeros((self.size, self.size))
-        design.weigh_products(self._products, self.target, self.feature, precision, out)
+        linear_index.weigh_products(self._products, self.target, self.feature, precision, out)
         return out
 
     def columns(self, features: np.ndarray) -> np.ndarray:

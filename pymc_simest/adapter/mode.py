@@ -11,8 +11,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.adapter.objective import Objective
-from pymc_simest.adapter.search import Maximum, maximise
+from pymc_simest.adapter.log_density import LogDensity
+from pymc_simest.optimize.search import Maximum, maximise
 
 # Beyond this many parameters a dense matrix costs more than it saves.
 MOST_DENSE = 500
@@ -23,7 +23,7 @@ class Posterior:
 
     def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable] | None) -> None:
         terms = pt.concatenate([x.ravel() for x in log_densities or flat.model.logp(sum=False)])
-        self.objective, self.centring = Objective(flat, [terms]), Centring.of(flat, terms)
+        self.objective, self.centring = LogDensity(flat, [terms]), Centring.of(flat, terms)
 
     def climb(self, start: np.ndarray, max_iterations: int, progressbar: bool) -> Maximum:
         """Search from ``start``; solved draws are left centred near the end."""
@@ -42,7 +42,7 @@ def find_mode(
     start: Any,
     progressbar: bool,
     log_densities: Sequence[TensorVariable] | None = None,
-) -> tuple[Objective, Maximum] | str:
+) -> tuple[LogDensity, Maximum] | str:
     """Return the mode on the sampler's scale, or the reason why it cannot guide the sampler."""
     if model.discrete_value_vars:
         return "the model has discrete free variables"

@@ -10,20 +10,21 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.distributions import graphs
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
-from pymc_simest.distributions.singularity import Covariance
-from pymc_simest.distributions.structures import Structure
+from pymc_simest.distributions.covariance.singularity import Covariance
+from pymc_simest.distributions.covariance.structures import CovarianceStructure
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import typical_value, unwrapped
+from pymc_simest.optimize.differences import jacobian
 
 
-def _own_covariance(flat: FlatModel, structure: Structure) -> Covariance:
+def _own_covariance(flat: FlatModel, structure: CovarianceStructure) -> Covariance:
     matrix = flat.model.named_vars[structure.name]
     if structure.kind == "diagonal":
         shares = flat.model.named_vars[structure.internal[0]]
         return Covariance(shares, "utilities", "variances", hidden=True)
     if structure.kind == "effect":
         return Covariance(matrix, "lasting effects", "utilities", hidden=True)
-    if np.asarray(graphs.typical_value(matrix))[0, 0] == 0:
+    if np.asarray(typical_value(matrix))[0, 0] == 0:
         return Covariance(matrix, "utility differences", "utilities")
     return Covariance(matrix, "variables", "correlations")
 
@@ -33,12 +34,12 @@ def _estimated(flat: FlatModel, factors: Sequence[TensorVariable]) -> list[Covar
     given = {}
     for rv in simulated_variables(flat.model):
         if covariance := rv.owner.op.covariance(rv.owner.op.dist_params(rv.owner)):
-            given[graphs.unwrapped(covariance.variable)] = covariance
+            given[unwrapped(covariance.variable)] = covariance
     found, shown, used = list(given.values()), set(ancestors(given)), set(ancestors(factors))
     for structure in flat.structures:
         matrix = flat.model.named_vars[structure.name]
         # One variance of the utilities, or of the effects, can vanish inside a regular matrix.
-        hidden = structure.kind in ("diagonal", "effect") or graphs.unwrapped(matrix) not in shown
+        hidden = structure.kind in ("diagonal", "effect") or unwrapped(matrix) not in shown
         if hidden and matrix in used:
             found.append(_own_covariance(flat, structure))
     return [x for x in found if flat.behind(x.variable).any()]
@@ -83,11 +84,7 @@ class Penalty:
     def curvature_root(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return a root of the information that the penalty adds: its curvature in the matrices."""
         steps = np.minimum(steps, 1e-3) * self.entries
-        hessian = np.zeros((len(theta), len(theta)))
-        for k in np.flatnonzero(steps):
-            move = steps * (np.arange(len(theta)) == k)
-            back, on = (self(theta + sign * move, theta)[1] for sign in (-1, 1))
-            hessian[k] = (back - on) * (steps > 0) / (2 * steps[k])
+        hessian = -jacobian(lambda x: self(x, theta)[1], theta, steps) * (steps > 0)[:, None]
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         return vectors * np.sqrt(values.clip(0))
 

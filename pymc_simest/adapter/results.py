@@ -11,9 +11,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import observed_variables
-from pymc_simest.distributions import graphs
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import WeightedRV, Weights
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import current_shape, substituted, typical_value
 
 
 def weighted_variables(model: pm.Model) -> list[TensorVariable]:
@@ -62,10 +62,10 @@ def function_of_draws(
     known = dict(zip(free, inputs, strict=True)) | {
         x: model.rvs_to_values[x] for x in model.observed_RVs
     }
-    evaluate = compile_to_numpy(inputs, graphs.substituted(outputs, known), rewrite=every)
+    evaluate = compile_to_numpy(inputs, substituted(outputs, known), rewrite=every)
     picks, points = points_in(result, [x.name for x in free], most)
     for x, value in zip(free, points[0], strict=True):
-        if value.shape != (shape := graphs.current_shape(x)) and None not in shape:
+        if value.shape != (shape := current_shape(x)) and None not in shape:
             raise ValueError(f"result has shape {value.shape} for {x.name!r}; it must be {shape}.")
 
     def at(point: list[np.ndarray]) -> list[np.ndarray]:
@@ -82,7 +82,7 @@ def values_at(
     op, value = rv.owner.op, model.rvs_to_values[rv]
     _, points = function_of_draws(result, op.dist_params(rv.owner), model, most)
     op.check_data(rv.name, value, op.dist_params(rv.owner))
-    observed = np.asarray(graphs.typical_value(value))
+    observed = np.asarray(typical_value(value))
     return ((observed, numbers) for numbers in points)
 
 

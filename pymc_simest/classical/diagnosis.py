@@ -7,16 +7,16 @@ from functools import cache
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.bounds import settles
-from pymc_simest.adapter.curvature import Curvature, unit_scores
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.labels import names_in
-from pymc_simest.adapter.objective import Objective
-from pymc_simest.adapter.search import Maximum
+from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.classical.singular import singular_problems
-from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Finding, SimulatedRV
 from pymc_simest.errors import Problem
+from pymc_simest.graph.values import typical_value
+from pymc_simest.optimize.curvature import Curvature, unit_scores
+from pymc_simest.optimize.objective import settles
+from pymc_simest.optimize.search import Maximum
 from pymc_simest.simulators.settings import Simulator
 
 Simulators = Mapping[str, Simulator | None]
@@ -83,7 +83,7 @@ class Diagnosis:
         self.unidentified = np.hstack([self.unidentified, directions])
 
 
-def _runaways(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
+def _runaways(objective: LogDensity, end: Maximum, curvature: Curvature) -> np.ndarray:
     """Mark entries on a plateau: there, a sliver of a standard error is far from quadratic."""
     top, root = objective.value(end.theta, end.anchor), curvature.root
     probe = max(_PROBE, np.sqrt(1e-13 * abs(top)))  # clear of the value's rounding
@@ -98,7 +98,7 @@ def _runaways(objective: Objective, end: Maximum, curvature: Curvature) -> np.nd
     return np.array([row.any() and not quadratic(row) for row in root])
 
 
-def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
+def _flat_runaways(objective: LogDensity, end: Maximum, curvature: Curvature) -> np.ndarray:
     """Return the flat direction that the search ran along, if it is flat only ahead; or zeros."""
     basis, scale = curvature.vectors[:, curvature.flat], curvature.scale
     travelled = (end.theta - objective.flat.start) / np.where(scale > 0, scale, 1)
@@ -111,7 +111,7 @@ def _flat_runaways(objective: Objective, end: Maximum, curvature: Curvature) -> 
     return direction / np.linalg.norm(direction) if one_sided else np.zeros(len(scale))
 
 
-def _matters_on_the_way(objective: Objective, end: Maximum, k: int) -> bool:
+def _matters_on_the_way(objective: LogDensity, end: Maximum, k: int) -> bool:
     """Say whether an entry that has no effect at the end is worse at its start."""
     back = np.where(np.arange(len(end.theta)) == k, objective.flat.start, end.theta)
     top, there = (objective.value(theta, end.anchor) for theta in (end.theta, back))
@@ -163,27 +163,30 @@ def _ask_distributions(
             op.with_simulator(simulators.get(rv.name) or op.simulator),
         )
         capacity += op.capacity(parameters, value_of)
-        observed = np.asarray(graphs.typical_value(flat.model.rvs_to_values[rv]))
+        observed = np.asarray(typical_value(flat.model.rvs_to_values[rv]))
         for finding in op.diagnose(names_in(flat.model, rv), observed, parameters, value_of):
             _record(flat, rv, finding, diagnosis)
     return capacity
 
 
 def _read_curvature(
-    objective: Objective, end: Maximum, curvature: Curvature
+    objective: LogDensity, end: Maximum, curvature: Curvature
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a mask of the entries that ran onto a plateau, and the level directions."""
-    runaway, level = _runaways(objective, end, curvature), curvature.vectors[:, curvature.flat]
-    if level.size and (direction := _flat_runaways(objective, end, curvature)).any():
+    """Return a mask of the entries that ran onto a plateau, and the flat directions."""
+    runaway, flat_directions = (
+        _runaways(objective, end, curvature),
+        curvature.vectors[:, curvature.flat],
+    )
+    if flat_directions.size and (direction := _flat_runaways(objective, end, curvature)).any():
         runaway |= np.abs(direction) > INVOLVED
-        rest = np.linalg.svd(level - np.outer(direction, direction @ level))[0]
-        level = rest[:, : level.shape[1] - 1]
-    if runaway[np.linalg.norm(level, axis=1) > INVOLVED].all():
-        level = level[:, :0]  # far out on a plateau, every direction is flat
-    return runaway, level
+        rest = np.linalg.svd(flat_directions - np.outer(direction, direction @ flat_directions))[0]
+        flat_directions = rest[:, : flat_directions.shape[1] - 1]
+    if runaway[np.linalg.norm(flat_directions, axis=1) > INVOLVED].all():
+        flat_directions = flat_directions[:, :0]  # far out on a plateau, every direction is flat
+    return runaway, flat_directions
 
 
-def _held_by_penalty_alone(objective: Objective, end: Maximum, curvature: Curvature) -> np.ndarray:
+def _held_by_penalty_alone(objective: LogDensity, end: Maximum, curvature: Curvature) -> np.ndarray:
     """Return the directions that no unit's likelihood depends on, which the penalty would hide."""
     root, scores = curvature.root, unit_scores(objective, end.theta, end.anchor, end.steps).T
     if scores.shape[1] <= 2 * len(scores) or not root.size:
@@ -191,9 +194,9 @@ def _held_by_penalty_alone(objective: Objective, end: Maximum, curvature: Curvat
     along = root.T @ scores
     information, turn = np.linalg.eigh(along @ along.T)
     # Towards a singular matrix the units have little information too, but they all pull one way.
-    level = (information < 1e-4) & (np.abs(turn.T @ along.sum(axis=1)) < 0.01)
+    unfelt = (information < 1e-4) & (np.abs(turn.T @ along.sum(axis=1)) < 0.01)
     scale = np.where(curvature.scale > 0, curvature.scale, 1)
-    directions = root @ turn[:, level] / scale[:, None]
+    directions = root @ turn[:, unfelt] / scale[:, None]
     return directions / np.linalg.norm(directions, axis=0)
 
 
@@ -206,7 +209,7 @@ def named_problem(cause: str, flat: FlatModel, involved: np.ndarray, *details: o
     return Problem(kind, names, message.format(flat.describe(names), *details))
 
 
-def diagnose(objective: Objective, end: Maximum, simulators: Simulators) -> Diagnosis:
+def diagnose(objective: LogDensity, end: Maximum, simulators: Simulators) -> Diagnosis:
     """Name every kind of trouble at the end of a search, under the ``simulators`` that it used."""
     flat, size = objective.flat, len(end.theta)
     inert = (end.steps == 0) & ~end.pinned
@@ -229,15 +232,15 @@ def diagnose(objective: Objective, end: Maximum, simulators: Simulators) -> Diag
     found |= {"boundary": end.pinned, "idle": end.idle, "separation": far}
     # Rounding on a plateau can leave the Hessian indefinite, so a stationary point will do.
     if end.curvature is not None and end.remaining_gain < 1e-4:
-        runaway, level = _read_curvature(objective, end, end.curvature)
+        runaway, flat_directions = _read_curvature(objective, end, end.curvature)
         if objective.strength and end.converged:
             hidden = _held_by_penalty_alone(objective, end, end.curvature)
-            level = np.hstack([level, hidden])
-            runaway &= np.linalg.norm(level, axis=1) <= INVOLVED
+            flat_directions = np.hstack([flat_directions, hidden])
+            runaway &= np.linalg.norm(flat_directions, axis=1) <= INVOLVED
         runaway |= far
         diagnosis.untrusted |= runaway
-        diagnosis.leave_open(level)
-        found["collinear"] = np.linalg.norm(level, axis=1) > INVOLVED
+        diagnosis.leave_open(flat_directions)
+        found["collinear"] = np.linalg.norm(flat_directions, axis=1) > INVOLVED
         found["boundary"] = end.pinned | _nears_bound(flat, end, runaway & unexplained)
         found["separation"] = runaway & ~found["boundary"]
     for cause, involved in found.items():
@@ -249,7 +252,7 @@ def diagnose(objective: Objective, end: Maximum, simulators: Simulators) -> Diag
     return diagnosis
 
 
-def _not_converged(objective: Objective, end: Maximum) -> Problem:
+def _not_converged(objective: LogDensity, end: Maximum) -> Problem:
     slopes = np.abs(objective(end.theta, end.anchor)[1] * end.steps)
     names = objective.flat.labels(slopes >= 0.3 * slopes.max())
     if end.curvature is None:

@@ -14,23 +14,23 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import solved_variables
-from pymc_simest.adapter.draws import Simulation
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel, check_data
 from pymc_simest.adapter.labels import reported_variables
-from pymc_simest.adapter.optimizers import Optimizer, as_optimizer
+from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.classical import checks, singular
-from pymc_simest.classical.covariances import Covariances, check_kind, default_kind
-from pymc_simest.classical.delta import Point, Reported
-from pymc_simest.classical.effects import refuse_random_effects
+from pymc_simest.classical import requirements, singular
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.fixed import start_at, with_fixed
-from pymc_simest.classical.inference import Inference, Recipe
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.problems import HARMLESS
-from pymc_simest.classical.report import PENALTY
+from pymc_simest.classical.random_effects import refuse_random_effects
+from pymc_simest.classical.results.covariances import Covariances, check_kind, default_kind
+from pymc_simest.classical.results.delta import PointEstimate, Reported
+from pymc_simest.classical.results.inference import Inference, Recipe
+from pymc_simest.classical.results.report import PENALTY
 from pymc_simest.errors import FitWarning, Problem
+from pymc_simest.optimize.optimizers import Optimizer, as_optimizer
 from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.toolbox import require_count
 
@@ -44,7 +44,7 @@ _MOST_WORK = 2**27  # units times draws times parameters; such a round takes abo
 class Solution:
     """An estimator's answer on the scale of ``theta``; ``facts`` are attributes of the Fit."""
 
-    point: Point
+    point: PointEstimate
     covariances: Covariances | None
     """None if the search did not converge."""
     problems: list[Problem]
@@ -124,10 +124,10 @@ class Estimator:
         self.automatic = penalty == "auto"
         self.strength = 0.0 if self.automatic else float(penalty)
         self.optimizer = as_optimizer(optimizer)
-        self.factors = checks.likelihood_factors(model, include_potentials)
+        self.factors = requirements.likelihood_factors(model, include_potentials)
         check_data(model)
-        weights = checks.in_model_order(model, "weights", weights)
-        cluster = checks.in_model_order(model, "cluster", cluster)
+        weights = requirements.in_model_order(model, "weights", weights)
+        cluster = requirements.in_model_order(model, "cluster", cluster)
         self.has_start = start is not None and len(start) > 0
         self.n_starts, self.draws = n_starts, draws
         self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
@@ -214,7 +214,7 @@ class Estimator:
             covariance_type=kind,
             draws={name: x.draws for name, x in self.simulations().items() if x and x.draws},
             evidence=solution.evidence | penalty,
-            design_digest=getattr(checks.frame_of(self.model), "digest", None),
+            design_digest=getattr(requirements.frame_of(self.model), "digest", None),
             **inference.results(),
             **solution.facts,
         )
@@ -224,7 +224,7 @@ class Estimator:
         if self._loaded:
             check_data(self.model)
         self._loaded, fit = True, self.refit(offset)
-        checks.warn_of_whole_weights(fit.weight_type, stated=self.weighting[1])
+        requirements.warn_of_whole_weights(fit.weight_type, stated=self.weighting[1])
         for problem in fit.problems:
             warnings.warn(problem.message, FitWarning, stacklevel=3)
         return fit

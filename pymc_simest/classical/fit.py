@@ -10,18 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from pymc_simest.adapter.flat import element_labels
-from pymc_simest.classical import report, storage
-from pymc_simest.classical.checks import in_model_order
-from pymc_simest.classical.covariances import check_kind, default_kind
 from pymc_simest.classical.hypotheses import HypothesisTest, wald
-from pymc_simest.classical.inference import Inference
-from pymc_simest.classical.tables import (
+from pymc_simest.classical.requirements import in_model_order
+from pymc_simest.classical.results import report, storage
+from pymc_simest.classical.results.covariances import check_kind, default_kind
+from pymc_simest.classical.results.inference import Inference
+from pymc_simest.classical.results.summaries import (
     critical_value,
     estimates_table,
     readable_table,
     variable_of,
 )
-from pymc_simest.distributions.structures import internal_variables
+from pymc_simest.distributions.covariance.structures import internal_variables
 from pymc_simest.errors import Problem
 from pymc_simest.simulators.toolbox import require_count
 

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from pymc_simest.adapter.bounds import FAR
 from pymc_simest.adapter.flat import FlatModel, axes_of, check_start, element_labels, initial_point
 from pymc_simest.adapter.ties import Tie, solve_equations
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
-from pymc_simest.distributions.structures import readings
+from pymc_simest.distributions.covariance.structures import readings
 from pymc_simest.errors import FitWarning, listed
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.optimize.differences import jacobian
+from pymc_simest.optimize.objective import FAR
 
 Given = Mapping[str, ArrayLike]
 Axes = Mapping[str, Sequence[object]]
@@ -123,9 +124,7 @@ class _Equations:
         self.gaps = compile_to_numpy([flat.theta], self.graph, rewrite=False)
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
-        moves = _STEP * np.eye(len(theta))
-        columns = [self.gaps(theta + move) - self.gaps(theta - move) for move in moves]
-        return np.transpose(columns) / (2 * _STEP)
+        return jacobian(self.gaps, theta, _STEP)
 
     def solve(self, start: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
         return solve_equations(self.gaps, self.jacobian, start, moving, self.flat.transformed)
@@ -134,8 +133,8 @@ class _Equations:
         """Return what keeps some of the equations true. It needs their exact Jacobian."""
         theta = self.flat.theta
         exact = pt.stack([pytensor.grad(self.graph[k], theta) for k in rows])
-        gaps, jacobian = (compile_to_numpy([theta], x) for x in (self.graph[rows], exact))
-        return Tie(gaps, jacobian, tied, involved, self.flat.transformed)
+        gaps, exact_jacobian = (compile_to_numpy([theta], x) for x in (self.graph[rows], exact))
+        return Tie(gaps, exact_jacobian, tied, involved, self.flat.transformed)
 
 
 def _nearby(theta: np.ndarray) -> np.ndarray:

@@ -16,21 +16,22 @@ from pytensor.tensor.random.type import RandomType
 from scipy.special import logsumexp
 
 from pymc_simest.adapter.centring import Centring
-from pymc_simest.adapter.conditioning import well_conditioned_basis
-from pymc_simest.adapter.curvature import moves, unit_scores
-from pymc_simest.adapter.draws import Simulation, replicate_seed
 from pymc_simest.adapter.factors import under_simulator
 from pymc_simest.adapter.flat import FlatModel, joined
 from pymc_simest.adapter.labels import names_in
-from pymc_simest.adapter.objective import Objective
+from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.penalty import Penalty
-from pymc_simest.adapter.search import Maximum
+from pymc_simest.adapter.simulation import Simulation, replicate_seed
 from pymc_simest.classical.units import Units
-from pymc_simest.distributions import graphs
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.distributions.structural.bank import reweightings
 from pymc_simest.errors import FitError
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import is_data, typical_value
+from pymc_simest.optimize.conditioning import well_conditioned_basis
+from pymc_simest.optimize.curvature import unit_scores
+from pymc_simest.optimize.differences import jacobian
+from pymc_simest.optimize.search import Maximum
 from pymc_simest.simulators.settings import Simulator
 
 _VALUE_REPLICATES = 8
@@ -78,14 +79,14 @@ class Likelihood:
                 [user] = reweightings(graph := build(own))
                 self.simulations[factor.name], user.graph = user, graph
             else:
-                data = np.asarray(graphs.typical_value(model.rvs_to_values[factor]) if own else 0)
+                data = np.asarray(typical_value(model.rvs_to_values[factor]) if own else 0)
                 cells = data.size / n_units
                 self.simulations[factor.name] = Simulation(build, own, op, n_units, open_, cells)
         terms = pt.concatenate([x.graph.ravel() for x in self.simulations.values()])
         self._shared_weights = weights = pytensor.shared(self.units.weights)
         if self.units.weight_type:
             terms = pt.switch(weights > 0, terms, 0) * weights
-        self.objective, self.centring = Objective(flat, [terms]), Centring.of(flat, terms)
+        self.objective, self.centring = LogDensity(flat, [terms]), Centring.of(flat, terms)
         self.penalty = self.objective.penalty = Penalty(flat, factors)
         self.reweigh()
 
@@ -132,7 +133,7 @@ class Likelihood:
         rows: Callable[[np.ndarray], np.ndarray] = partial(self.objective.terms, anchor=start)
         if self.units.too_few:  # then the distributions' parameters show more than the units do
             inputs = [x for rv in flat.model.observed_RVs for x in rv.owner.inputs]
-            moving = [x for x in inputs if isinstance(x, TensorVariable) and not graphs.is_data(x)]
+            moving = [x for x in inputs if isinstance(x, TensorVariable) and not is_data(x)]
             rows = joined(flat.evaluator(moving, quick=True)) if moving else rows
         elif self.objective.has_kernel:
             rows = self.objective.at(start, start).near
@@ -173,9 +174,7 @@ class Likelihood:
             self.reseed(0)
             rows = here.gradient[None]
             if by_unit:
-                rows = np.zeros((len(here.terms), len(end.theta)))
-                for k, move in moves(end.steps):
-                    rows[:, k] = (here.near(end.theta + move) - here.terms) / end.steps[k]
+                rows = jacobian(here.near, end.theta, end.steps, value=here.terms)
             yield self._own(here.terms), self.scale * rows
 
     def value(
@@ -249,7 +248,7 @@ def observed_rows(
         n_units = parts[factor.name].stop - parts[factor.name].start
         seen = np.ones(n_units)
         if isinstance(op := factor.owner.op, SimulatedRV):
-            observed = np.asarray(graphs.typical_value(model.rvs_to_values[factor]))
+            observed = np.asarray(typical_value(model.rvs_to_values[factor]))
             seen = op.observations(observed, op.dist_params(factor.owner))
         counts.append(seen.reshape(n_units, -1).sum(axis=1))
     return np.concatenate(counts)

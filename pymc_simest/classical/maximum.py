@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 
 from pymc_simest.adapter.bounds import pin_to_bounds
-from pymc_simest.adapter.draws import Simulation
-from pymc_simest.adapter.objective import Objective
-from pymc_simest.adapter.search import Maximum, Route, maximise
-from pymc_simest.classical.delta import Point
+from pymc_simest.adapter.log_density import LogDensity
+from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.problems import HARMLESS
+from pymc_simest.classical.results.delta import PointEstimate
 from pymc_simest.classical.singular import AUTOMATIC_STRENGTH, KIND, is_singular, penalised_problem
 from pymc_simest.errors import FitError, Problem
+from pymc_simest.optimize.search import Maximum, Route, maximise
 
 _DISTINCT = 0.05  # in log-likelihood, between two maxima
 _ROUGH = 0.1  # the gain that a rough search may leave
@@ -54,7 +54,7 @@ class _Climber:
         return self.likelihood.scale * self.likelihood.objective.value(end.theta, end.theta)
 
     def search(
-        self, objective: Objective, start: np.ndarray, route: Route | None = None
+        self, objective: LogDensity, start: np.ndarray, route: Route | None = None
     ) -> Maximum:
         abandon = partial(is_singular, self.likelihood.penalty) if self.may_penalise else None
         thrifty = any(x.costly for x in self.simulations)
@@ -278,7 +278,7 @@ def maximum(
         evidence["least eigenvalue of the scaled Hessian"] = float(
             end.curvature.values.min(initial=1)
         )
-    point = Point(
+    point = PointEstimate(
         end.theta, end.steps, scale, end.pinned, diagnosis.untrusted, diagnosis.unidentified
     )
     solution = Solution(point, None, problems, end.n_iterations, evidence)

@@ -6,14 +6,14 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 
-from pymc_simest.adapter.draws import Simulation
-from pymc_simest.adapter.optimizers import Optimizer
-from pymc_simest.adapter.search import Maximum
-from pymc_simest.classical.covariances import Covariances, compressed
+from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.maximum import maximum
+from pymc_simest.classical.results.covariances import Covariances, compressed
+from pymc_simest.optimize.optimizers import Optimizer
+from pymc_simest.optimize.search import Maximum
 
 REPLICATES = 24  # sets of draws behind a simulation error, which so is good to about 15%
 # Fewer will do once the units' own variances add up to so many degrees of freedom.

@@ -9,17 +9,21 @@ import pymc as pm
 from pymc_simest.adapter.centring import Centring, solved_variables
 from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.classical import singular
-from pymc_simest.classical.covariances import Covariances, compressed
 from pymc_simest.classical.diagnosis import named_problem
 from pymc_simest.classical.estimator import Solution
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.gmm import WEIGHTINGS, Search
-from pymc_simest.classical.moments import Moments, default_residuals
+from pymc_simest.classical.moments.conditions import Moments, default_residuals
+from pymc_simest.classical.moments.gmm import GMM, WEIGHTINGS
+from pymc_simest.classical.moments.residuals import ExactScores, Residuals, observed_values
+from pymc_simest.classical.moments.reweighted import (
+    DefaultMoments,
+    ReweightedMoments,
+    ReweightedResiduals,
+)
+from pymc_simest.classical.moments.simulated_data import DATA_SETS, DataSets, OwnResiduals
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
 from pymc_simest.classical.pilot import Piloted
-from pymc_simest.classical.residuals import ExactScores, Residuals, observed_values
-from pymc_simest.classical.simulated import DATA_SETS, DataSets, OwnResiduals
-from pymc_simest.classical.structural import DefaultMoments, ReweightedMoments, ReweightedResiduals
+from pymc_simest.classical.results.covariances import Covariances, compressed
 from pymc_simest.classical.units import Units
 from pymc_simest.errors import FitError, Problem
 from pymc_simest.progress import search_progress
@@ -179,13 +183,13 @@ class MSM(Piloted):
 
     def _best(
         self, starts: list[np.ndarray], steps: np.ndarray, root: Any, strength: float
-    ) -> tuple[Search, bool]:
+    ) -> tuple[GMM, bool]:
         """Return the solution that fits best, and whether another lies elsewhere."""
         self.moments.penalty, self.moments.strength = self.penalty, strength
         searches, fits = [], {}
         with search_progress("squared moments", self.progressbar) as report:
             for k, theta in enumerate(starts):
-                search = Search(self.moments, self.flat, self.scheme, self.max_iterations, report)
+                search = GMM(self.moments, self.flat, self.scheme, self.max_iterations, report)
                 try:
                     searches.append(search.run(theta, steps, None if k else root))
                     if search.solved and len(starts) > 1:
@@ -236,7 +240,7 @@ class MSM(Piloted):
         evidence = {
             "moments": len(solver.value),
             "weighting": search.scheme,
-            "slopes": "exact" if solver.slopes.smooth else "by wide steps",
+            "slopes": "exact" if solver.jacobian.smooth else "by wide steps",
             "Gauss-Newton step left, in standard errors": solver.remaining,
         }
         solution = Solution(
@@ -249,11 +253,11 @@ class MSM(Piloted):
         elif not self.moments.strayed(solver.theta):
             problems.append(solver.problem())
         problems += self._against_pilot(search, solution)
-        root = solver.slopes.axes if search.solved else None
+        root = solver.jacobian.axes if search.solved else None
         problems += self.moments.centring.problems(solver.theta, root)
         return solution
 
-    def _against_pilot(self, search: Search, solution: Solution) -> list[Problem]:
+    def _against_pilot(self, search: GMM, solution: Solution) -> list[Problem]:
         """Report default moments that contradict the likelihood, as wild counts can make them."""
         if not self.moments.score_like or solution.covariances is None:
             return []
@@ -278,38 +282,43 @@ class MSM(Piloted):
         n_obs = len(rows) if self.moments.pooled else units.count
         return {"loglik": np.nan, "n_obs": n_obs, "weight_type": units.weight_type}
 
-    def _noise(self, search: Search, lever: np.ndarray) -> np.ndarray:
+    def _noise(self, search: GMM, influence_matrix: np.ndarray) -> np.ndarray:
         """Return a root of the estimate's covariance over new draws, the instruments' included."""
         moments, rows, anchor = self.moments, [], self.moments.anchor
         if not self.simulations():
-            return np.zeros((len(lever), 1))
+            return np.zeros((len(influence_matrix), 1))
         if isinstance(moments, ReweightedMoments):
-            return compressed(moments.noise(search.solver.theta) @ lever.T)
+            return compressed(moments.noise(search.solver.theta) @ influence_matrix.T)
         count = _UNIT_REPLICATES if moments.n_units >= _MANY_UNITS else REPLICATES
         for replicate in reversed(range(count)):
             moments.reseed(replicate, instruments=True)
             moments.update(anchor, search.steps)
             weighted = moments.units.weights[:, None] * moments.rows(search.solver.theta)
-            rows.append(weighted @ lever.T)
-        gaps = (rows - np.mean(rows, axis=0)).reshape(-1, len(lever))
+            rows.append(weighted @ influence_matrix.T)
+        gaps = (rows - np.mean(rows, axis=0)).reshape(-1, len(influence_matrix))
         root = compressed(gaps) / np.sqrt(count - 1)
-        if moments.score_like and moments.n_units < _SMALL_SAMPLE * len(lever):
-            root = root + self._echo(search, lever, root)
+        if moments.score_like and moments.n_units < _SMALL_SAMPLE * len(influence_matrix):
+            root = root + self._instrument_noise(search, influence_matrix, root)
         return root
 
-    def _echo(self, search: Search, lever: np.ndarray, root: np.ndarray) -> np.ndarray:
-        """Return how noise in the first estimate moves the last, through the instruments."""
+    def _instrument_noise(
+        self, search: GMM, influence_matrix: np.ndarray, root: np.ndarray
+    ) -> np.ndarray:
+        """Return the noise that comes from making the instruments at a noisy first estimate."""
         moments, theta, anchor = self.moments, search.solver.theta, self.moments.anchor
         base, moves = moments.total(theta), []
         for column in root.T:
             moments.update(anchor + column, search.steps)
-            moves.append(lever @ (moments.total(theta) - base))
+            moves.append(influence_matrix @ (moments.total(theta) - base))
         moments.update(anchor, search.steps)
         return np.nan_to_num(np.transpose(moves), posinf=0, neginf=0)
 
-    def _covariances(self, search: Search) -> Covariances:
+    def _covariances(self, search: GMM) -> Covariances:
         moments, solver = self.moments, search.solver
-        rows, lever = moments.spread(solver.theta), solver.lever(search.weight)
+        rows, influence_matrix = (
+            moments.spread(solver.theta),
+            solver.influence_matrix(search.weight),
+        )
         units = Units({"simulated samples": rows.shape[:1]}) if moments.pooled else moments.units
         efficient = not moments.given and all(x.efficient for x in moments.sources.values())
         # The sandwich holds the noise already, unless rows share their draws.
@@ -318,13 +327,13 @@ class MSM(Piloted):
         if efficient and not spare:
             self.accurate.penalise(moments.strength)
             information = self.information(search.point())
-        influence, noise = rows @ lever.T, np.zeros((len(lever), 1))
+        influence, noise = rows @ influence_matrix.T, np.zeros((len(influence_matrix), 1))
         if not spare or moments.common_noise or units.weight_type == "frequency":
-            noise = self._noise(search, lever)
+            noise = self._noise(search, influence_matrix)
         penalty = None
         if moments.loading is not None:
             root = self.penalty.curvature_root(solver.theta, search.point().steps)
-            penalty = np.sqrt(moments.strength) * lever @ moments.loading @ root
+            penalty = np.sqrt(moments.strength) * influence_matrix @ moments.loading @ root
         return Covariances(
             units,
             influence,

@@ -8,16 +8,16 @@ import numpy as np
 import pymc as pm
 
 from pymc_simest.adapter.centring import solved_variables
-from pymc_simest.adapter.draws import Simulation, replicate_seed
-from pymc_simest.classical.covariances import Covariances
-from pymc_simest.classical.equations import Solver
+from pymc_simest.adapter.simulation import Simulation, replicate_seed
 from pymc_simest.classical.estimator import Solution
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
 from pymc_simest.classical.pilot import Piloted
-from pymc_simest.classical.slopes import Equations
+from pymc_simest.classical.results.covariances import Covariances
 from pymc_simest.errors import FitError, Problem
+from pymc_simest.optimize.equations import Solver
+from pymc_simest.optimize.jacobian import Equations
 from pymc_simest.progress import search_progress
 
 # A chain forgets its start at a candidate with probability weight / largest weight.
@@ -160,21 +160,23 @@ class MSS(Piloted):
             return solution
         # The scores' Jacobian is the Hessian, whose own measurement allows for rounding.
         information = self.information(solution.point)
-        lever = (
-            solver.lever(None) if information is None else information[0] @ information[0][free].T
+        influence_matrix = (
+            solver.influence_matrix(None)
+            if information is None
+            else information[0] @ information[0][free].T
         )
         totals = np.array(
             [scores.total(theta, k) for k in range(REPLICATES if scores.parts else 2)]
         )
-        noise = lever @ (totals - totals.mean(axis=0)).T / np.sqrt(len(totals) - 1)
-        influence = scores.rows(theta) @ lever.T
+        noise = influence_matrix @ (totals - totals.mean(axis=0)).T / np.sqrt(len(totals) - 1)
+        influence = scores.rows(theta) @ influence_matrix.T
         solution.covariances = Covariances(
             self.own.units,
             influence,
             int(free.sum()),
             noise,
             information,
-            penalty=lever @ self.own.penalty_root(theta, scores.steps)[free],
+            penalty=influence_matrix @ self.own.penalty_root(theta, scores.steps)[free],
         )
         return solution
 

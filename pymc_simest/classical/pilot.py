@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.curvature import measure_curvature
-from pymc_simest.classical.delta import Point
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.likelihood import Likelihood, accurate_simulator
 from pymc_simest.classical.maximum import maximum
+from pymc_simest.classical.results.delta import PointEstimate
 from pymc_simest.errors import FitError
+from pymc_simest.optimize.curvature import measure_curvature
 from pymc_simest.simulators.settings import Simulator
 
 
@@ -56,7 +56,7 @@ class Piloted(Estimator):
             self._pilot = solution, end.curvature.root / np.sqrt(self.accurate.scale)
         return self._pilot
 
-    def information(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+    def information(self, point: PointEstimate) -> tuple[np.ndarray, np.ndarray] | None:
         """Return a root of the likelihood's inverse Hessian and its scores, if it is concave."""
         accurate, theta = self.accurate, point.theta
         curvature = measure_curvature(accurate.objective, theta, theta, point.steps)

@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_simest.adapter.penalty import Penalty
-from pymc_simest.distributions.singularity import Covariance
+from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.errors import Problem
 
 KIND = "singular covariance"

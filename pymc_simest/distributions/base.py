@@ -9,7 +9,8 @@ from pymc.distributions.distribution import Discrete
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions import checks, graphs
+from pymc_simest.distributions import checks
+from pymc_simest.graph.values import current_shape, is_data, typical_value
 
 PANEL = "Give a row for each unit and a column for each period."
 
@@ -59,31 +60,31 @@ def as_present(present: Any) -> TensorVariable:
     """Convert the mask of observed cells; None means all."""
     present = True if present is None else present
     present = pt.atleast_1d(checks.as_tensor("present", present, "Give booleans, shaped (N, T)."))
-    if graphs.is_data(present):
-        checks.check_present(np.asarray(graphs.typical_value(present)))
+    if is_data(present):
+        checks.check_present(np.asarray(typical_value(present)))
     return present
 
 
 def present_cells(present: TensorVariable, shape: tuple[int, ...]) -> np.ndarray:
     """Return the mask of a panel's observed cells as the data now stand."""
-    return np.broadcast_to(np.asarray(graphs.typical_value(present)) != 0, shape)
+    return np.broadcast_to(np.asarray(typical_value(present)) != 0, shape)
 
 
 def observed_shape(observed: Any) -> tuple[int | None, ...]:
     """Return the shape that observed data have now."""
-    return graphs.current_shape(observed) if isinstance(observed, Variable) else np.shape(observed)
+    return current_shape(observed) if isinstance(observed, Variable) else np.shape(observed)
 
 
 def check_shape(argument: str, x: TensorVariable, target: Any, owner: str, remedy: str) -> None:
     """Require that a parameter broadcasts to ``target``, which ``owner`` describes."""
-    if x.ndim and not checks.broadcasts_to(own := graphs.current_shape(x), target):
+    if x.ndim and not checks.broadcasts_to(own := current_shape(x), target):
         raise ValueError(f"{argument} has shape {own} but {owner}. {remedy}")
 
 
 def present_now(name: str, present: TensorVariable, shape: tuple[int, ...]) -> np.ndarray | None:
     """Return the checked mask of an observed panel, or None if it is symbolic."""
     check_shape("present", present, shape, f"observed for {name!r} has shape {shape}", PANEL)
-    if (seen := graphs.typical_value(present)) is None:
+    if (seen := typical_value(present)) is None:
         return None
     checks.check_present(seen)
     if not seen.any():
@@ -93,5 +94,5 @@ def present_now(name: str, present: TensorVariable, shape: tuple[int, ...]) -> n
 
 def recheck(op: Any, check: Callable[..., None], *tensors: TensorVariable) -> None:
     """Check an observed variable's data again, which ``pm.set_data`` may have changed."""
-    if op.observed_as and all(graphs.is_data(x) for x in tensors):
-        check(op.observed_as, *(np.asarray(graphs.typical_value(x), float) for x in tensors))
+    if op.observed_as and all(is_data(x) for x in tensors):
+        check(op.observed_as, *(np.asarray(typical_value(x), float) for x in tensors))

@@ -10,7 +10,7 @@ from pymc.pytensorf import intX
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions import graphs
+from pymc_simest.graph.values import before_cast, is_data, non_finite_data, typical_value
 from pymc_simest.simulators.normal import check_symmetric
 
 CODES = "Code the chosen alternative as 0 to {}, in the order of mu's columns."
@@ -57,9 +57,9 @@ def as_numbers(argument: str, data: Any, remedy: str) -> np.ndarray:
 def observed_numbers(name: str, observed: Any, remedy: str) -> np.ndarray | None:
     """Return observed data as they stand now, in floats; or None for a minibatch."""
     if isinstance(observed, Variable):
-        if not graphs.is_data(observed):
+        if not is_data(observed):
             return None
-        observed = graphs.typical_value(graphs.before_cast(observed))
+        observed = typical_value(before_cast(observed))
     values = as_numbers(f"observed for {name!r}", observed, remedy)
     if values.size == 0:
         raise ValueError(f"observed for {name!r} is empty. Give at least one outcome.")
@@ -100,7 +100,7 @@ def check_finite(
     argument: str = "mu",
 ) -> None:
     """Refuse the ``bad`` cells of x, if data and not parameters keep them from being finite."""
-    if bad.any() and (holes := graphs.non_finite_data(x)):
+    if bad.any() and (holes := non_finite_data(x)):
         source = f" (from {holes[0].name!r})" if holes[0].name else ""
         raise ValueError(
             f"{argument} for {name!r} is NaN or infinite in {cell_name(first_true(bad))}, because "

@@ -7,8 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions import base, checks, graphs
+from pymc_simest.distributions import base, checks
 from pymc_simest.distributions.protocol import Finding, Names
+from pymc_simest.graph.values import current_shape, typical_value, with_stand_ins
 
 CELLS = "Give it the shape (N, T, J): units, periods and alternatives."
 
@@ -17,7 +18,7 @@ def as_available(available: Any, size: int) -> TensorVariable:
     """Convert the choice sets, and fix the number of alternatives in their type."""
     available = np.ones(size, bool) if available is None else available
     available = checks.as_tensor("available", available, "Give booleans, shaped (N, T, J).")
-    shape = graphs.current_shape(available)
+    shape = current_shape(available)
     if available.ndim == 0 or shape[-1] not in (size, None):
         raise ValueError(f"available has shape {shape}, but there are {size} alternatives. {CELLS}")
     available = pt.shape_padleft(available, max(2 - available.ndim, 0))
@@ -43,7 +44,7 @@ def check_observed(name: str, observed: Any, available: Any, present: Any) -> np
         )
     cells = (*choice.shape, available.type.shape[-1])
     base.check_shape("available", available, cells, f"observed has shape {choice.shape}", CELLS)
-    seen, offered = base.present_now(name, present, choice.shape), graphs.typical_value(available)
+    seen, offered = base.present_now(name, present, choice.shape), typical_value(available)
     if seen is None or offered is None:
         return None
     checks.check_panel_choices(name, choice, offered, seen)
@@ -52,7 +53,7 @@ def check_observed(name: str, observed: Any, available: Any, present: Any) -> np
 
 def check_utility(name: str, argument: str, x: TensorVariable, offered: np.ndarray) -> None:
     """Require finite data behind ``x`` wherever an alternative is on offer."""
-    if (values := graphs.typical_value(x)) is None:
+    if (values := typical_value(x)) is None:
         return
     bad = ~np.isfinite(values)
     remedy = "Fill in the value, or rule the cell out with available= or present=."
@@ -105,7 +106,7 @@ def made_safe(
     empty = ~offered.any(axis=-1) & pt.neq(present, 0)
     choice = pt.switch(empty, -1, choice)
     for extra, x in enumerate(covariates):
-        clean, intact = graphs.with_stand_ins(x, pt.shape_padright(offered, extra))
+        clean, intact = with_stand_ins(x, pt.shape_padright(offered, extra))
         if intact is not None:
             choice = pt.switch(intact.all(axis=tuple(range(-1 - extra, 0))), choice, -1)
         cleaned.append(clean)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from pymc_simest.kernels.probit import choice_kernel
+from pymc_simest.kernels.choice_probability import choice_kernel
 from pymc_simest.simulators.settings import GHK
 
 _TINY = np.finfo(float).tiny

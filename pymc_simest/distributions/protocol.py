@@ -15,8 +15,8 @@ from pytensor.gradient import DisconnectedGrad
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.expectations import Expected
-from pymc_simest.distributions.singularity import Covariance
 from pymc_simest.errors import listed
 from pymc_simest.kernels.uniforms import ANTITHETIC
 from pymc_simest.simulators.settings import GHK, LaplaceImportance, Simulator

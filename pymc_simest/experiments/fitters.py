@@ -26,10 +26,10 @@ from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.msl import MSL, fit_msl
 from pymc_simest.classical.msm import MSM, fit_msm
 from pymc_simest.classical.mss import MSS, fit_mss
-from pymc_simest.distributions import graphs
-from pymc_simest.distributions.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.errors import FitError
 from pymc_simest.experiments.replications import Record, with_own_data
+from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
+from pymc_simest.graph.values import containers, current_shape, substituted
 from pymc_simest.reporting.compare import posterior_table
 from pymc_simest.steps.nuts import guided_nuts
 from pymc_simest.steps.routes import sample
@@ -52,7 +52,7 @@ class Truth:
             )
         self.model, self.observed, self.given = model, observed, {}
         for name, value in values.items():
-            shape, array = graphs.current_shape(known[name]), np.asarray(value, float)
+            shape, array = current_shape(known[name]), np.asarray(value, float)
             if (array.ndim and array.shape != shape) or not np.isfinite(array).all():
                 raise ValueError(
                     f"truth[{name!r}] must be finite, with shape {shape}; got {value!r}."
@@ -63,7 +63,7 @@ class Truth:
             raise ValueError(
                 f"truth lacks {lacking}. Give them, or the Deterministics that they make."
             )
-        self._draw = compile_draws([], graphs.substituted(observed, self.given))
+        self._draw = compile_draws([], substituted(observed, self.given))
 
     def _lacking(self, outputs: list[Any]) -> list[str]:
         upstream = set(ancestors(outputs, blockers=[*self.given, *self.model.free_RVs]))
@@ -75,9 +75,9 @@ class Truth:
             v
             for v in reported_variables(FlatModel(self.model), ())
             if not self._lacking([v])
-            and (fixed_data or not graphs.containers(graphs.substituted([v.copy()], self.given)))
+            and (fixed_data or not containers(substituted([v.copy()], self.given)))
         ]
-        outputs = graphs.substituted([v.copy() for v in variables], self.given)
+        outputs = substituted([v.copy() for v in variables], self.given)
         arrays = compile_to_numpy([], outputs, rewrite=False)()
         axes = {
             v.name: axes_of(self.model, v.name, x.shape)

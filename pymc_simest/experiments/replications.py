@@ -17,10 +17,10 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_simest._compat import observed_variables
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.distributions import graphs
 from pymc_simest.errors import FitWarning
 from pymc_simest.executors import check_executor, run_tasks
 from pymc_simest.experiments.checkpoint import Checkpoint
+from pymc_simest.graph.values import containers, is_data, typical_value
 from pymc_simest.progress import count_progress
 from pymc_simest.simulators.toolbox import require_count
 
@@ -34,17 +34,17 @@ _ONE_AT_A_TIME = threading.RLock()  # PyTensor's settings and the warnings' filt
 
 def with_own_data(model: pm.Model) -> dict[str, Any]:
     """Give a private copy of a model containers for its outcomes, and return them by name."""
-    containers = {}
+    by_name = {}
     for rv in observed_variables(model):
         old = model.rvs_to_values[rv]
-        if not graphs.is_data(old):
+        if not is_data(old):
             raise ValueError(
                 f"The data of {rv.name!r} are random, as in a Minibatch. Use them all."
             )
-        new = pytensor.shared(np.array(graphs.typical_value(old)), old.name, shape=old.type.shape)
+        new = pytensor.shared(np.array(typical_value(old)), old.name, shape=old.type.shape)
         model.rvs_to_values[rv], model.values_to_rvs[new] = new, model.values_to_rvs.pop(old, rv)
-        containers[rv.name] = rv.tag.observations = new
-    return containers
+        by_name[rv.name] = rv.tag.observations = new
+    return by_name
 
 
 def warn_of_fed_outcomes(model: pm.Model) -> None:
@@ -54,7 +54,7 @@ def warn_of_fed_outcomes(model: pm.Model) -> None:
         stop = not v.owner or v in model.basic_RVs or isinstance(v.owner.op, Shape | Shape_i)
         return [] if stop else v.owner.inputs
 
-    outcomes = graphs.containers([model.rvs_to_values[rv] for rv in model.observed_RVs])
+    outcomes = containers([model.rvs_to_values[rv] for rv in model.observed_RVs])
     used = set(walk([x for rv in model.observed_RVs for x in rv.owner.inputs], inputs))
     if fed := [x.name for x in outcomes if x in used]:
         warnings.warn(
@@ -66,7 +66,7 @@ def warn_of_fed_outcomes(model: pm.Model) -> None:
         )
 
 
-class _Job:
+class _Experiment:
     """Unpacks its own copy of an experiment once, and then runs any replication of it."""
 
     def __init__(self, build: Callable[[], Callable[..., Record]], seed: int) -> None:
@@ -107,7 +107,7 @@ def replicate(
     require_count("replications", replications, 2)
     check_executor(executor)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
-    job, parts = _Job(build, seed), {**parts, "random_seed": seed}
+    job, parts = _Experiment(build, seed), {**parts, "random_seed": seed}
     # A copy does any verifying, so that the job itself can still be sent to workers.
     store = None if checkpoint is None else Checkpoint(checkpoint, parts, copy(job))
     records = {k: x for k, x in (store.records if store else {}).items() if k < replications}

@@ -11,9 +11,9 @@ import pandas as pd
 import pymc as pm
 
 from pymc_simest.adapter.labels import observed_data
-from pymc_simest.classical.checks import in_model_order
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.tables import critical_value, readings_in
+from pymc_simest.classical.requirements import in_model_order
+from pymc_simest.classical.results.summaries import critical_value, readings_in
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import Fitter, Truth, table_of
 from pymc_simest.experiments.replications import (

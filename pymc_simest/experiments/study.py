@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_simest.adapter.flat import FlatModel, check_data
-from pymc_simest.classical.tables import critical_value
+from pymc_simest.classical.results.summaries import critical_value
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import COLUMNS, Fitter, Truth, table_of
 from pymc_simest.experiments.replications import (

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_simest.frames import table as tables
-from pymc_simest.frames import wide
-from pymc_simest.frames.formulas import Formula
-from pymc_simest.frames.frame import Frame, Rows
+from pymc_simest.frames.reader import Frame, Rows
+from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables import wide
+from pymc_simest.frames.tables.formulas import Formula
 
 _ROW = "row"
 _NONE = {"none", "neither", "nothing", "nochoice", "nopurchase", "optout", "outside", "outsidegood"}

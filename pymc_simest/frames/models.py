@@ -12,18 +12,21 @@ import pytensor.tensor as pt
 from scipy.special import ndtri
 
 from pymc_simest.distributions.checks import kept_whole
-from pymc_simest.distributions.correlation import MultiperiodCovariance, ProbitCorrelation
-from pymc_simest.distributions.covariance import ProbitCovariance
-from pymc_simest.distributions.mixed_logit import MixedLogit
-from pymc_simest.distributions.multinomial import MultinomialProbit
-from pymc_simest.distributions.multiperiod import MultiperiodProbit
-from pymc_simest.distributions.multivariate import MultivariateProbit
-from pymc_simest.distributions.poisson import HeterogeneousPoisson
-from pymc_simest.frames.choices import ChoiceFrame
-from pymc_simest.frames.formulas import CONSTANT
-from pymc_simest.frames.frame import Frame
-from pymc_simest.frames.panels import PanelFrame
+from pymc_simest.distributions.counts.heterogeneous_poisson import HeterogeneousPoisson
+from pymc_simest.distributions.covariance.correlation import (
+    MultiperiodCovariance,
+    ProbitCorrelation,
+)
+from pymc_simest.distributions.covariance.probit_covariance import ProbitCovariance
+from pymc_simest.distributions.logit.mixed import MixedLogit
+from pymc_simest.distributions.probit.multinomial import MultinomialProbit
+from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
+from pymc_simest.distributions.probit.multivariate import MultivariateProbit
+from pymc_simest.frames.choice_terms import ChoiceFrame
+from pymc_simest.frames.panel_rows import PanelFrame
 from pymc_simest.frames.priors import WIDTH, Priors, coefficient_sds, typical_sizes
+from pymc_simest.frames.reader import Frame
+from pymc_simest.frames.tables.formulas import CONSTANT
 
 _MOST_FULL, _MOST_DIMENSIONS, _MOST_RANDOM = 20, 200, 30
 _SERIAL = ("effect", "ar1", "effect+ar1")

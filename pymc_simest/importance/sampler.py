@@ -15,8 +15,8 @@ from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial
 from pymc_simest.adapter.labels import all_labels, as_dataset, names_in, observed_data
 from pymc_simest.adapter.results import typical_weights, weighted_variables
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
 from pymc_simest.errors import FitError, FitWarning, Problem, listed
+from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.importance.mixture import Mixture
 from pymc_simest.importance.modes import at_modes
 from pymc_simest.importance.result import ImportanceSample

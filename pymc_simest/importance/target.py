@@ -19,8 +19,8 @@ from pytensor.tensor.random.type import RandomType
 from pymc_simest._compat import PullbackOp
 from pymc_simest.adapter.flat import FlatModel, axes_of
 from pymc_simest.adapter.labels import as_dataset, reported_variables
-from pymc_simest.distributions.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.errors import FitError
+from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
 
 _CELLS = 2**18  # draws times terms in one call
 _PRIOR_DRAWS = 10_000

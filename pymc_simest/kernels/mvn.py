@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_simest.kernels import ghk, rectangle, textbook, threads
+from pymc_simest.kernels import ghk, rectangle, textbook_rectangle, threads
+from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.jit import allocating, routine
-from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.rectangle import Rectangle
 from pymc_simest.kernels.threads import view
 from pymc_simest.kernels.uniforms import ADAPTIVE
@@ -105,7 +105,9 @@ def _over_units(simulate: Any, allocate: Any, planned: bool) -> Any:
 
 
 _run_ghk = _over_units(ghk.log_probability, ghk.new_lanes, True)
-_run_textbook = _over_units(textbook.log_probability, textbook.new_scratch, False)
+_run_textbook = _over_units(
+    textbook_rectangle.log_probability, textbook_rectangle.new_scratch, False
+)
 
 
 def _ghk_kernel(frame: Any) -> int:

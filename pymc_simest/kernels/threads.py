@@ -24,12 +24,14 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
 from pymc_simest.kernels.jit import allocating
 
 _POSIX = os.name == "posix"
-_FIELDS = 4  # an array's address and up to three lengths
+MOST_AXES = 3
+_FIELDS = 1 + MOST_AXES  # an array's address and its lengths
 _WORD = ir.IntType(64)
 # Starting a thread costs about as much as this many GHK steps (one draw in one dimension).
 _STEPS_PER_THREAD = 20_000
@@ -134,11 +136,21 @@ def claim(typing_context: Any, frame: Any, count: Any) -> Any:
     return types.int64(frame, types.int64), generate
 
 
+def _require_room(ndim: int) -> None:
+    """Refuse an array whose lengths would overwrite the next array's address."""
+    if ndim > MOST_AXES:
+        raise TypingError(
+            f"A kernel's argument has {ndim} axes, but a frame holds at most {MOST_AXES}. "
+            "Reshape it, so that some axes are merged."
+        )
+
+
 @intrinsic
 def _describe(typing_context: Any, frame: Any, arrays: Any) -> Any:
     """Write a tuple of C-contiguous arrays into a frame."""
     if any(kind.layout != "C" for kind in arrays):
         return None
+    _require_room(max(kind.ndim for kind in arrays))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words = context.make_array(frame)(context, builder, args[0]).data
@@ -155,6 +167,7 @@ def _describe(typing_context: Any, frame: Any, arrays: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def view(typing_context: Any, frame: Any, slot: Any, dtype: Any, ndim: Any) -> Any:
     """Return array number ``slot`` of a frame."""
+    _require_room(ndim.literal_value)
     kind = types.Array(dtype.dtype, ndim.literal_value, "C")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

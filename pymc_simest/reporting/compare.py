@@ -11,7 +11,11 @@ import xarray as xr
 from pymc_simest._compat import pyplot
 from pymc_simest.adapter.flat import element_labels
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.tables import critical_value, readings_in, replaced_by_readings
+from pymc_simest.classical.results.summaries import (
+    critical_value,
+    readings_in,
+    replaced_by_readings,
+)
 from pymc_simest.importance.result import ImportanceSample
 
 _COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]

@@ -18,9 +18,9 @@ from pymc_simest.adapter.results import (
     weighted_variables,
 )
 from pymc_simest.classical.fit import Fit
-from pymc_simest.distributions import graphs
 from pymc_simest.distributions.protocol import Names, Weights
 from pymc_simest.errors import FitWarning
+from pymc_simest.graph.values import current_shape, typical_value
 
 
 def _model_of(result: object, model: pm.Model | None) -> pm.Model:
@@ -47,13 +47,13 @@ def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
 
 def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray) -> xr.DataArray:
     """Give an array the units' coordinates, and any others that the distribution knows."""
-    shape = np.asarray(graphs.typical_value(model.rvs_to_values[rv])).shape
+    shape = np.asarray(typical_value(model.rvs_to_values[rv])).shape
     op = rv.owner.op
     data: list[Any] = list(axes_of(model, rv.name, shape).items())
     like = op.labelled_like(name, op.dist_params(rv.owner))
     axes = data if isinstance(like, str) else data[: len(shape) - op.ndim_supp]
     if isinstance(like, TensorVariable) and like.name in model.named_vars_to_dims:
-        axes.append(axes_of(model, like.name, graphs.current_shape(like)).popitem())
+        axes.append(axes_of(model, like.name, current_shape(like)).popitem())
     axes += [(f"{name}_dim_{k}", range(n)) for k, n in enumerate(values.shape)][len(axes) :]
     coords = {dim: list(labels) for dim, labels in axes[: values.ndim]}
     return xr.DataArray(values, coords=coords, dims=list(coords))

@@ -12,8 +12,8 @@ from pymc_simest._compat import pyplot
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.msl import fit_msl
 from pymc_simest.errors import FitWarning
-from pymc_simest.frames.effects import predict
-from pymc_simest.frames.predictor import Predictor
+from pymc_simest.reporting.effects import predict
+from pymc_simest.reporting.predictor import Predictor
 
 
 def panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:

@@ -11,8 +11,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions import checks, graphs
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
+from pymc_simest.distributions import checks
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import is_data, substituted
 from pymc_simest.simulators.toolbox import draw_from
 
 _CELLS = 2**15  # periods times paths in one call
@@ -118,7 +119,7 @@ class Programme:
         following = _traced("shocks", shocks, shock.shape, z, shaped)
         own = {v: pt.zeros(v.type.shape) for v in (x, after, z, noise, psi, boost)}
         for name, graph in (("rule", choice), ("reward", gain), ("shocks", following)):
-            if not graphs.is_data(graphs.substituted([graph], own)[0]):
+            if not is_data(substituted([graph], own)[0]):
                 raise ValueError(
                     f"{name} holds a random or symbolic variable of its own. Use numbers; all "
                     "randomness comes through innovations=."

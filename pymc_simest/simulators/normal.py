@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_simest.errors import FitWarning
+from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.mvn import rectangle_kernel, saddle_kernel
-from pymc_simest.kernels.probit import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.uniforms import SEED
 from pymc_simest.simulators.settings import GHK, Simulator
 from pymc_simest.simulators.textbook import Frequency, correlation_eigenvalues, normal_simulator

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from pymc_simest.kernels import textbook
+from pymc_simest.kernels import textbook_rectangle
 from pymc_simest.simulators.settings import GHK, Simulator
 
 
@@ -42,7 +42,7 @@ class Frequency(Textbook):
     sequence is pseudo-random.
     """
 
-    method = textbook.FREQUENCY
+    method = textbook_rectangle.FREQUENCY
     _: KW_ONLY
     sequence: Literal["lattice", "sobol", "halton", "random"] = "random"
 
@@ -55,7 +55,7 @@ class TruncatedImportance(Textbook):
     no variance. The arguments are those of :class:`Simulator`.
     """
 
-    method = textbook.TRUNCATED
+    method = textbook_rectangle.TRUNCATED
 
     def complaint(self, covariances: Sequence[np.ndarray]) -> str | None:
         # The squared weight is integrable in every direction only if all eigenvalues are below 2.
@@ -76,7 +76,7 @@ class Stern(Textbook):
     unbiased and smooth. The arguments are those of :class:`Simulator`.
     """
 
-    method = textbook.STERN
+    method = textbook_rectangle.STERN
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class LogitKernel(Textbook):
     extreme-value errors of scale ``bandwidth``. The other arguments are :class:`Simulator`'s.
     """
 
-    method = textbook.LOGIT
+    method = textbook_rectangle.LOGIT
     unbiased = False
     _: KW_ONLY
     bandwidth: float = 0.1

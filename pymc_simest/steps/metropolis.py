@@ -17,15 +17,15 @@ from pymc_simest.adapter.mode import find_mode
 from pymc_simest.errors import FitError
 from pymc_simest.simulators.toolbox import require_count
 from pymc_simest.steps import proposals
-from pymc_simest.steps.base import StartError, Step, acceptance
-from pymc_simest.steps.updates import Metric
+from pymc_simest.steps.gibbs.updates import Metric
+from pymc_simest.steps.step import StartError, Step, acceptance
 
 _PROPOSALS = ("random_walk", "independence", "autoregressive")
 _FIRST_JUMPS = 10  # tuning steps that draw around the mode, which a walk would be slow to reach
 
 
 @dataclass
-class Chain:
+class MetropolisChain:
     """A chain's tuned proposal, and its density as a list whose sums add up to the total."""
 
     proposal: Any = None
@@ -156,14 +156,14 @@ class MetropolisHastings(Step):
     def _load(self) -> None:
         self._stale = self._loaded is not None
 
-    def _new_chain(self) -> Chain:
+    def _new_chain(self) -> MetropolisChain:
         if self._stale and self._guide:
             self._stale = False
             if not isinstance(found := self._find_guide(), str):
                 self._guide = found
             elif self.proposal == "independence":  # the others can adapt from the old mode
                 raise self._refusal(f"under its new data, {found}. Use 'random_walk'")
-        return Chain()
+        return MetropolisChain()
 
     def _terms_at(self, theta: np.ndarray) -> list[np.ndarray]:
         return self._evaluate(theta, *(x.rule for x in self.chain.draws))

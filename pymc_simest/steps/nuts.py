@@ -13,11 +13,11 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
 from pymc_simest.adapter.labels import names_in
+from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.mode import find_mode
-from pymc_simest.adapter.objective import Objective
 from pymc_simest.adapter.results import typical_weights, weighted_variables
-from pymc_simest.adapter.search import Maximum
 from pymc_simest.errors import FitWarning
+from pymc_simest.optimize.search import Maximum
 
 _log = logging.getLogger("pymc")
 
@@ -29,7 +29,9 @@ _DEFAULTS = {"target_accept": 0.9}
 NUTS_OPTIONS = ("max_treedepth", "early_max_treedepth", "Emax")
 
 
-def _dispersed_start(objective: Objective, mode: Maximum, root: np.ndarray, rng: Any) -> np.ndarray:
+def _dispersed_start(
+    objective: LogDensity, mode: Maximum, root: np.ndarray, rng: Any
+) -> np.ndarray:
     """Draw from a widened normal at the mode, coming closer if it lands off the posterior."""
     top, noise = objective(mode.theta, mode.theta)[0], DISPERSION * rng.normal(size=root.shape[1])
     for _ in range(30):
@@ -74,7 +76,7 @@ def warn_of_weights(result: Any, model: pm.Model) -> None:
 
 
 def guided_nuts(
-    objective: Objective, mode: Maximum, rng: Any, chains: int, tune: int, **options: Any
+    objective: LogDensity, mode: Maximum, rng: Any, chains: int, tune: int, **options: Any
 ) -> tuple[Any, list[dict[str, np.ndarray]]]:
     """Return a step whose mass matrix starts from the mode's Hessian, and dispersed starts."""
     assert mode.curvature is not None

@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.distributions import graphs
+from pymc_simest.graph.values import substituted
 
 _WALKS = 0.25  # this share of random-walk steps frees a chain where the t has too little mass
 
@@ -134,9 +134,7 @@ class OwnProposal:
             for (rv, x), transform in zip(given.items(), transforms, strict=True)
         ]
         others = {rv: rv for rv in model.basic_RVs}
-        free = model.replace_rvs_by_values(
-            [x.copy() for x in graphs.substituted(free, others | given)]
-        )
+        free = model.replace_rvs_by_values([x.copy() for x in substituted(free, others | given)])
         self._rounding = 1e-5 if any(rv.dtype == "float32" for rv in self.rvs) else 1e-12
         self._free = flat.compile([flat.theta, *given.values()], flat.in_theta(free))
         self._natural = flat.evaluator(self.rvs)

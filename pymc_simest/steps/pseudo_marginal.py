@@ -12,16 +12,16 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter import factors
-from pymc_simest.adapter.draws import keyed, keys_in, with_draws
-from pymc_simest.steps.base import StartError
+from pymc_simest.adapter.simulation import keyed, keys_in, with_draws
 from pymc_simest.steps.metropolis import MetropolisHastings
+from pymc_simest.steps.step import StartError
 
 _WANTED_ACCEPTANCE = 0.3
 _SETTLING, _MOST_TRIES = 8, 2000
 _STUCK = 1000  # sweeps for which some draws have not changed
 
 
-class Draws:
+class KeyedDraws:
     """One variable's draws, as a ``rule`` that ends in a key for each unit and coordinate."""
 
     def __init__(
@@ -158,7 +158,7 @@ class PseudoMarginal(MetropolisHastings):
             sizes, renewed = self._count_units(theta), 1 - (self.correlation or 0)
             pairs = zip(self._rules, sizes, strict=True)
             chain.draws = [
-                Draws(rule, int(n), width, renewed, self.rng) for (rule, width), n in pairs
+                KeyedDraws(rule, int(n), width, renewed, self.rng) for (rule, width), n in pairs
             ]
             chain.terms = self._terms_at(theta)
             self._settle(theta)

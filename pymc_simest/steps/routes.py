@@ -11,8 +11,8 @@ import pymc as pm
 
 from pymc_simest.adapter.flat import check_data
 from pymc_simest.blas import one_blas_thread
+from pymc_simest.steps.gibbs.trial import piloted_gibbs
 from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, warn_of_weights
-from pymc_simest.steps.pilot import piloted_gibbs
 
 _log = logging.getLogger("pymc")
 ROUTES = ("auto", "nuts", "gibbs")

@@ -12,11 +12,12 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions import graphs
-from pymc_simest.distributions.conditional import by_unit
+from pymc_simest.distributions.custom.given_latents import by_unit
 from pymc_simest.distributions.structural.latent import Latent
 from pymc_simest.distributions.structural.solving import BlackBox, PythonOp
 from pymc_simest.errors import FitError
+from pymc_simest.graph.values import substituted
+from pymc_simest.optimize.differences import derivative
 from pymc_simest.simulators.settings import Ackerberg
 
 _MOST_CELLS, _MOST_SHARED_CELLS = 2**21, 2**24  # draws times units, when a fit raises the draws
@@ -190,7 +191,7 @@ class Reweighting:
         own, inputs = structure.split(values)
         *draws, log_proposal = _Draws(self)(own[0])
         given = dict(zip((error.value, *structure.latent.inputs), (value, *own), strict=True))
-        [terms] = graphs.substituted([by_unit(error.terms)], given)
+        [terms] = substituted([by_unit(error.terms)], given)
         terms = vectorize_graph(terms, {error.outcome: _Outcomes(self)(own[0], *inputs)})
         return terms + structure.latent.log_density(own, draws) - log_proposal
 
@@ -257,11 +258,13 @@ class _Slopes(_Banked):
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         cotangent, shape, *given = inputs
         bank, own = self.owner.bank(shape[0]), given[self.position - 1]
-        gradient = outputs[0][0] = np.zeros_like(own)
-        for index in np.ndindex(own.shape):
-            step, ends = _STEP * (1 + abs(own[index])), []
-            for sign in (1, -1):
-                given[self.position - 1] = moved = own.copy()
-                moved[index] += sign * step
-                ends.append(self.owner.structure.outcomes(bank, given))
-            gradient[index] = np.sum(cotangent * (ends[0] - ends[1])) / (2 * step)
+
+        def outcomes(flat: np.ndarray) -> np.ndarray:
+            given[self.position - 1] = flat.reshape(own.shape).astype(own.dtype)
+            return self.owner.structure.outcomes(bank, given)
+
+        point, gradient = own.ravel(), np.zeros(own.size, own.dtype)
+        for k, axis in enumerate(np.eye(own.size)):
+            slope = derivative(outcomes, point, axis, _STEP * (1 + abs(point[k])))
+            gradient[k] = np.sum(cotangent * slope)
+        outputs[0][0] = gradient.reshape(own.shape)

@@ -15,9 +15,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
-from pymc_simest.distributions import graphs
-from pymc_simest.distributions.conditional import by_unit
-from pymc_simest.distributions.numpy_mode import compile_draws, compile_to_numpy
+from pymc_simest.distributions.custom.given_latents import by_unit
+from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
+from pymc_simest.graph.values import substituted
 
 _SALT = 0xAC3B
 _CELLS = 2**15  # draws times units in one call
@@ -84,7 +84,7 @@ class Latent:
 
     def _batched(self, outputs: Sequence[Any], inputs: Any, draws: Any) -> list[TensorVariable]:
         given = dict(zip(self.inputs, inputs, strict=True))
-        outputs = graphs.substituted([x.copy() for x in outputs], given)
+        outputs = substituted([x.copy() for x in outputs], given)
         return vectorize_graph(outputs, dict(zip(self.holders, draws, strict=True)))
 
     def _logp(self, k: int, value: Any) -> TensorVariable:

@@ -17,14 +17,24 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
-from pymc_simest.distributions import checks, graphs
-from pymc_simest.distributions.numpy_mode import compile_to_numpy
+from pymc_simest.distributions import checks
+from pymc_simest.distributions.custom.simulated_likelihood import (
+    checked_numbers,
+    observed_array,
+    zeros_like_data,
+)
+from pymc_simest.distributions.custom.tracing import (
+    call_traced,
+    closed_over,
+    data_shaped,
+    for_each_unit,
+)
 from pymc_simest.distributions.protocol import Latents, WeightedRV, Weights
-from pymc_simest.distributions.simulated import checked_numbers, observed_array, zeros_like_data
 from pymc_simest.distributions.structural.bank import Measurement, Reweighting, Structure
 from pymc_simest.distributions.structural.latent import Latent, range_depends_on
 from pymc_simest.distributions.structural.solving import BlackBox, Solve, check_names
-from pymc_simest.distributions.tracing import call_traced, closed_over, data_shaped, for_each_unit
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import held, is_data, substituted, typical_value
 from pymc_simest.simulators.settings import Ackerberg
 from pymc_simest.simulators.textbook import Frequency
 
@@ -63,7 +73,7 @@ class StructuralRV(WeightedRV):
         for key, x in zip(
             structure.box.job.names[len(structure.latent.names) :], inputs, strict=False
         ):
-            rows = np.asarray(graphs.typical_value(x))
+            rows = np.asarray(typical_value(x))
             if rows.shape[:1] != data.shape[:1]:
                 raise ValueError(
                     f"data[{key!r}] has shape {rows.shape}, but {name!r} has {len(data)} units. "
@@ -75,7 +85,7 @@ class StructuralRV(WeightedRV):
                     "value, or drop the unit."
                 )
         for x in structure.split(parameters)[0][1:]:
-            if x.ndim and (value := graphs.typical_value(x)) is not None:
+            if x.ndim and (value := typical_value(x)) is not None:
                 remedy = "Fill in the value, or drop the unit."
                 checks.check_finite(name, x, ~np.isfinite(value), _unit, remedy, "latent")
 
@@ -147,7 +157,7 @@ def _named(argument: str, given: Any) -> dict[str, TensorVariable]:
         whole = not isinstance(x, Variable) and np.asarray(x).dtype.kind in "biu"
         x = np.asarray(x, np.int64) if whole else x
         tensors[key] = pt.as_tensor(x) if whole else checks.as_tensor(f"{argument}[{key!r}]", x, "")
-        if argument == "data" and not graphs.is_data(tensors[key]):
+        if argument == "data" and not is_data(tensors[key]):
             raise ValueError(
                 f"data[{key!r}] depends on the model's parameters. Put it into a latent "
                 "distribution, or pass those in parameters= and compute it inside solve."
@@ -229,7 +239,7 @@ class Structural(Distribution):
         if not (shape := convert_shape(shape)):
             raise ValueError("Give observed=, dims= or shape=, with the unit as the first axis.")
         lengths = pt.cast(pt.stack(list(shape)), "int64")
-        n_units, *row = np.asarray(graphs.typical_value(lengths)).tolist()
+        n_units, *row = np.asarray(typical_value(lengths)).tolist()
         latent = dict(latent) if isinstance(latent, Mapping) and latent else {None: latent}
         data, parameters = _named("data", data), _named("parameters", parameters)
         names = check_names(latent, data, parameters)
@@ -242,7 +252,7 @@ class Structural(Distribution):
         inputs = [*traced.inputs, *(own := [x.type() for x in given])]
         sample = Solve(box, len(latent) + len(data), dtype)(*traced.priors, *own)
         if measurement:
-            [sample] = graphs.substituted([measurement.sample], {measurement.outcome: sample})
+            [sample] = substituted([measurement.sample], {measurement.outcome: sample})
         updates = collect_default_updates(inputs=inputs, outputs=(sample,))
         op = StructuralRV(
             inputs=[*inputs, *updates],
@@ -273,8 +283,8 @@ def _trace(
         outputs.append(data_shaped(call_traced("error", error, (outcome,), {}), lengths, model_rvs))
     used = closed_over(outputs, [lengths, outcome], model_rvs)
     holders = {x: x.type(x.name) for x in used}
-    outputs = graphs.substituted(outputs, holders)
-    moving = {holder for x, holder in holders.items() if not graphs.is_data(x)}
+    outputs = substituted(outputs, holders)
+    moving = {holder for x, holder in holders.items() if not is_data(x)}
     for name, prior in zip(names, outputs, strict=False):
         if isinstance(simulator, Ackerberg) and moving & range_depends_on(prior):
             raise ValueError(
@@ -307,6 +317,6 @@ _support_point.register(StructuralRV)(zeros_like_data)
 def _structural_logp(op: StructuralRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
     tensors = [x for x in inputs if isinstance(x, TensorVariable)]
     terms = op.reweighting(op.simulator).log_terms(values[0], tensors)
-    top = graphs.held(terms.max(axis=0))
+    top = held(terms.max(axis=0))
     logp = pt.switch(top > -np.inf, top + pt.log(pt.exp(terms - top).mean(axis=0)), -np.inf)
     return logp.astype(pytensor.config.floatX)

@@ -3,5 +3,6 @@
 h is the identity, or exp for a log-normal coefficient. Each task is held as the rivals'
 differences from the chosen alternative, so its log-probability is -log(1 + sum exp(v)).
 
-``mode`` fits a normal to z given the choices; ``draws`` simulates; ``panel`` runs over people.
+``coefficient_mode`` fits a normal to z given the choices, ``coefficient_draws`` simulates, and
+``choice_panel`` runs over people.
 """

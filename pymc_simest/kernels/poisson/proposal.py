@@ -11,7 +11,7 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels.jit import allocating, routine
-from pymc_simest.kernels.poisson.mode import Peak, Scales, Series, step_of
+from pymc_simest.kernels.poisson.error_mode import Peak, Scales, Series, step_of
 
 Steps = namedtuple("Steps", "rate load slope sd skew shift")
 """What the draws read, or the derivatives in it.

@@ -1,0 +1,119 @@
+"""A log-density as a function of ``theta``: its terms, its gradient, and each unit's slopes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.penalty import Penalty
+from pymc_simest.distributions.protocol import Anchor
+from pymc_simest.graph.kernel_op import LogProbOp
+from pymc_simest.graph.values import substituted
+from pymc_simest.optimize.objective import Evaluation, Objective
+
+
+def hold_anchors(flat: FlatModel, graph: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Return a second ``theta``, and the graph with its simulators tuned at that one."""
+    anchor = flat.theta.type("anchor")
+    if marks := [v for v in ancestors([graph]) if v.owner and isinstance(v.owner.op, Anchor)]:
+        still = graph_replace(marks, {flat.theta: anchor}, strict=False)
+        graph = graph_replace(graph, dict(zip(marks, still, strict=True)))
+    return anchor, graph
+
+
+def _expanded(
+    terms: TensorVariable, theta: TensorVariable
+) -> tuple[TensorVariable, list[TensorVariable], list[TensorVariable]]:
+    """Replace each kernel by its first-order expansion around an earlier call.
+
+    Return the new graph, the values that it needs of that call, and its inputs for them.
+    """
+    needed: list[TensorVariable] = []
+    given: list[TensorVariable] = []
+
+    def earlier(variable: TensorVariable) -> TensorVariable:
+        needed.append(variable)
+        given.append(variable.type())
+        return given[-1]
+
+    def remake(node: Apply, inputs: list[Any]) -> list[Any] | None:
+        if not isinstance(node.op, LogProbOp):
+            return None
+        logp = earlier(node.outputs[0])
+        for k, derivative in zip(node.op.differentiable, node.outputs[1:], strict=True):
+            if theta not in ancestors([inputs[k]]):
+                continue
+            then, slope = earlier(node.inputs[k]), earlier(derivative).flatten(2)
+            # An unused cell may be NaN or infinite.
+            move = pt.switch(pt.abs(then) < np.inf, inputs[k] - then, 0).flatten(2)
+            shared = inputs[k].type.shape[0] == 1
+            logp = logp + (pt.dot(slope, move[0]) if shared else (slope * move).sum(axis=1))
+        return [node.outputs[0].type.filter_variable(logp)]
+
+    return substituted([terms], {}, remake)[0], needed, given
+
+
+class LogDensity(Objective):
+    """A sum of log-densities as a function of ``theta``."""
+
+    penalty: Penalty | None = None
+
+    def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable]) -> None:
+        super().__init__(flat)
+        self.flat = flat
+        [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
+        theta, (anchor, terms) = flat.theta, hold_anchors(flat, terms)
+        with pytensor.config.change_flags(cxx=""):
+            terms = rewrite_pregrad(terms)
+        gradient = pytensor.grad(terms.sum(), theta, disconnected_inputs="ignore")
+        expanded, needed, given = _expanded(terms, theta)
+        self.has_kernel, self.has_anchor = bool(needed), anchor in ancestors([terms])
+        self._whole = flat.compile([theta, anchor], [terms, gradient, *needed])
+        self._expanded = flat.compile([theta, anchor, *given], expanded)
+
+    @property
+    def penalised(self) -> np.ndarray:
+        return self.penalty.entries if self.penalty and self.strength else super().penalised
+
+    def at(self, theta: np.ndarray, anchor: np.ndarray) -> Evaluation:
+        """Run the kernels once, and return all that this gives."""
+        terms, gradient, *known = self._call(self._whole, theta, anchor)
+        with np.errstate(all="ignore"):
+            extra, extra_gradient = self._penalty_at(theta)
+            total, gradient = float(terms.sum(dtype=float)) + extra, gradient + extra_gradient
+
+        def near(other: np.ndarray) -> np.ndarray:
+            return self._call(self._expanded, other, anchor, *known)
+
+        return Evaluation(total, np.where(self._held, 0.0, gradient), terms, near)
+
+    def value(self, theta: np.ndarray, anchor: np.ndarray) -> float:
+        """Return the total."""
+        return float(self.terms(theta, anchor).sum()) + self._penalty_at(theta)[0]
+
+    def _penalty_at(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        if not (self.penalty and self.strength):
+            return 0.0, np.zeros(len(theta))
+        value, gradient = self.penalty(np.where(self._held, self._held_at, theta))
+        return self.strength * value, self.strength * gradient
+
+    def terms(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        """Return the log-density of each independent unit."""
+        if self.has_kernel:
+            return self.at(theta, anchor).terms
+        return self._call(self._expanded, theta, anchor)
+
+    def _call(
+        self, function: Callable[..., Any], theta: np.ndarray, anchor: np.ndarray, *known: Any
+    ) -> Any:
+        theta, anchor = (np.where(self._held, self._held_at, x) for x in (theta, anchor))
+        with np.errstate(all="ignore"):  # a trial step may overflow; the search then backs off
+            return function(theta, anchor, *known)

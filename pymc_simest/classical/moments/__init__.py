@@ -1,0 +1,1 @@
+"""The residuals, instruments and weighting behind the method of simulated moments."""

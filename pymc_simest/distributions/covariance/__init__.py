@@ -1,0 +1,1 @@
+"""Identified covariance and correlation matrices, with their priors."""

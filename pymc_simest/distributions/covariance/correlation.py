@@ -1,0 +1,131 @@
+"""Identified correlations across outcomes, and covariances of utilities across periods."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.distributions.covariance.probit_covariance import (
+    ProbitCovariance,
+    ar1_matrix,
+    correlation,
+)
+from pymc_simest.simulators.toolbox import require_count
+
+_FEWEST = {"full": 1, "exchangeable": 2, "effect": 2, "ar1": 2, "effect+ar1": 3}
+_FEWEST_PERIODS = {"effect+ar1": 3, "effect": 2, "ar1": 2}
+
+
+def _check_structure(structure: str, fewest: dict[str, int], argument: str, n: int) -> None:
+    require_count(argument, n, 1)
+    if structure not in fewest:
+        raise ValueError(f"structure must be one of {list(fewest)}; got {structure!r}.")
+    if n < fewest[structure]:
+        raise ValueError(
+            f"structure={structure!r} is not identified with {argument}={n}: it needs "
+            f"{fewest[structure]} or more. Choose a simpler one."
+        )
+
+
+def _lkj(name: str, n: int, eta: float) -> TensorVariable:
+    """Build an LKJ matrix from independent partial correlations (a C-vine)."""
+    if n == 1:
+        return pt.ones((1, 1))
+    rows, columns = np.tril_indices(n, -1)
+    shape = eta + (n - 2 - columns) / 2
+    position = pm.Beta(f"{name}_partial_unit", shape, shape)
+    partial, log_left = (
+        pt.zeros((n, n))[rows, columns].set(x)
+        for x in (2 * position - 1, pt.log(4 * position * (1 - position)))
+    )
+    chol = (partial + np.eye(n)) * pt.exp(log_left @ np.tri(n, k=-1).T / 2)
+    return chol @ chol.T * (1 - np.eye(n)) + np.eye(n)
+
+
+def ProbitCorrelation(
+    name: str,
+    n: int,
+    *,
+    structure: str = "full",
+    eta: float | None = None,
+    dims: tuple[str, str] | None = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
+    """Add an (n, n) correlation matrix to a model, recorded under ``name``.
+
+    Parameters
+    ----------
+    name : str
+        The matrix's name, and the prefix of the variables behind it.
+    n : int
+        The number of outcomes, periods or coefficients.
+    structure : str
+        ``"full"``: unrestricted, under an LKJ prior.
+        ``"exchangeable"``: one correlation ``<name>_rho``.
+        ``"effect"``: the same, but not negative, as it is a random effect's share of the variance.
+        ``"ar1"``: ``rho ** lag``.
+        ``"effect+ar1"``: ``share + (1 - share) * rho ** lag``, with ``<name>_share`` the
+        effect's part of the variance.
+    eta : float, optional
+        The LKJ prior's shape. The default, 2, vanishes at singular matrices; 1 is uniform.
+    dims : pair of str, optional
+        Names of the two dimensions, each of length n.
+    """
+    _check_structure(structure, _FEWEST, "n", n)
+    if eta is not None and structure != "full":
+        raise ValueError(f"eta applies to structure='full', not {structure!r}: omit it.")
+    if not isinstance(eta, Real | None) or not (eta is None or 0 < eta < np.inf):
+        raise ValueError(f"eta must be a positive number; got {eta!r}.")
+    with pm.modelcontext(model):
+        if structure == "full":
+            matrix = _lkj(name, n, eta or 2.0)
+        elif structure in ("exchangeable", "effect"):
+            rho = correlation(name, -1 / (n - 1), positive=structure == "effect")
+            matrix = np.eye(n) + rho * (1 - np.eye(n))
+        else:
+            matrix = ar1_matrix(name, n)
+            if structure == "effect+ar1":
+                matrix += pm.Beta(f"{name}_share", 2.0, 2.0) * (1 - matrix)
+        return pm.Deterministic(name, matrix, dims=dims)
+
+
+def MultiperiodCovariance(
+    name: str,
+    n_alternatives: int,
+    n_periods: int,
+    *,
+    structure: str = "effect+ar1",
+    within: str = "full",
+    dims: tuple[str, str] | None = None,
+    model: pm.Model | None = None,
+) -> TensorVariable:
+    """Add an identified (T J, T J) covariance of utilities over periods to a model.
+
+    The block for periods t and s is ``effect + rho ** abs(t - s) * within``. The model records
+    these parts as ``<name>_effect``, ``<name>_rho`` and ``<name>_within``. Both matrices are
+    (J, J), and describe the utilities' differences from alternative 0.
+
+    Parameters
+    ----------
+    structure : str
+        ``"effect+ar1"``; ``"effect"``, where rho is 0; or ``"ar1"``, without the effect.
+    within : str
+        The :func:`ProbitCovariance` structure of one period's errors. It sets the scale.
+    dims : pair of str, optional
+        Names of the two matrices' dimensions, each of length J.
+    """
+    _check_structure(structure, _FEWEST_PERIODS, "n_periods", n_periods)
+    with pm.modelcontext(model):
+        errors = ProbitCovariance(f"{name}_within", n_alternatives, structure=within, dims=dims)
+        lasting = ar1_matrix(name, n_periods) if "ar1" in structure else np.eye(n_periods)
+        blocks: Any = lasting[:, None, :, None] * errors[:, None, :]
+        if "effect" in structure:
+            d = n_alternatives - 1
+            sd = pm.HalfNormal(f"{name}_effect_sd", 1.0, shape=d)
+            effect = sd[:, None] * _lkj(f"{name}_effect", d, 2.0) * sd
+            effect = pt.zeros((d + 1, d + 1))[1:, 1:].set(effect)
+            blocks += pm.Deterministic(f"{name}_effect", effect, dims=dims)[:, None, :]
+    return blocks.reshape((n_periods * n_alternatives,) * 2)

@@ -1,0 +1,1 @@
+"""Likelihoods that users write."""

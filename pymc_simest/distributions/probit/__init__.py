@@ -1,0 +1,1 @@
+"""The probits, and probabilities of normal rectangles."""

@@ -1,0 +1,1 @@
+"""PyTensor tools: reading values off graphs, the NumPy mode, and Ops around kernels."""

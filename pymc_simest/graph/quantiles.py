@@ -1,0 +1,109 @@
+"""Fixed uniforms for each unit, and their differentiable maps to a latent distribution."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar.math import BetaIncInv, GammaIncCInv, GammaIncInv
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.graph.kernel_op import KernelOp
+from pymc_simest.graph.values import held
+from pymc_simest.kernels.sheet import uniform_kernel
+
+
+class UnitUniforms(KernelOp):
+    """Wraps :func:`~pymc_simest.kernels.sheet.uniform_kernel`."""
+
+    __props__ = ()
+    dtypes = ("int64", "int64", "int64")
+    kernel = staticmethod(uniform_kernel)
+    flag = 0
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, self.tensors(inputs), [pt.dtensor3(), pt.dmatrix()])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False, False] for _ in node.inputs]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [DisconnectedType()() for _ in inputs]
+
+
+def normal_quantile(uniform: TensorVariable) -> TensorVariable:
+    """Turn uniforms into standard normals."""
+    return -np.sqrt(2) * pt.erfcinv(2 * uniform)
+
+
+def _student(uniform: TensorVariable, nu: Any, mu: Any, sigma: Any) -> tuple[Any, Any]:
+    """Map z to t with log(1 + t^2 / nu) = z^2 / nu, and weigh it so that t is exactly Student's.
+
+    The true quantile function takes a hundred times as long, and has no derivative in nu.
+    """
+    z = normal_quantile(uniform)
+    x = pt.clip(z**2 / nu, 1e-100, 300)
+    stretch = pt.expm1(x) / x
+    log_weight = _log_gamma_ratio(nu / 2) + (x - pt.log(stretch)) / 2
+    valid = (nu > 0) & (sigma >= 0)
+    return pt.switch(valid, mu + sigma * z * pt.sqrt(stretch), np.nan), log_weight
+
+
+def _log_gamma_ratio(a: TensorVariable) -> TensorVariable:
+    """Return log(Gamma(a + 1/2) / (Gamma(a) sqrt(a))), without cancellation at large a."""
+    small = pt.minimum(a, 50.0)
+    series = (-1 / 8 + (1 / 192 - 1 / (640 * a**2)) / a**2) / a
+    return pt.switch(
+        a < 50, pt.gammaln(small + 0.5) - pt.gammaln(small) - pt.log(small) / 2, series
+    )
+
+
+def _with_shape_gradients(quantile: TensorVariable) -> TensorVariable:
+    """Give inverse incomplete gamma and beta functions the derivatives that PyTensor lacks."""
+    replacements = {}
+    for variable in ancestors([quantile]):
+        op: Any = variable.owner.op if variable.owner else None
+        if isinstance(getattr(op, "scalar_op", None), BetaIncInv | GammaIncInv | GammaIncCInv):
+            *shapes, p = variable.owner.inputs
+            fixed = [held(a.astype("float64")) for a in shapes]
+            patched = op(*fixed, p)
+            for k, a in enumerate(fixed):
+                up, down = (op(*fixed[:k], a * (1 + h), *fixed[k + 1 :], p) for h in (1e-5, -1e-5))
+                slope = held((up - down) / (2e-5 * a))  # NaN in a branch that is not taken
+                patched += (shapes[k] - a) * pt.switch(pt.abs(slope) < np.inf, slope, 0)
+            replacements[variable] = patched
+    return graph_replace(quantile.copy(), replacements) if replacements else quantile
+
+
+def from_uniforms(name: str, rv: TensorVariable, uniform: TensorVariable) -> tuple[Any, Any]:
+    """Return draws of ``rv`` from uniforms of its shape, and their log-weights or None.
+
+    Invalid parameters give NaN, or fail a check.
+    """
+    op = rv.owner.op
+    if isinstance(op, pm.StudentT):
+        return _student(uniform, *op.dist_params(rv.owner))
+    if isinstance(op, pm.HalfStudentT):
+        nu, sigma = op.dist_params(rv.owner)
+        return _student(1 - (1 - uniform) / 2, nu, 0.0, sigma)
+    if isinstance(op, pm.MvNormal):
+        mu, cov = op.dist_params(rv.owner)
+        return mu + (pt.linalg.cholesky(cov) * normal_quantile(uniform)[..., None, :]).sum(
+            axis=-1
+        ), None
+    if not rv.dtype.startswith("float"):
+        raise ValueError(
+            f"latent[{name!r}] is discrete, so a likelihood on fixed draws would be a step "
+            "function of its parameters. Sum over its values inside logp."
+        )
+    try:
+        return _with_shape_gradients(pm.icdf(rv, uniform)), None
+    except NotImplementedError as error:
+        raise ValueError(
+            f"latent[{name!r}] has no inverse CDF in PyMC. Use pm.Uniform.dist() or "
+            "pm.Normal.dist() for it, and transform the draws inside logp and dist."
+        ) from error

@@ -1,0 +1,181 @@
+"""Looking at the data inside a PyTensor graph, without compiling anything."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, toposort, walk
+from pytensor.scalar.basic import Cast, UnaryScalarOp, as_scalar
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.type import TensorType
+
+
+class _Held(UnaryScalarOp):
+    """Stops a gradient. PyMC strips PyTensor's ``disconnected_grad`` before it differentiates."""
+
+    nfunc_spec = ("positive", 1, 1)
+
+    def make_node(self, x: Any) -> Apply:
+        return Apply(self, [x := as_scalar(x)], [x.type()])
+
+    def impl(self, x: Any) -> Any:
+        return x
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]]
+
+    def c_code(self, node: Apply, name: str, inputs: Any, outputs: Any, sub: Any) -> str:
+        return f"{outputs[0]} = {inputs[0]};"
+
+    def c_code_cache_version(self) -> tuple[int]:
+        return (1,)
+
+
+held = Elemwise(_Held())
+
+
+def is_random(variable: Any) -> bool:
+    """Say whether a variable is itself a distribution's draw."""
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def _is_stored(variable: Any) -> bool:
+    return isinstance(variable, Constant | SharedVariable)
+
+
+def is_data(variable: TensorVariable) -> bool:
+    """Say whether a variable depends on stored values alone."""
+    return all(not is_random(v) if v.owner else _is_stored(v) for v in ancestors([variable]))
+
+
+def before_cast(variable: TensorVariable) -> TensorVariable:
+    """Undo PyMC's cast of observed data to integers, which would hide a fractional value."""
+    op = variable.owner.op if variable.owner else None
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, Cast):
+        return variable.owner.inputs[0]
+    return variable
+
+
+def unwrapped(x: TensorVariable) -> TensorVariable:
+    """Look through Deterministics, and through axes that were added and dropped again."""
+    while x.owner and isinstance(op := x.owner.op, ViewOp | DimShuffle):
+        kept = [k for k in getattr(op, "new_order", ()) if k != "x"]
+        if kept != sorted(kept):
+            break
+        x = x.owner.inputs[0]
+    return x
+
+
+def substituted(
+    outputs: Sequence[Any],
+    replacements: Mapping[Any, Any],
+    remake: Callable[[Apply, list[Any]], Sequence[Any] | None] = lambda node, inputs: None,
+) -> list[Any]:
+    """Replace variables in graphs. PyTensor 2's own way fails if one lies behind another.
+
+    ``remake`` sees each node with its new inputs, and may return outputs to take its place.
+    """
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=replacements):
+        inputs = [new.get(x, x) for x in node.inputs]
+        results = remake(node, inputs)
+        if results is None and any(a is not b for a, b in zip(inputs, node.inputs, strict=True)):
+            results = node.clone_with_new_inputs(inputs).outputs
+        for old, output in zip(node.outputs, results or (), strict=False):
+            new.setdefault(old, output)
+    return [new.get(x, x) for x in outputs]
+
+
+def containers(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """List the data behind some graphs that ``pm.set_data`` may change."""
+    stored = (v for v in ancestors(outputs) if isinstance(v, SharedVariable))
+    return [v for v in stored if isinstance(v.type, TensorType)]
+
+
+def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
+    """List the variables met on the way up a graph, not passing those where ``stop`` holds."""
+    return list(walk([variable], lambda v: v.owner.inputs if v.owner and not stop(v) else ()))
+
+
+def _at_support(variable: TensorVariable, keep: Any = None) -> TensorVariable:
+    # A support point may mention its own variable, for the shape; `keep` ends that recursion.
+    def replaced(v: Any) -> bool:
+        return is_random(v) and v is not keep
+
+    random = filter(replaced, _upstream(variable, replaced))
+    points = {v: v.type.filter_variable(_at_support(support_point(v), v)) for v in random}
+    return clone_replace(variable.copy(), points)
+
+
+def typical_value(variable: TensorVariable) -> np.ndarray | None:
+    """Evaluate a variable with each random variable at its support point.
+
+    Return None if it has symbolic inputs, or a random variable without a support point.
+    """
+    if isinstance(variable, Constant):
+        return np.asarray(variable.data)
+    if isinstance(variable, SharedVariable):
+        return np.asarray(variable.get_value())
+    if not all(v.owner or _is_stored(v) for v in ancestors([variable])):
+        return None
+    try:
+        graph = _at_support(variable)
+        function = pytensor.function([], graph, mode=Mode("py", None), accept_inplace=True)
+        with np.errstate(all="ignore"):
+            return np.asarray(function())
+    except NotImplementedError:
+        return None
+
+
+def current_shape(variable: TensorVariable) -> tuple[int | None, ...]:
+    """Return a variable's shape as the data now stand, with None for what cannot be known."""
+    if None not in variable.type.shape:
+        return variable.type.shape
+    value = typical_value(variable)
+    return variable.type.shape if value is None else value.shape
+
+
+def non_finite_data(variable: TensorVariable) -> list[TensorVariable]:
+    """Find the largest data-only parts of an expression that hold NaN or an infinity."""
+    parts = _upstream(variable, lambda v: is_random(v) or is_data(v))
+    floats = [v for v in parts if isinstance(v.type, TensorType) and v.dtype.startswith("float")]
+    return [v for v in floats if is_data(v) and not np.isfinite(np.asarray(typical_value(v))).all()]
+
+
+def with_stand_ins(
+    variable: TensorVariable, used: TensorVariable
+) -> tuple[TensorVariable, TensorVariable | None]:
+    """Put ones in place of data that are not finite, which 0 * NaN would spread into gradients.
+
+    If any were replaced, also return a mask that is false where a ``used`` cell has changed.
+    The caller must give those units -inf.
+    """
+    holes = [] if is_data(variable) else non_finite_data(variable)
+    if not holes:
+        return variable, None
+    # Other data, such as a mask made by isnan, must go on seeing the holes.
+    kept = {x: x for x in _upstream(variable, lambda v: is_random(v) or is_data(v)) if is_data(x)}
+
+    def filled(value: float) -> TensorVariable:
+        new = {x: pt.switch(pt.isnan(x) | pt.isinf(x), np.array(value, x.dtype), x) for x in holes}
+        return substituted([variable], kept | new)[0]
+
+    # An infinity that a used cell takes in its stride, as exp(-distance) does, is no hole.
+    meant = typical_value(
+        (pt.isnan(filled(np.nan)) & (pt.abs(variable) < np.inf) & pt.neq(used, 0)).any()
+    )
+    if meant:
+        return variable, None
+    clean = filled(1.0)
+    same = pt.abs(held(clean) - held(variable)) <= 1e-5 * (1 + pt.abs(held(clean)))
+    return clean, same | pt.eq(used, 0)

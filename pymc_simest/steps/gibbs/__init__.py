@@ -1,0 +1,1 @@
+"""Gibbs samplers with data augmentation."""

@@ -1,0 +1,107 @@
+"""A probit's latent variables, and the complete-data density that they give."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_simest.adapter.linear import Cells, Design
+from pymc_simest.kernels import conjugate_draws, utility_sweeps
+from pymc_simest.steps.gibbs.augmentation import NO_DENSITY, Density
+
+
+class Utilities:
+    """Latent normals as a ``mean`` and a ``residual``, both (d, N), with their ``precision``."""
+
+    def __init__(self, design: Design | Cells, side: np.ndarray) -> None:
+        self.design, self.side = design, side
+        self._scatter: np.ndarray | None = None
+
+    def begin(self, features: np.ndarray, cov: np.ndarray) -> bool:
+        """Start from values that agree with the outcomes; say whether ``cov`` is valid."""
+        self.features, self.mean, d = features, self.design.mean(features), len(cov)
+        base = self.side[0] if len(self.side) > d else 0.0
+        self.residual = np.sqrt(np.abs(np.diag(cov))).min() * (self.side[-d:] - base) - self.mean
+        self.precision, log_det = conjugate_draws.invert(np.ascontiguousarray(cov))
+        return bool(np.isfinite(log_det) and np.isfinite(self.mean).all())
+
+    def draw(self, rng: Any) -> None:
+        """Sweep the latent variables once."""
+        key = rng.bit_generator.random_raw() >> 1
+        utility_sweeps.sweep(self.residual, self.mean, self.side, self.precision, key)
+        self._scatter = None
+
+    def move_to(self, features: np.ndarray | None, cov: np.ndarray | None) -> None:
+        """Take new features or a new covariance, and keep the latent variables as they are."""
+        if features is not None:
+            self.features, old, self.mean = features, self.mean, self.design.mean(features)
+            utility_sweeps.recentre(self.residual, old, self.mean)
+            self._scatter = None
+        if cov is not None:
+            self.precision = conjugate_draws.invert(np.ascontiguousarray(cov))[0]
+
+    def stretch(self, features: np.ndarray, factor: float) -> None:
+        """Multiply the latent variables and their mean, as the new ``features`` do."""
+        self.features = features
+        utility_sweeps.stretch(self.residual, self.mean, factor)
+        self._scatter = None if self._scatter is None else self._scatter * factor**2
+
+    def values(self) -> np.ndarray:
+        """Return the latent variables, shaped like the outcomes; a base's utility is zero."""
+        return np.pad(self.mean + self.residual, [(len(self.side) - len(self.mean), 0), (0, 0)]).T
+
+    def scatter(self) -> np.ndarray:
+        """Return the sum of the residuals' outer products."""
+        if self._scatter is None:
+            self._scatter = utility_sweeps.scatter(self.residual)
+        return self._scatter
+
+    def regression(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the information and the score in the features."""
+        assert isinstance(self.design, Design)
+        score = self.design.pull(self.precision @ self.residual)
+        return self.design.information(self.precision), score
+
+    def _in_cov(self, cov: np.ndarray, scatter: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+        precision, log_det = conjugate_draws.invert(np.ascontiguousarray(cov))
+        n_units = self.mean.shape[1]
+        if math.isnan(log_det):
+            return NO_DENSITY
+        value = -0.5 * (n_units * log_det + np.vdot(precision, scatter))
+        slope = (precision @ scatter @ precision - n_units * precision) / 2 if gradient else None
+        return value, precision, slope
+
+    def given_cov(self) -> Density:
+        """Return the density as a function of the features, from sufficient statistics."""
+        if not isinstance(self.design, Design):
+            return self.given_neither()
+        (information, score), start = self.regression(), self.features
+        still = np.zeros_like(self.precision)
+
+        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+            change = features - start
+            slope = score - information @ change
+            return 0.5 * change @ (score + slope), slope, still
+
+        return density
+
+    def given_mean(self) -> Density:
+        """Return the density as a function of the covariance, from sufficient statistics."""
+        scatter, still = self.scatter(), np.zeros(self.design.size)
+
+        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+            value, _, slope = self._in_cov(cov, scatter, gradient)
+            return value, still, slope
+
+        return density
+
+    def given_neither(self) -> Density:
+        """Return the density as a function of both, which takes a pass over the units."""
+        latent = self.mean + self.residual
+
+        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+            residual = latent - self.design.mean(features)
+            value, precision, slope = self._in_cov(cov, utility_sweeps.scatter(residual), gradient)
+            return value, 0.0 if slope is None else self.design.pull(precision @ residual), slope
+
+        return density

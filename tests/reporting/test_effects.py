@@ -1,0 +1,234 @@
+"""Predictions and effects, against differences, statsmodels and simulation."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from frames_data import EPILEPSY, MODES, TRAVEL, epilepsy, put, tasks, travel, widened
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pymc_simest as ps
+
+FORMULA = "choice ~ log(gcost) + wait + wait:income | income"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return ps.fit_msl(travel(formula=FORMULA))
+
+
+def test_probabilities_sum_to_one_and_shares_are_their_means(fit):
+    table = ps.predict(fit)
+    assert_allclose(table["estimate"].groupby("individual").sum(), 1, rtol=1e-12)
+    assert (
+        (table["lower"] > 0) & (table["lower"] < table["estimate"]) & (table["upper"] < 1)
+    ).all()
+    assert_allclose(
+        table["estimate"].groupby("alternative").mean()[MODES], ps.shares(fit)["estimate"]
+    )
+    chosen = table["estimate"].to_numpy()[TRAVEL["choice"] == "yes"]
+    assert abs(np.log(chosen).sum() - fit.loglik) < 0.01
+    extreme = ps.predict(fit, TRAVEL[:8].drop(columns="choice").assign(wait=[1e5, 0, 0, 0] * 2))
+    assert (extreme["estimate"] > 0).all() and np.isfinite(extreme).all(axis=None)
+
+
+def differences(fit, data, column, where, relative=False):
+    point, model = dict(fit.params), fit._inference.quantities.flat.model
+    step = 1e-4 * where * (data[column] if relative else 1)
+    on, back, here = (
+        ps.shares(point, data.assign(**{column: data[column] + k * step}), model=model)["estimate"]
+        for k in (1, -1, 0)
+    )
+    return (on - back) / 2e-4 / (here if relative else 1)
+
+
+def test_effects_match_differences_of_the_predictions(fit):
+    effects, elasticities = (
+        f(fit)["estimate"].sort_index() for f in (ps.marginal_effects, ps.elasticities)
+    )
+    for column, label in (("gcost", "air"), ("wait", "car"), ("income", "all")):
+        where = (TRAVEL["mode"] == label) | (label == "all")
+        for table, relative in ((effects, False), (elasticities, True)):
+            expected = differences(fit, TRAVEL, column, where, relative)
+            assert_allclose(table[column, label][MODES], expected, rtol=1e-5, atol=1e-10)
+
+
+def test_two_alternatives_match_the_probit_of_statsmodels():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(500, 3)), columns=["price.a", "price.b", "age"])
+    data["owner"] = rng.random(500) < 0.4
+    gap = data["price.b"] - data["price.a"]
+    data["y"] = np.where(0.3 - gap + data["age"] + data["owner"] > rng.normal(size=500), "b", "a")
+    fit = ps.fit_msl(ps.choice_model(data, "y ~ price | age + owner", structure="iid"))
+    peer = sm.Probit(data["y"] == "b", np.c_[np.ones(500), gap, data["age"], data["owner"]]).fit(
+        disp=0
+    )
+    ours = ps.marginal_effects(fit).xs("b", level="alternative").iloc[1:]
+    theirs = peer.get_margeff(dummy=True)
+    assert_allclose(
+        ours[["estimate", "std_error"]].T, [theirs.margeff, theirs.margeff_se], rtol=1e-4
+    )
+    table = ps.predict(fit).xs("b", level="alternative")
+    assert_allclose(table["estimate"], peer.predict(), atol=1e-6)
+    assert_allclose(table["std_error"], peer.get_prediction().se, atol=1e-6)
+
+
+def test_diversion_and_willingness_to_pay():
+    fit = ps.fit_msl(travel())
+    lost, before = ps.diversion(fit, "air")["estimate"], ps.shares(fit)["estimate"]
+    after = ps.shares(fit, TRAVEL[TRAVEL["mode"] != "air"])["estimate"]
+    assert_allclose(lost, ((after - before) / before["air"])[1:], rtol=1e-9)
+    expected = fit.delta(lambda p: -p["beta"][1] / p["beta"][0])
+    assert_allclose(
+        ps.willingness_to_pay(fit, "gcost").loc["wait"],
+        expected[ps.shares(fit).columns].iloc[0],
+        rtol=1e-3,
+    )
+
+
+def test_a_posterior_gives_the_same_tables(fit):
+    model, idata = fit._inference.quantities.flat.model, fit.to_idata(50)
+    ours, draws = ps.shares(fit), ps.shares(idata, model=model)
+    assert (
+        abs(draws["estimate"] - ours["estimate"])
+        < 4 * draws["simulation_error"] + 0.2 * ours["std_error"]
+    ).all()
+    each = [
+        ps.shares(dict(idata.posterior.isel(chain=0, draw=k).data_vars), model=model)["estimate"]
+        for k in (0, 49)
+    ]
+    assert_allclose(
+        ps.shares(idata.isel(chain=[0]), model=model, max_samples=2)["std_error"],
+        np.std(each, axis=0, ddof=1),
+    )
+    for f, argument in (
+        (ps.willingness_to_pay, "gcost"),
+        (ps.elasticities, "gcost"),
+        (ps.diversion, "bus"),
+    ):
+        a, b = f(fit, argument), f(idata, argument, model=model, max_samples=40)
+        assert (
+            a.index.equals(b.index)
+            and ((b["lower"] < a["estimate"]) & (a["estimate"] < b["upper"])).all()
+        )
+
+
+def logit():
+    data = tasks().assign(cheap=lambda d: -d["price"])
+    random = {"quality": "normal", "cheap": "lognormal"}
+    model = ps.choice_model(
+        data,
+        "y ~ quality + cheap",
+        alternative="item",
+        unit="person",
+        case="task",
+        random=random,
+        structure="full",
+    )
+    point = {"beta": [0.5, -0.5], "mean": [1, 0], "sd": [1, 0.5], "corr_partial_unit": [0.8]}
+    return model, point, data, "cheap", data["item"] == 1
+
+
+def multiperiod():
+    data = tasks()
+    model = ps.choice_model(
+        data, "y ~ quality", alternative="item", unit="person", time="task", serial="effect"
+    )
+    point = {
+        "beta": [1, 0.5, -0.5],
+        "cov_within_chol": [0.5, 1],
+        "cov_effect_sd": [1, 2],
+        "cov_effect_partial_unit": [0.3],
+    }
+    return model, point, data, "quality", data["item"] == 1
+
+
+def counts():
+    point = {"beta": [1, 0.5, 0.2], "sigma_u": 0.5, "rho": 0.6, "sigma_e": 0.4}
+    model = epilepsy(formula="y ~ lbase + I(lbase**2)", structure="effect+ar1", exposure="age")
+    return model, point, EPILEPSY, "lbase", True
+
+
+def ordinal():
+    data = EPILEPSY.assign(y=np.digitize(EPILEPSY["y"], [2, 6]))
+    point = {"beta": [0.7], "cutpoints_first": -0.5, "cutpoints_gaps": [1.0], "corr_rho_unit": 0.7}
+    return epilepsy(data, "y ~ lbase", family="ordinal"), point, data, "lbase", True
+
+
+@pytest.mark.parametrize("family", [logit, multiperiod, counts, ordinal])
+def test_each_family_predicts_its_own_draws_and_has_exact_effects(family):
+    model, point, data, column, where = family()
+    [rv] = pm.do(model, {k: np.array(x, float) for k, x in point.items()}).observed_RVs
+    draws = pm.draw(rv, 150, random_seed=0)[:, model["present"].get_value() > 0]
+    means = (
+        draws.mean(axis=1)[:, None]
+        if family is counts
+        else (draws[..., None] == range(3)).mean(axis=1)
+    )
+    assert (
+        abs(ps.shares(point, model=model)["estimate"] - means.mean(axis=0)) < 4 * stats.sem(means)
+    ).all()
+    on, back = (
+        ps.shares(point, data.assign(**{column: data[column] + h * where}), model=model)
+        for h in (1e-4, -1e-4)
+    )
+    effects = ps.marginal_effects(point, column, model=model)["estimate"]
+    assert_allclose(
+        effects if where is True else effects.xs(1, level="changed"),
+        (on - back)["estimate"] / 2e-4,
+        rtol=1e-5,
+    )
+
+
+def test_a_spline_has_slopes_at_its_ends_and_a_threshold_has_none():
+    point = {"beta": [1, 0.3, 0.6, 0.9], "sigma_u": 0.5}
+    model = epilepsy(formula="y ~ bs(age, df=3)")  # these coefficients make it a line
+    slope = ps.marginal_effects(point, model=model)["estimate"].item()
+    assert_allclose(
+        slope, ps.shares(point, model=model)["estimate"] * 0.9 / np.ptp(EPILEPSY["age"]), rtol=1e-5
+    )
+    with pytest.raises(ValueError, match="A term jumps"):
+        ps.marginal_effects(point, model=epilepsy(formula="y ~ lbase + age + I(age >= 30)"))
+
+
+def test_new_data_are_checked(fit):
+    with pytest.raises(ValueError, match="unknown alternative 'boat' in row 2"):
+        ps.predict(fit, put(TRAVEL, "mode", 2, "boat"))
+    with pytest.raises(KeyError, match="'income'"):
+        ps.predict(fit, TRAVEL.drop(columns="income"))
+    with pytest.raises(ValueError, match="other terms"):
+        ps.shares(fit, model=travel(formula="choice ~ gcost + wait + travel | income"))
+    with pytest.raises(ValueError, match="other terms"):
+        ps.shares(fit.to_idata(2), model=travel(formula=FORMULA, base="car"))
+    with pytest.raises(ValueError, match="same rows"):
+        ps.shares(fit, model=travel(TRAVEL[:400], FORMULA))
+    with pytest.raises(ValueError, match="'income' differs"):
+        ps.shares(fit, put(TRAVEL, "income", 2, 1))
+    model = ps.choice_model(
+        wide := widened().reset_index(drop=True), "choice ~ gcost", structure="iid"
+    )
+    own = ps.fit_msl(model)
+    assert_allclose(
+        ps.predict(own)["estimate"][:8], ps.predict(own, wide[:2])["estimate"], atol=1e-3
+    )
+    pm.set_data({"X": 2 * model["X"].get_value()}, model=model)
+    with pytest.raises(ValueError, match="set_data"):
+        ps.shares(own)
+
+
+def test_the_plots_show_their_tables(fit):
+    table = ps.elasticities(fit, ["gcost", "income"])
+    effects = ps.plot_effects(table)
+    assert_allclose(effects.axes[0].collections[1].get_offsets()[:, 0], table["estimate"]["gcost"])
+    cov = fit.params["cov"].values
+    assert_allclose(
+        ps.plot_correlation(fit).axes[0].images[0].get_array()[0, 1], cov[1, 2] / cov[2, 2] ** 0.5
+    )
+    x, y = ps.plot_calibration(fit, bins=7).axes[0].lines[0].get_data()
+    assert np.isclose(np.mean(y), 58 / 210) and (abs(x - y) < 0.2).all()
+    errors = ps.plot_simulation_error(travel(structure="iid"), (4, 64)).axes[0].lines[0].get_ydata()
+    assert errors[1] < errors[0] / 4
+    plt.close("all")

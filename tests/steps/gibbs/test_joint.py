@@ -1,0 +1,105 @@
+"""Every step keeps the joint distribution of parameters and data, and a planted bug does not."""
+
+from functools import partial
+
+import geweke
+import numpy as np
+import pytest
+
+import pymc_simest as ps
+from pymc_simest.steps import proposals, pseudo_marginal
+from pymc_simest.steps.gibbs import conjugate, latent_utilities, log_rates
+
+LIMIT = 4.0  # for the largest of up to 30 z-scores
+GIBBS = partial(ps.McCullochRossi, sweeps=2)
+ONE_DRAW, PLAIN = ps.GHK(1, sequence="random"), ps.Plain(1, sequence="random")
+
+
+def scaling(current, rng):
+    """Shift the coefficients, and multiply the sd by a log-normal factor, which is asymmetric."""
+    factor = rng.lognormal(0, 0.5)
+    new = {"beta": current["beta"] + rng.normal(0, 0.4, 2), "sigma_u": current["sigma_u"] * factor}
+    return new, np.log(factor)
+
+
+def metropolis(proposal):
+    step = partial(ps.MetropolisHastings, proposal=proposal, sweeps=4)
+    return partial(geweke.counts, errors=False), step
+
+
+CASES = {
+    "probit, conjugate": (geweke.choices, GIBBS),
+    "probit, general": (partial(geweke.choices, "laplace", "diagonal"), GIBBS),
+    "counts, conjugate": (geweke.counts, ps.PoissonAugmentation),
+    "counts, general": (
+        partial(geweke.counts, "bounded", "gamma", first=True),
+        ps.PoissonAugmentation,
+    ),
+    "independence": metropolis("independence"),
+    "pseudo-marginal counts": (
+        partial(geweke.counts, errors=False, simulator=PLAIN),
+        partial(ps.PseudoMarginal, sweeps=4),
+    ),
+    "probit, Laplace and Wishart": (partial(geweke.choices, "laplace"), GIBBS),
+    "probit, offset": (partial(geweke.choices, offset=0.3), GIBBS),
+    "probit, hierarchical": (partial(geweke.choices, "hierarchical"), GIBBS),
+    "probit, shared variable": (partial(geweke.choices, "bounded", shared=True), GIBBS),
+    "binary": (geweke.binary, GIBBS),
+    "counts, effect alone": (
+        partial(geweke.counts, "hierarchical", errors=False),
+        ps.PoissonAugmentation,
+    ),
+    "counts, gamma": (partial(geweke.counts, effect="gamma"), ps.PoissonAugmentation),
+    "random walk": metropolis("random_walk"),
+    "autoregressive": metropolis("autoregressive"),
+    "own proposal": metropolis(scaling),
+    "pseudo-marginal probit": (
+        partial(geweke.choices, "laplace", simulator=ONE_DRAW),
+        partial(ps.PseudoMarginal, sweeps=6, correlation=0.5),
+    ),
+}
+
+
+def runs(names, iterations):
+    """Give two cases a short run among the usual tests, and all a long one among the studies."""
+    marks = [pytest.mark.study, pytest.mark.compiled]
+    long = [pytest.param(name, iterations, marks=marks) for name in names]
+    return pytest.mark.parametrize(
+        ("name", "iterations"), [("probit, conjugate", 600), ("independence", 400), *long]
+    )
+
+
+@runs(CASES, 8000)
+def test_a_step_keeps_the_joint_distribution(name, iterations):
+    build, make_step = CASES[name]
+    print(z := geweke.worst_z(build(), make_step, iterations))
+    assert z < LIMIT
+
+
+def altered(owner, name, change):
+    """Return what monkeypatch needs to pass a function's result through ``change``."""
+    original = getattr(owner, name)
+    return owner, name, lambda *args, **options: change(original(*args, **options))
+
+
+def halved(density):
+    return lambda *args: tuple(x if x is None else x / 2 for x in density(*args))
+
+
+BUGS = {
+    "probit, conjugate": altered(conjugate, "_degrees", lambda x: [x[0], *(k - 2 for k in x[1:])]),
+    "probit, general": altered(latent_utilities.Utilities, "given_cov", halved),
+    "counts, conjugate": altered(log_rates.Rates, "response", lambda x: (x[0] / 2, x[1])),
+    "counts, general": altered(log_rates.Rates, "given_errors", halved),
+    "independence": altered(proposals.StudentT, "propose", lambda x: (x[0], 0.0)),
+    # Draws that never change their distribution are those of plain simulated likelihood.
+    "pseudo-marginal counts": (pseudo_marginal.Draws, "propose", lambda self, *_: self.rule),
+}
+
+
+@runs(BUGS, 8000)
+def test_a_planted_bug_breaks_it(name, iterations, monkeypatch):
+    monkeypatch.setattr(*BUGS[name])
+    build, make_step = CASES[name]
+    print(z := geweke.worst_z(build(), make_step, iterations))
+    assert z > LIMIT
