@@ -2,6 +2,7 @@
 
 from importlib.metadata import version
 
+from pymc_simest import extend, families
 from pymc_simest.adapter.centring import recentre
 from pymc_simest.classical.fit import Fit, load_fit
 from pymc_simest.classical.hypotheses import HypothesisTest
@@ -15,6 +16,7 @@ from pymc_simest.distributions.covariance.correlation import (
 )
 from pymc_simest.distributions.covariance.probit_covariance import ProbitCovariance
 from pymc_simest.distributions.custom.simulated_likelihood import SimulatedLikelihood
+from pymc_simest.distributions.logit.conditional import ConditionalLogit
 from pymc_simest.distributions.logit.mixed import MixedLogit
 from pymc_simest.distributions.probit.multinomial import MultinomialProbit
 from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
@@ -73,6 +75,7 @@ __all__ = [
     "GHK",
     "Ackerberg",
     "Bootstrap",
+    "ConditionalLogit",
     "Estimate",
     "Fit",
     "FitError",
@@ -114,6 +117,8 @@ __all__ = [
     "diversion",
     "elasticities",
     "expectation",
+    "extend",
+    "families",
     "fit_msl",
     "fit_msm",
     "fit_mss",

@@ -1,10 +1,12 @@
 """What differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
 
 import warnings
-from typing import Any
+from typing import Any, Protocol
 
+import arviz
 import numpy as np
 import pytensor
+import xarray
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 
@@ -57,12 +59,23 @@ def inlined(op: Any, inputs: list[Any]) -> list[Any]:
     )
 
 
-def as_idata(groups: dict[str, Any]) -> Any:
-    """Gather xarray Datasets in what ``pm.sample`` would return."""
-    import arviz
-    import xarray
+class Trace(Protocol):
+    """What ``pm.sample`` returns: ArviZ's InferenceData in PyMC 5, and a DataTree in PyMC 6."""
 
+    def __getitem__(self, group: str, /) -> Any: ...
+
+    def __getattr__(self, group: str, /) -> Any: ...
+
+
+def as_idata(groups: dict[str, xarray.Dataset]) -> Trace:
+    """Gather xarray Datasets in what ``pm.sample`` would return."""
     return xarray.DataTree.from_dict(groups) if PYTENSOR_3 else arviz.InferenceData(**groups)
+
+
+def group_of(trace: object, name: str) -> xarray.Dataset | None:
+    """Return a group of what ``pm.sample`` returns; None if it is something else, or lacks it."""
+    group = None if isinstance(trace, xarray.Dataset) else getattr(trace, name, None)
+    return group.to_dataset() if isinstance(group, xarray.DataTree) else group
 
 
 def pyplot() -> Any:

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_simest.adapter.evaluation import weighted_variables
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.log_density import LogDensity
-from pymc_simest.adapter.results import weighted_variables
 from pymc_simest.optimize.objective import FAR, settles
 from pymc_simest.optimize.search import Maximum
 
@@ -23,7 +23,9 @@ _WIDE = 10.0  # the standard error of a logarithm whose argument is a tenth of i
 Maximiser = Callable[[LogDensity, np.ndarray], Maximum]
 
 
-def _put(theta: np.ndarray, where: np.ndarray | int, values: np.ndarray | float) -> np.ndarray:
+def _put(
+    theta: np.ndarray, where: np.ndarray | int | np.integer, values: np.ndarray | float
+) -> np.ndarray:
     theta = theta.copy()
     theta[where] = values
     return theta

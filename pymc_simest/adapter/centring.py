@@ -7,10 +7,12 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.evaluation import AtPoints
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel, check_data, element_labels
-from pymc_simest.adapter.results import function_of_draws
+from pymc_simest.adapter.results import AnyResult, as_result
 from pymc_simest.distributions.structural.bank import Reweighting, effective_share, reweightings
+from pymc_simest.distributions.structural.variable import StructuralRV
 from pymc_simest.errors import Problem
 from pymc_simest.optimize.differences import jacobian
 
@@ -21,7 +23,7 @@ End = TypeVar("End")
 
 def solved_variables(model: pm.Model) -> list[TensorVariable]:
     """List the observed variables whose outcomes come from a black box."""
-    return [rv for rv in simulated_variables(model) if rv.owner.op.structure]
+    return [rv for rv in simulated_variables(model) if isinstance(rv.owner.op, StructuralRV)]
 
 
 class Centring:
@@ -142,7 +144,7 @@ class Centring:
         return problems
 
 
-def recentre(result: Any, model: pm.Model | None = None) -> None:
+def recentre(result: AnyResult, model: pm.Model | None = None) -> None:
     """Put the centre of each ``Structural`` variable's draws at some parameter values.
 
     Fits and ``ps.sample`` find their own centre, and leave it in place. ``pm.sample`` and
@@ -159,9 +161,8 @@ def recentre(result: Any, model: pm.Model | None = None) -> None:
     if not (variables := solved_variables(model)):
         raise ValueError("The model has no observed Structural variable.")
     check_data(model)
-    if hasattr(result, "posterior"):
-        result = {k: v.mean(("chain", "draw")) for k, v in result.posterior.data_vars.items()}
+    point = as_result(result, model).mean()
     for rv in variables:
         structure = rv.owner.op.structure
         inputs = structure.split(rv.owner.op.dist_params(rv.owner))[0]
-        structure.move(next(function_of_draws(result, inputs, model, 1)[1]))
+        structure.move(next(iter(AtPoints(point, inputs, model, 1))))

@@ -3,25 +3,30 @@
 from collections.abc import Iterable, Sequence
 
 import pymc as pm
-from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import observed_variables
-from pymc_simest.distributions.protocol import SimulatedRV
-from pymc_simest.graph.kernel_op import KernelOp
+from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV, given_to
+from pymc_simest.graph.simulations import is_simulation
+from pymc_simest.graph.values import is_random
 from pymc_simest.simulators.settings import Simulator
 
 
+def outcome_variables(model: pm.Model) -> list[TensorVariable]:
+    """List the observed variables that follow the package's protocol, exact or simulated."""
+    return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, OutcomeRV)]
+
+
 def simulated_variables(model: pm.Model) -> list[TensorVariable]:
-    """List the observed variables whose likelihood is simulated."""
+    """List those of them whose likelihood is simulated."""
     return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, SimulatedRV)]
 
 
-def simulations(term: TensorVariable) -> list[Apply]:
-    """List the nodes of a graph that draw for a simulation."""
-    nodes = (v.owner for v in ancestors([term]) if v.owner and isinstance(v.owner.op, KernelOp))
-    return list(dict.fromkeys(nodes))
+def has_simulated_parameter(rv: TensorVariable) -> bool:
+    """Say whether a simulation enters a variable's parameters, which biases its likelihood."""
+    upstream = ancestors(given_to(rv), blockers=[x for x in ancestors([rv]) if is_random(x)])
+    return any(x.owner and is_simulation(x.owner) for x in upstream)
 
 
 def log_densities(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
@@ -32,7 +37,7 @@ def log_densities(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
 
 def under_simulator(model: pm.Model, rv: TensorVariable, simulator: Simulator) -> TensorVariable:
     """Return an observed variable's log-probabilities as another simulator gives them."""
-    logp = rv.owner.op.with_simulator(simulator).logp(model.rvs_to_values[rv], rv.owner.inputs)
+    logp = rv.owner.op.with_simulator(simulator).logp(model.rvs_to_values[rv], rv.owner)
     return model.replace_rvs_by_values([logp])[0]
 
 

@@ -17,14 +17,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.linalg import solve_triangular
 
-from pymc_simest._compat import observed_variables
+from pymc_simest.adapter.factors import outcome_variables
 from pymc_simest.adapter.ties import Tie
 from pymc_simest.distributions.covariance.structures import (
     CovarianceStructure,
     find_structures,
     internal_variables,
 )
-from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.distributions.protocol import given_to
 from pymc_simest.errors import listed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import held
@@ -32,9 +32,8 @@ from pymc_simest.graph.values import held
 
 def check_data(model: pm.Model) -> None:
     """Check the data as they stand now; ``pm.set_data`` may have changed them."""
-    for rv in observed_variables(model):
-        if isinstance(op := rv.owner.op, SimulatedRV):
-            op.check_data(rv.name, model.rvs_to_values[rv], op.dist_params(rv.owner))
+    for rv in outcome_variables(model):
+        rv.owner.op.check_data(rv.name, model.rvs_to_values[rv], given_to(rv))
 
 
 def check_start(model: pm.Model, start: Any) -> list[Mapping[str, Any] | None]:
@@ -109,7 +108,6 @@ class FlatModel:
         other = copy(self)
         other.start, other.theta = start, pt.dvector("theta", shape=start.shape)
         other._evaluators = {}
-        vars(other).pop("natural", None)
         return other
 
     def starting_at(self, start: np.ndarray) -> "FlatModel":
@@ -262,7 +260,6 @@ class FlatModel:
             self._evaluators[key] = make([self.theta], graphs)
         return self._evaluators[key]
 
-    @cached_property
-    def natural(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The free variables on their natural scale, as one vector."""
-        return joined(self.evaluator(self.model.free_RVs, quick=True))
+    def natural(self, theta: np.ndarray) -> np.ndarray:
+        """Return the free variables on their natural scale, as one vector."""
+        return joined(self.evaluator(self.model.free_RVs, quick=True))(theta)

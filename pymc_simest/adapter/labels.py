@@ -9,9 +9,11 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_simest._compat import as_idata
+from pymc_simest._compat import Trace, as_idata
 from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels
-from pymc_simest.distributions.protocol import Names
+from pymc_simest.distributions.descriptions import Names
+from pymc_simest.distributions.protocol import given_to
+from pymc_simest.frames.design import IDENTITY, design_behind
 from pymc_simest.graph.values import current_shape, typical_value
 
 Axes = Mapping[str, Mapping[str, Sequence[Any]]]
@@ -50,12 +52,12 @@ def _coordinates_behind(model: pm.Model, rv: TensorVariable, size: int) -> Seque
 
 
 def names_in(model: pm.Model, rv: TensorVariable) -> Names:
-    """Return the labels that the model has for a simulated variable's units and outcomes."""
+    """Return the labels that the model has for an observed variable's units and outcomes."""
     op, dims = rv.owner.op, model.named_vars_to_dims.get(rv.name) or (None,)
     units = model.coords.get(dims[0]) if rv.ndim <= op.ndim_supp + 1 else None
-    if op.frame:
-        return Names(rv.name, units, op.frame.outcomes)
-    offered = op.alternatives(op.dist_params(rv.owner))
+    if design := design_behind(rv):
+        return Names(rv.name, units, design.outcomes, design.interchangeable)
+    offered = op.alternatives(given_to(rv))
     size = None if offered is None else offered.type.shape[-1]  # only choices have it in their type
     return Names(rv.name, units, _coordinates_behind(model, rv, size) if size else None)
 
@@ -88,7 +90,13 @@ def observed_data(model: pm.Model) -> xr.Dataset:
     return xr.Dataset(observed)
 
 
-def as_posterior(draws: xr.Dataset, observed: xr.Dataset) -> Any:
-    """Return draws along ``chain`` and ``draw`` as ``pm.sample`` would."""
+def as_posterior(draws: xr.Dataset, observed: xr.Dataset, identity: int | None = None) -> Trace:
+    """Return draws along ``chain`` and ``draw`` as ``pm.sample`` would.
+
+    ``identity`` is that of the model's design, if it has one.
+    """
     draws = draws.assign_coords({dim: range(draws.sizes[dim]) for dim in ("chain", "draw")})
-    return as_idata({"posterior": draws, "observed_data": observed})
+    groups = {"posterior": draws, "observed_data": observed}
+    if identity is not None:
+        groups["constant_data"] = xr.Dataset({IDENTITY: np.uint32(identity)})
+    return as_idata(groups)

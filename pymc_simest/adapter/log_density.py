@@ -14,8 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.penalty import Penalty
-from pymc_simest.distributions.protocol import Anchor
-from pymc_simest.graph.kernel_op import LogProbOp
+from pymc_simest.graph.kernel_op import Anchor, LogProbOp
 from pymc_simest.graph.values import substituted
 from pymc_simest.optimize.objective import Evaluation, Objective
 
@@ -48,7 +47,7 @@ def _expanded(
         if not isinstance(node.op, LogProbOp):
             return None
         logp = earlier(node.outputs[0])
-        for k, derivative in zip(node.op.differentiable, node.outputs[1:], strict=True):
+        for k, derivative in zip(node.op.differentiable_inputs, node.outputs[1:], strict=True):
             if theta not in ancestors([inputs[k]]):
                 continue
             then, slope = earlier(node.inputs[k]), earlier(derivative).flatten(2)

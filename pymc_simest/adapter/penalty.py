@@ -8,10 +8,11 @@ import pytensor
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.factors import simulated_variables
+from pymc_simest.adapter.factors import outcome_variables
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.covariance.structures import CovarianceStructure
+from pymc_simest.distributions.protocol import given_to
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import typical_value, unwrapped
 from pymc_simest.optimize.differences import jacobian
@@ -32,8 +33,8 @@ def _own_covariance(flat: FlatModel, structure: CovarianceStructure) -> Covarian
 def _estimated(flat: FlatModel, factors: Sequence[TensorVariable]) -> list[Covariance]:
     """List the distributions' covariances, and the structures that those do not show."""
     given = {}
-    for rv in simulated_variables(flat.model):
-        if covariance := rv.owner.op.covariance(rv.owner.op.dist_params(rv.owner)):
+    for rv in outcome_variables(flat.model):
+        if covariance := rv.owner.op.covariance(given_to(rv)):
             given[unwrapped(covariance.variable)] = covariance
     found, shown, used = list(given.values()), set(ancestors(given)), set(ancestors(factors))
     for structure in flat.structures:

@@ -1,106 +1,159 @@
-"""A model's simulated variables at the parameter values in a fit or a posterior."""
+"""Reading any result, a fit or a posterior, and checking that it belongs to a model."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from pymc_simest._compat import observed_variables
-from pymc_simest.distributions.protocol import WeightedRV, Weights
-from pymc_simest.graph.numpy_mode import compile_to_numpy
-from pymc_simest.graph.values import current_shape, substituted, typical_value
+from pymc_simest._compat import Trace, group_of
+from pymc_simest.distributions.covariance.structures import internal_variables
+from pymc_simest.errors import FitWarning, listed
+from pymc_simest.frames.design import IDENTITY, design_digest, design_of
 
-
-def weighted_variables(model: pm.Model) -> list[TensorVariable]:
-    """List the observed variables whose likelihood averages weights over latent draws."""
-    return [rv for rv in observed_variables(model) if isinstance(rv.owner.op, WeightedRV)]
+_REBUILD = "Build the model as it was fitted, from the same rows, and pass new rows in data=."
 
 
-def points_in(result: Any, names: list[str], most: int) -> tuple[Any, list[list[np.ndarray]]]:
-    """Return positions and the named values: one set, or up to ``most`` over a posterior."""
-    if not isinstance(most, Integral) or most < 1:
-        raise ValueError(f"max_samples must be an integer, 1 or more; got {most!r}.")
-    source = getattr(result, "posterior", getattr(result, "params", result))
-    if not isinstance(source, Mapping):
-        raise TypeError(
-            "result must be a Fit, a posterior, or a dict of parameter values; "
-            f"got {type(result).__name__}."
-        )
-    if missing := [name for name in names if name not in source]:
-        raise KeyError(f"result lacks the variables {missing}. Is it from another model?")
-    if undefined := [name for name in names if np.isnan(np.asarray(source[name], float)).any()]:
-        raise ValueError(
-            f"result has NaN for {undefined}, which the data did not identify. Fit the model "
-            "without them, or pass a dict of values."
-        )
-    if not (names and {"chain", "draw"} <= set(getattr(source[names[0]], "dims", ()))):
-        return [0], [[np.asarray(source[name]) for name in names]]
-    arrays = [source[name].transpose("chain", "draw", ...).values for name in names]
-    n_chains, n_draws = arrays[0].shape[:2]
-    picks = (
-        np.linspace(0, n_chains * n_draws - 1, min(most, n_chains * n_draws)).round().astype(int)
-    )
-    return picks, [[np.asarray(x[divmod(k, n_draws)]) for x in arrays] for k in picks]
+@dataclass(frozen=True)
+class Result:
+    """Values of a model's variables, whatever estimator gave them.
 
-
-def function_of_draws(
-    result: Any, outputs: Sequence[TensorVariable], model: pm.Model, most: int, every: bool = False
-) -> tuple[Any, Iterator[list[np.ndarray]]]:
-    """Return the positions of some points in a result, and expressions' values at each.
-
-    Unless ``every``, the result need only have the free variables that the expressions use.
+    ``values`` has a posterior's draws along ``chain`` and ``draw``, and else one value of each.
+    The other attributes say where they came from, as far as that is known.
     """
-    outputs = [x.copy() for x in outputs]
-    upstream = set(ancestors(outputs, blockers=model.basic_RVs))
-    free = [x for x in model.free_RVs if every or x in upstream]
-    inputs = [x.type(x.name) for x in free]
-    known = dict(zip(free, inputs, strict=True)) | {
-        x: model.rvs_to_values[x] for x in model.observed_RVs
-    }
-    evaluate = compile_to_numpy(inputs, substituted(outputs, known), rewrite=every)
-    picks, points = points_in(result, [x.name for x in free], most)
-    for x, value in zip(free, points[0], strict=True):
-        if value.shape != (shape := current_shape(x)) and None not in shape:
-            raise ValueError(f"result has shape {value.shape} for {x.name!r}; it must be {shape}.")
 
-    def at(point: list[np.ndarray]) -> list[np.ndarray]:
-        with np.errstate(all="ignore"):
-            return evaluate(*(v.astype(x.dtype) for v, x in zip(point, inputs, strict=True)))
+    kind: Literal["fit", "posterior", "importance sample", "values"]
+    values: Mapping
+    resample: Callable[[], Mapping] | None = None
+    """Gives draws, if ``values`` are only their means."""
+    model: pm.Model | None = None
+    identity: int | None = None
+    digest: str | None = None
+    data: Mapping = field(default_factory=dict)
 
-    return picks, map(at, points)
+    def _has_draws(self, name: str) -> bool:
+        value = self.values[name]
+        return isinstance(value, xr.DataArray) and {"chain", "draw"} <= set(value.dims)
+
+    def mean(self) -> "Result":
+        """Return one value of each variable."""
+        means = {
+            k: x.mean(("chain", "draw")) if self._has_draws(k) else x
+            for k, x in self.values.items()
+        }
+        return Result("values", means)
+
+    def require(self, names: Sequence[str]) -> None:
+        """Refuse a result that lacks some variables."""
+        if missing := [name for name in names if name not in self.values]:
+            raise KeyError(f"result lacks the variables {missing}. Is it from another model?")
+
+    def points(self, names: Sequence[str], most: int) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+        """Return positions and the named values: one set, or up to ``most`` over a posterior."""
+        if not isinstance(most, Integral) or most < 1:
+            raise ValueError(f"max_samples must be an integer, 1 or more; got {most!r}.")
+        if self.resample is not None:
+            return Result("posterior", self.resample()).points(names, most)
+        self.require(names)
+        if undefined := [x for x in names if np.isnan(np.asarray(self.values[x], float)).any()]:
+            raise ValueError(
+                f"result has NaN for {undefined}, which the data did not identify. Fit the model "
+                "without them, or pass a dict of values."
+            )
+        if not (names and self._has_draws(names[0])):
+            return np.zeros(1, int), [[np.asarray(self.values[name]) for name in names]]
+        arrays = [self.values[name].transpose("chain", "draw", ...).values for name in names]
+        n_chains, n_draws = arrays[0].shape[:2]
+        total = n_chains * n_draws
+        picks = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+        return picks, [[np.asarray(x[divmod(k, n_draws)]) for x in arrays] for k in picks]
+
+    def require_same_rows(self, model: pm.Model) -> None:
+        """Refuse a result from other rows, from which centres, knots and levels were learned."""
+        design = design_of(model)
+        same = self.digest in (None, design_digest(model))
+        for name in (x.container for x in design.groups) if design else ():
+            if design and name in self.data:
+                theirs, ours = self.data[name], design.stored[name]
+                same = same and theirs.shape == ours.shape and np.allclose(theirs, ours)
+        if not same:
+            raise ValueError(
+                f"result comes from a model with other terms, options or data. {_REBUILD}"
+            )
+
+    def require_belonging(self, model: pm.Model) -> None:
+        """Refuse a result whose variables mean something else in this model."""
+        if model is self.model:
+            return
+        design, known = design_of(model), False
+        if design is not None:
+            known = self.identity == design.identity
+            dims = {"alternative", *(x.dim for x in design.groups)}
+            arrays = [x for x in self.values.values() if isinstance(x, xr.DataArray)]
+            labels = {
+                dim: x[dim].values.tolist()
+                for x in arrays
+                for dim in dims & set(x.coords) & set(x.dims)
+            }
+            relabelled = any(x != list(model.coords.get(dim, ())) for dim, x in labels.items())
+            if relabelled or not (known or self.identity is None):
+                raise ValueError(
+                    "result comes from a model with other terms, options or data, such as another "
+                    f"family, structure or mixing distribution. {_REBUILD}"
+                )
+        unused = [
+            str(x) for x in self.values if x not in model.named_vars and not str(x).endswith("__")
+        ]
+        shapes = {str(k): np.shape(x)[2 * self._has_draws(k) :] for k, x in self.values.items()}
+        internal = internal_variables(shapes)
+        if foreign := [x for x in unused if x in internal]:
+            raise ValueError(
+                f"result has {listed(foreign)}, so it comes from a model with another structure. "
+                "Build the model as it was fitted."
+            )
+        if unused and not known and self.kind != "importance sample":
+            message = (
+                f"result has {listed(unused)}, which the model lacks and so ignores. If it comes "
+                "from another model, the answers are wrong. Otherwise leave those variables out."
+            )
+            warnings.warn(message, FitWarning, stacklevel=4)
 
 
-def values_at(
-    result: Any, rv: TensorVariable, model: pm.Model, most: int
-) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
-    """Yield a variable's observed data and the values of its parameters, for each point."""
-    op, value = rv.owner.op, model.rvs_to_values[rv]
-    _, points = function_of_draws(result, op.dist_params(rv.owner), model, most)
-    op.check_data(rv.name, value, op.dist_params(rv.owner))
-    observed = np.asarray(typical_value(value))
-    return ((observed, numbers) for numbers in points)
+class Estimates(ABC):
+    """One of the package's own results."""
+
+    @abstractmethod
+    def _as_result(self) -> Result:
+        """Return its values and its origin."""
 
 
-def require_possible(name: str, possible: np.ndarray) -> None:
-    """Refuse parameter values at which some unit's data cannot occur."""
-    if not possible.all():
-        raise ValueError(
-            f"The data of {name!r} have no probability at these parameter values, first in unit "
-            f"{np.argmin(possible)}. Check that each value is within its range."
+AnyResult = Estimates | Trace | Mapping[str, ArrayLike]
+"""A ``Fit``, an ``ImportanceSample``, what ``pm.sample`` returns, or values by name."""
+
+
+def as_result(result: object, model: pm.Model | None = None, argument: str = "result") -> Result:
+    """Read a fit, a posterior, an importance sample or a dict; check that it suits ``model``."""
+    if isinstance(result, Result):
+        found = result
+    elif isinstance(result, Estimates):
+        found = result._as_result()
+    elif (posterior := group_of(result, "posterior")) is not None:
+        data = group_of(result, "constant_data") or xr.Dataset()
+        identity = int(data[IDENTITY].values.item()) if IDENTITY in data else None
+        found = Result("posterior", posterior, identity=identity, data=data)
+    elif isinstance(result, Mapping):
+        found = Result("values", result.to_dataset() if isinstance(result, xr.DataTree) else result)
+    else:
+        raise TypeError(
+            f"{argument} must be a Fit, a posterior, an ImportanceSample, or a dict of parameter "
+            f"values; got {type(result).__name__}."
         )
-
-
-def typical_weights(
-    result: Any, rv: TensorVariable, model: pm.Model, most: int, simulator: Any = None
-) -> Weights:
-    """Return each unit's medians over the points. The default simulator is the variable's."""
-    op = rv.owner.op
-    found = [op.weights(*x, simulator or op.simulator) for x in values_at(result, rv, model, most)]
-    effective, error = np.median([(x.effective_draws, x.error) for x in found], axis=0)
-    require_possible(rv.name, effective > 0)
-    return replace(found[0], effective_draws=effective, error=error)
+    if model is not None:
+        found.require_belonging(model)
+    return found

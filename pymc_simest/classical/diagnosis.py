@@ -11,7 +11,8 @@ from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.classical.singular import singular_problems
-from pymc_simest.distributions.protocol import Finding, SimulatedRV
+from pymc_simest.distributions.descriptions import Finding
+from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV, given_to
 from pymc_simest.errors import Problem
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.curvature import Curvature, unit_scores
@@ -19,7 +20,7 @@ from pymc_simest.optimize.objective import settles
 from pymc_simest.optimize.search import Maximum
 from pymc_simest.simulators.settings import Simulator
 
-Simulators = Mapping[str, Simulator | None]
+Simulators = Mapping[str, Simulator]
 INVOLVED = 1e-3
 """The share of a unit vector from which an entry counts as part of a direction."""
 _FAR = 8.0
@@ -155,13 +156,12 @@ def _ask_distributions(
 
     capacity = np.inf if flat.model.potentials else 0.0
     for rv in flat.model.observed_RVs:
-        if not isinstance(op := rv.owner.op, SimulatedRV):
+        if not isinstance(op := rv.owner.op, OutcomeRV):
             capacity = np.inf
             continue
-        parameters, op = (
-            op.dist_params(rv.owner),
-            op.with_simulator(simulators.get(rv.name) or op.simulator),
-        )
+        if isinstance(op, SimulatedRV):
+            op = op.with_simulator(simulators.get(rv.name, op.simulator))
+        parameters = given_to(rv)
         capacity += op.capacity(parameters, value_of)
         observed = np.asarray(typical_value(flat.model.rvs_to_values[rv]))
         for finding in op.diagnose(names_in(flat.model, rv), observed, parameters, value_of):

@@ -4,40 +4,54 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from numbers import Real
-from typing import Any, Literal
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import solved_variables
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel, check_data
 from pymc_simest.adapter.labels import reported_variables
-from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.classical import requirements, singular
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.fixed import start_at, with_fixed
 from pymc_simest.classical.likelihood import Likelihood
+from pymc_simest.classical.options import FitOptions
 from pymc_simest.classical.problems import HARMLESS
 from pymc_simest.classical.random_effects import refuse_random_effects
-from pymc_simest.classical.results.covariances import Covariances, check_kind, default_kind
+from pymc_simest.classical.results.covariances import Covariances, default_kind
 from pymc_simest.classical.results.delta import PointEstimate, Reported
+from pymc_simest.classical.results.fingerprints import fingerprints
 from pymc_simest.classical.results.inference import Inference, Recipe
 from pymc_simest.classical.results.report import PENALTY
+from pymc_simest.classical.units import Units
+from pymc_simest.distributions.structural.bank import Structure
 from pymc_simest.errors import FitWarning, Problem
-from pymc_simest.optimize.optimizers import Optimizer, as_optimizer
+from pymc_simest.frames.design import design_digest
+from pymc_simest.frames.ordering import in_model_order
+from pymc_simest.graph.draws import Draws
+from pymc_simest.optimize.optimizers import as_optimizer
 from pymc_simest.simulators.settings import Simulator
-from pymc_simest.simulators.toolbox import require_count
 
 _MOST_RAISES = 3
 _USUAL_TOLERANCE = 0.05
 _SLIGHT_NOISE = 0.2  # of a standard error, which adds 2% to the total error
 _MOST_WORK = 2**27  # units times draws times parameters; such a round takes about half a minute
+
+
+class Weighted(Protocol):
+    """Something that sums over weighted units."""
+
+    units: Units
+
+    def reweigh(self) -> None:
+        """Follow the units' weights as they now stand."""
 
 
 @dataclass
@@ -63,7 +77,7 @@ class Solution:
         return [x for x in self.problems if x.kind not in harmless]
 
 
-def _work(structures: Sequence[Any]) -> dict[str, int]:
+def _work(structures: Sequence[Structure]) -> dict[str, int]:
     """Return the running counts of black-box solves, and of centres for their draws."""
     counts = [(x.box.count, x.n_centres) for x in structures]
     return {"solves": sum(x[0] for x in counts), "centres": sum(x[1] for x in counts)}
@@ -76,83 +90,47 @@ class Estimator:
     brief = False
     """Whether to leave out what only a fit's report needs, such as its simulation errors."""
 
-    def __init__(
-        self,
-        model: pm.Model | None,
-        *,
-        start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-        n_starts: int = 1,
-        fixed: Mapping[str, Any] | None = None,
-        weights: Any = None,
-        weight_type: str | None = None,
-        covariance: str | None = None,
-        cluster: Any = None,
-        draws: int | None = None,
-        simulation_tolerance: float | None = 0.05,
-        random_seed: Any = None,
-        include: Sequence[str] = (),
-        include_potentials: bool | None = None,
-        penalty: float | Literal["auto"] = "auto",
-        optimizer: str | Optimizer | None = None,
-        max_iterations: int = 2000,
-        progressbar: bool = True,
-        compile_kwargs: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.options = {k: x for k, x in locals().items() if k not in ("self", "model")}
+    def __init__(self, model: pm.Model | None, **given: Any) -> None:
+        options = FitOptions(**given)
+        self.options = dict(vars(options))
         self.model = model = pm.modelcontext(model)
-        if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
-            raise ValueError(
-                f"max_iterations must be an integer, 1 or more; got {max_iterations!r}."
-            )
-        require_count("n_starts", n_starts, 1)
-        if draws is not None:
-            require_count("draws", draws, 1)
-        if not (
-            simulation_tolerance is None
-            or (isinstance(simulation_tolerance, Real) and simulation_tolerance > 0)
-        ):
-            raise ValueError(
-                "simulation_tolerance must be a positive number, or None; got "
-                f"{simulation_tolerance!r}."
-            )
-        if not isinstance(start, Mapping | list | tuple | None):
-            raise TypeError(
-                f"start must be a dict of values by name, or a list of dicts; got {start!r}."
-            )
-        check_kind(covariance, cluster)
-        singular.check_penalty(penalty)
-        self.automatic = penalty == "auto"
-        self.strength = 0.0 if self.automatic else float(penalty)
-        self.optimizer = as_optimizer(optimizer)
-        self.factors = requirements.likelihood_factors(model, include_potentials)
+        self.automatic = options.penalty == "auto"
+        self.strength = 0.0 if self.automatic else float(options.penalty)
+        self.optimizer = as_optimizer(options.optimizer)
+        self.factors = requirements.likelihood_factors(model, options.include_potentials)
         check_data(model)
-        weights = requirements.in_model_order(model, "weights", weights)
-        cluster = requirements.in_model_order(model, "cluster", cluster)
-        self.has_start = start is not None and len(start) > 0
-        self.n_starts, self.draws = n_starts, draws
-        self.covariance, self.cluster, self.weighting = covariance, cluster, (weights, weight_type)
-        self.tolerance = simulation_tolerance
-        self.max_iterations = max_iterations
-        self.progressbar = progressbar
-        self.seed = (
-            0 if random_seed is None else int(np.random.default_rng(random_seed).integers(2**63))
-        )
-        self.simulators = {}
-        for rv in simulated_variables(model):
-            own = rv.owner.op.simulator.reseeded(self.seed)
-            self.simulators[rv] = own if draws is None else replace(own, draws=draws)
+        self.weighting = in_model_order(model, "weights", options.weights), options.weight_type
+        self.cluster = in_model_order(model, "cluster", options.cluster)
+        self.covariance = options.covariance
+        self.has_start = options.start is not None and len(options.start) > 0
+        self.n_starts = options.n_starts
+        self.draws = options.draws
+        self.tolerance = options.simulation_tolerance
+        self.max_iterations = options.max_iterations
+        self.progressbar = options.progressbar
+        self.seed = 0
+        if options.random_seed is not None:
+            self.seed = int(np.random.default_rng(options.random_seed).integers(2**63))
+        self.simulators = {
+            rv: self.adjusted(rv.owner.op.simulator) for rv in simulated_variables(model)
+        }
         with np.errstate(all="ignore"):
-            flat = FlatModel(model, None, compile_kwargs)
-            given = (start or [None]) if isinstance(start, Sequence) else [start]
-            starts = [*(start_at(flat, x) for x in given), flat.start]
+            flat, start = FlatModel(model, None, options.compile_kwargs), options.start
+            stated = (start or [{}]) if isinstance(start, Sequence) else [start or {}]
+            starts = [*(start_at(flat, x) for x in stated), flat.start]
             self.flat = flat.starting_at(starts[0])
-            if fixed:
-                self.flat, starts = with_fixed(self.flat, fixed, starts)
+            if options.fixed:
+                self.flat, starts = with_fixed(self.flat, options.fixed, starts)
             *self.starts, self._default_start = starts
             refuse_random_effects(self.flat)
-            include = [include] if isinstance(include, str) else include
+            include = [options.include] if isinstance(options.include, str) else options.include
             self._variables = reported_variables(self.flat, include)
         self._loaded = False
+
+    def adjusted(self, simulator: Simulator) -> Simulator:
+        """Return a model's simulator under this fit's seed and draws."""
+        own = simulator.reseeded(self.seed)
+        return own if self.draws is None else replace(own, draws=self.draws)
 
     @cached_property
     def reported(self) -> Reported:
@@ -161,8 +139,15 @@ class Estimator:
 
     def first_likelihood(self, simulators: Mapping[TensorVariable, Simulator]) -> Likelihood:
         """Build a likelihood. That may give ``flat`` new axes, so no other graph may precede it."""
+        build = partial(
+            Likelihood,
+            factors=self.factors,
+            simulators=simulators,
+            weighting=self.weighting,
+            adjust=self.adjusted,
+        )
         with np.errstate(all="ignore"):
-            likelihood = Likelihood(self.flat, self.factors, simulators, self.weighting)
+            likelihood = build(self.flat)
             if self.has_start:
                 self.starts = [likelihood.off_plateaus(x, self._default_start) for x in self.starts]
                 self.flat.start = self.starts[0]
@@ -170,21 +155,21 @@ class Estimator:
                 return likelihood
             self.flat = self.flat.rebased(basis)
             self.starts = [self.flat.in_basis(x) for x in self.starts]
-            return Likelihood(self.flat, self.factors, simulators, self.weighting)
+            return build(self.flat)
 
-    def simulations(self) -> Mapping[str, Simulation | Any]:
+    def simulations(self) -> Mapping[str, Draws]:
         """Return, by variable, the draws that the estimates depend on."""
         raise NotImplementedError
 
-    def weighted(self) -> list[Any]:
-        """Return what holds ``units``, and must ``reweigh`` when their weights change."""
+    def weighted(self) -> list[Weighted]:
+        """Return all that must follow the units' weights when those change."""
         raise NotImplementedError
 
-    def kind(self, units: Any, with_noise: bool) -> str:
+    def kind(self, units: Units, with_noise: bool) -> str:
         """Return the covariance that the fit will report."""
         return self.covariance or default_kind(units, with_noise, self.cluster)
 
-    def _helpers(self) -> list[Any]:
+    def _helpers(self) -> list[Draws]:
         """Return other draws, which are raised in step with those."""
         return []
 
@@ -196,7 +181,9 @@ class Estimator:
         found = solution.covariances
         kind = self.kind(found.units, found.with_noise) if found else self.covariance or "none"
         data = {
-            x: x.get_value(borrow=True) for x in self.model.data_vars if hasattr(x, "get_value")
+            x: x.get_value(borrow=True)
+            for x in self.model.data_vars
+            if isinstance(x, SharedVariable)
         }
         inference = Inference(
             self.reported.at(solution.point),
@@ -212,9 +199,12 @@ class Estimator:
             n_params=len(solution.point.theta),
             n_iterations=solution.n_iterations,
             covariance_type=kind,
-            draws={name: x.draws for name, x in self.simulations().items() if x and x.draws},
+            draws={name: x.count for name, x in self.simulations().items() if x},
             evidence=solution.evidence | penalty,
-            design_digest=getattr(requirements.frame_of(self.model), "digest", None),
+            design_digest=design_digest(self.model),
+            _fingerprints={}
+            if self.brief
+            else fingerprints(self.model, self.factors, self.weighted()[0].units),
             **inference.results(),
             **solution.facts,
         )
@@ -244,8 +234,7 @@ class Estimator:
 
     def _worth_raising(self, share: float, factor: int) -> bool:
         """Say no to a long round against noise that adds next to nothing to the total error."""
-        own = [x for x in self.simulations().values() if isinstance(x, Simulation) and x.adjustable]
-        work = factor * sum(x.draws * x.n_units for x in own) * len(self.flat.start)
+        work = factor * sum(x.raisable for x in self.simulations().values()) * len(self.flat.start)
         strict = self.tolerance is not None and self.tolerance < _USUAL_TOLERANCE
         return strict or share > _SLIGHT_NOISE or work <= _MOST_WORK
 

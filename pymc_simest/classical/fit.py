@@ -1,6 +1,7 @@
 """The result of a classical fit."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,12 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from pymc_simest._compat import Trace
 from pymc_simest.adapter.flat import element_labels
+from pymc_simest.adapter.results import Estimates, Result
 from pymc_simest.classical.hypotheses import HypothesisTest, wald
-from pymc_simest.classical.requirements import in_model_order
+from pymc_simest.classical.options import ByRow
 from pymc_simest.classical.results import report, storage
 from pymc_simest.classical.results.covariances import check_kind, default_kind
+from pymc_simest.classical.results.fingerprints import compare_outcomes
 from pymc_simest.classical.results.inference import Inference
 from pymc_simest.classical.results.summaries import (
     critical_value,
@@ -22,7 +27,8 @@ from pymc_simest.classical.results.summaries import (
     variable_of,
 )
 from pymc_simest.distributions.covariance.structures import internal_variables
-from pymc_simest.errors import Problem
+from pymc_simest.errors import FitWarning, Problem
+from pymc_simest.frames.ordering import in_model_order
 from pymc_simest.simulators.toolbox import require_count
 
 # What a likelihood ratio means after a penalised fit, by whether the smaller model's was one.
@@ -34,7 +40,7 @@ _PENALISED = {
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit:
+class Fit(Estimates):
     """Estimates and their errors, on the natural scale and with the model's coordinates.
 
     A saved or pickled fit keeps its numbers, but not the methods that need the model.
@@ -87,6 +93,17 @@ class Fit:
     _roots: tuple[np.ndarray, np.ndarray] | None = None
     """Roots of the summary's covariance, and of its part that is due to the draws."""
     _inference: Inference | None = None
+    _fingerprints: Mapping[str, str] = field(default_factory=dict)
+
+    def _as_result(self) -> Result:
+        identity = self._fingerprints.get("identity")
+        return Result(
+            "fit",
+            self.params,
+            model=self._inference.quantities.flat.model if self._inference else None,
+            identity=None if identity is None else int(identity),
+            digest=self.design_digest,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_inference": None}
@@ -174,7 +191,9 @@ class Fit:
         spread = pd.DataFrame(root, self.summary().index).loc[self.summary(var_names).index]
         return spread @ spread.T
 
-    def with_covariance(self, covariance: str | None = None, *, cluster: Any = None) -> "Fit":
+    def with_covariance(
+        self, covariance: str | None = None, *, cluster: ByRow | None = None
+    ) -> "Fit":
         """Return this fit under another covariance, without fitting again.
 
         Parameters
@@ -185,12 +204,12 @@ class Fit:
         """
         check_kind(covariance, cluster)
         found = self._live.require_convergence()
-        cluster = in_model_order(self._live.quantities.flat.model, "cluster", cluster)
-        kind = covariance or default_kind(found.units, found.with_noise, cluster)
-        inference = replace(self._live, root=found.root(kind, cluster))
+        labels = in_model_order(self._live.quantities.flat.model, "cluster", cluster)
+        kind = covariance or default_kind(found.units, found.with_noise, labels)
+        inference = replace(self._live, root=found.root(kind, labels))
         return replace(self, covariance_type=kind, **inference.results())
 
-    def delta(self, expression: Any, *, level: float = 0.95) -> pd.DataFrame:
+    def delta(self, expression: object, *, level: float = 0.95) -> pd.DataFrame:
         """Return the summary of any function of the parameters, by the delta method.
 
         ``expression`` is a PyTensor expression of the model's variables, a function of a Dataset
@@ -203,7 +222,7 @@ class Fit:
             q.labels, q.estimate, q.errors(live.root), noise, q.intervals(live.root, z)
         )
 
-    def wald_test(self, expression: Any, value: Any = 0.0) -> HypothesisTest:
+    def wald_test(self, expression: object, value: ArrayLike = 0.0) -> HypothesisTest:
         """Test jointly that all elements of ``expression``, as for ``delta``, equal ``value``."""
         q = self._live.derived(expression)
         if np.size(value) not in (1, len(q.estimate)):
@@ -216,6 +235,7 @@ class Fit:
     def lr_test(self, other: "Fit") -> HypothesisTest:
         """Test the smaller of two nested MSL fits to the same data against the larger."""
         small, large = sorted([self, other], key=lambda fit: fit.n_params)
+        outcomes = compare_outcomes(self._fingerprints, other._fingerprints)
         statistic = 2 * (large.loglik - small.loglik)
         noise = 2 * float(np.nan_to_num(np.hypot(small.loglik_error, large.loglik_error)))
         for failed, reason in (
@@ -224,7 +244,11 @@ class Fit:
                 "only MSL maximises the likelihood. Use wald_test",
             ),
             (not (self.converged and other.converged), "a fit did not converge"),
-            (self.n_obs != other.n_obs, "the fits have different numbers of observations"),
+            (
+                self.n_obs != other.n_obs and outcomes != "same",
+                "the fits have different numbers of observations",
+            ),
+            (outcomes == "other", "the fits explain different outcomes, or have other weights"),
             (small.n_params == large.n_params, "neither fit has fewer parameters. Compare aic"),
             (
                 "sampling" in (self.weight_type, other.weight_type),
@@ -237,6 +261,13 @@ class Fit:
         ):
             if failed:
                 raise ValueError(f"There is no likelihood-ratio test, as {reason}.")
+        if outcomes == "reordered":
+            warnings.warn(
+                "The two fits have the same outcomes in different orders. The test holds only if "
+                "their rows are the same ones; fit both in one order to be sure.",
+                FitWarning,
+                stacklevel=2,
+            )
         notes = [f"Its simulation error is {noise:.2g}."] * (noise > 0.05)
         if {self.covariance_type, other.covariance_type} & {"robust", "cluster"}:
             notes.append("It is not robust, and takes the units as independent.")
@@ -250,7 +281,13 @@ class Fit:
             " ".join(notes),
         )
 
-    def to_idata(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = 0) -> Any:
+    def to_idata(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        random_seed: int | np.random.Generator | None = 0,
+    ) -> Trace:
         """Return draws from the estimates' normal approximation, as ``pm.sample`` would.
 
         They are made on the unconstrained scale. ArviZ's summaries and plots, and

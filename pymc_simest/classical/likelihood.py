@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,17 +15,21 @@ from pytensor.tensor.random.type import RandomType
 from scipy.special import logsumexp
 
 from pymc_simest.adapter.centring import Centring
-from pymc_simest.adapter.factors import under_simulator
+from pymc_simest.adapter.factors import has_simulated_parameter, under_simulator
 from pymc_simest.adapter.flat import FlatModel, joined
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.penalty import Penalty
-from pymc_simest.adapter.simulation import Simulation, replicate_seed
+from pymc_simest.adapter.simulation import Simulation
+from pymc_simest.adapter.wrapped import kernel_units, noise_complaint
 from pymc_simest.classical.units import Units
-from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.distributions.protocol import OutcomeRV, given_to
 from pymc_simest.distributions.structural.bank import reweightings
-from pymc_simest.errors import FitError
+from pymc_simest.distributions.structural.variable import StructuralRV
+from pymc_simest.errors import FitError, Problem
+from pymc_simest.graph.draws import Draws, replicate_seed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.simulations import simulations, with_plans
 from pymc_simest.graph.values import is_data, typical_value
 from pymc_simest.optimize.conditioning import well_conditioned_basis
 from pymc_simest.optimize.curvature import unit_scores
@@ -35,18 +38,20 @@ from pymc_simest.optimize.search import Maximum
 from pymc_simest.simulators.settings import Simulator
 
 _VALUE_REPLICATES = 8
+_UNKNOWN_CELLS = 32  # taken for a unit of a Potential, to bound the memory of its draws
 
 
 def accurate_simulator(rv: TensorVariable, own: Simulator) -> Simulator:
     """Return a variable's default simulator, on draws that are independent of ``own``'s."""
-    return replace(rv.owner.op.default_simulator, random_seed=replicate_seed(own.random_seed, -1))
+    return replace(rv.owner.op.default_simulator, random_seed=replicate_seed(own.seed, -1))
 
 
 class Likelihood:
     """``objective`` has the weights scaled to a mean of 1; all else here is on their own scale.
 
     ``simulators`` gives settings for the simulated variables; draws that they leave open may be
-    raised. ``weighting`` holds the weights and their type.
+    raised. ``weighting`` holds the weights and their type. ``adjust`` changes the settings of the
+    simulations inside other factors.
     """
 
     def __init__(
@@ -54,7 +59,8 @@ class Likelihood:
         flat: FlatModel,
         factors: Sequence[TensorVariable],
         simulators: Mapping[TensorVariable, Simulator],
-        weighting: tuple[Any, Any] = (None, None),
+        weighting: tuple[object, str | None] = (None, None),
+        adjust: Callable[[Simulator], Simulator] = lambda simulator: simulator,
     ) -> None:
         self.flat, self.factors, self.strength, model = flat, factors, 0.0, flat.model
         stated = dict(
@@ -69,26 +75,61 @@ class Likelihood:
         self.units.rows = partial(observed_rows, model, factors, self.units.parts)
         rows = {x: np.count_nonzero(self.units.weights[self.units.parts[x.name]]) for x in stated}
         self.units.too_few = [x.name for x, n in rows.items() if 0 < n <= flat.behind(x).sum()]
-        self.simulations: dict[str, Any] = {}
+        self.simulations: dict[str, Draws] = {}
+        self.kernels: dict[str, Simulation] = {}
+        """Those of the draws that are a kernel's."""
+        self.simulators, parts = simulators, []
         for factor, term in stated.items():
-            op, own = factor.owner.op, simulators.get(factor)
-            build: Any = partial(_stated_or_other, model, factor, term)
-            n_units = int(np.prod(shapes[factor.name]))
-            open_ = own is not None and own.draws is None
-            if getattr(op, "structure", None):
-                [user] = reweightings(graph := build(own))
-                self.simulations[factor.name], user.graph = user, graph
+            if factor in simulators and simulators[factor] != factor.owner.op.simulator:
+                term = under_simulator(model, factor, simulators[factor])
+            if isinstance(factor.owner.op, StructuralRV):
+                [self.simulations[factor.name]] = reweightings(term)
             else:
-                data = np.asarray(typical_value(model.rvs_to_values[factor]) if own else 0)
-                cells = data.size / n_units
-                self.simulations[factor.name] = Simulation(build, own, op, n_units, open_, cells)
-        terms = pt.concatenate([x.graph.ravel() for x in self.simulations.values()])
+                simulation = self._simulation(factor, term, adjust)
+                self.simulations[factor.name] = self.kernels[factor.name] = simulation
+                term = simulation.graph
+            parts.append(term.ravel())
+        terms = pt.concatenate(parts)
         self._shared_weights = weights = pytensor.shared(self.units.weights)
         if self.units.weight_type:
             terms = pt.switch(weights > 0, terms, 0) * weights
         self.objective, self.centring = LogDensity(flat, [terms]), Centring.of(flat, terms)
         self.penalty = self.objective.penalty = Penalty(flat, factors)
         self.reweigh()
+
+    def _simulation(
+        self, factor: TensorVariable, term: TensorVariable, adjust: Callable[[Simulator], Simulator]
+    ) -> Simulation:
+        """Return the draws of any kernels in a factor's term."""
+        if not simulations(term):
+            return Simulation(term)
+        flat, n_units = self.flat, int(np.prod(self.units.shapes[factor.name]))
+        cells: float = _UNKNOWN_CELLS
+        if factor in flat.model.observed_RVs:
+            cells = np.asarray(typical_value(flat.model.rvs_to_values[factor])).size / n_units
+        if factor in self.simulators:
+            return Simulation(term, n_units, cells, by_unit=not has_simulated_parameter(factor))
+        term = with_plans(term, lambda _, plan: replace(plan, simulator=adjust(plan.simulator)))
+        count = compile_to_numpy([flat.theta], flat.in_theta([kernel_units(term)]), rewrite=False)
+        return Simulation(term, int(count(flat.start)[0]), cells)
+
+    def simulators_in_use(self) -> dict[str, Simulator]:
+        """Return the simulated variables' settings by name, with their draws as they now stand."""
+        found = {rv.name: own for rv, own in self.simulators.items() if rv.name in self.kernels}
+        return {
+            name: replace(own, draws=self.kernels[name].count) if self.kernels[name].raised else own
+            for name, own in found.items()
+        }
+
+    def wrapped_problems(self, logs: Sequence[np.ndarray]) -> list[Problem]:
+        """Report noisy simulations inside other factors, given the terms under several draws."""
+        own, problems = {rv.name for rv in self.simulators}, []
+        for name, simulation in self.kernels.items():
+            if simulation and name not in own and len(logs) > 1:
+                errors = np.std(np.array(logs)[:, self.units.parts[name]], axis=0, ddof=1)
+                if message := noise_complaint(name, errors, simulation.n_units, simulation.count):
+                    problems.append(Problem("degenerate weights", (name,), message))
+        return problems
 
     def reweigh(self) -> None:
         """Follow the units' weights as they stand; they must have been given some at first."""
@@ -166,8 +207,7 @@ class Likelihood:
         The gradient is split into rows whose simulation errors are independent.
         """
         drawn = [x for x in self.simulations.values() if x]
-        by_unit = self.objective.has_kernel and len(drawn) == 1
-        by_unit = by_unit and isinstance(only := drawn[0], Simulation) and only.by_unit
+        by_unit = self.objective.has_kernel and len(drawn) == 1 and drawn[0].by_unit
         for replicate in count():
             self.reseed(replicate)
             here = self.objective.at(end.theta, end.anchor)
@@ -199,7 +239,7 @@ class Likelihood:
         table, n = np.array(logs), len(logs)
         gap = table - table.mean(axis=0)
         bias = (np.log(n) - logsumexp(gap, axis=0)) * n / (n - 1)
-        spread: Any = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
+        spread = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
         if any(x.shared for x in self.centring.users.values()):
             spread = np.std(table @ weights, ddof=1)
         return float(weights @ own), min(float(weights @ bias), 0.0), float(spread)
@@ -216,7 +256,7 @@ class Likelihood:
                 )
             ).size:
                 variable, where = flat.model.named_vars[name], f"row {bad[0, 0]}"
-                if isinstance(variable.owner.op, SimulatedRV):
+                if isinstance(variable.owner.op, OutcomeRV):
                     names = names_in(flat.model, variable)
                     where = names.unit(bad[0, 0]) if names.units else where
                 raise FitError(
@@ -228,8 +268,8 @@ class Likelihood:
 
 def _refuse_singular(flat: FlatModel, factors: Sequence[TensorVariable], start: np.ndarray) -> None:
     """Blame a singular covariance, which only fixed= or start= can have made, before the data."""
-    for rv in (x for x in factors if isinstance(x.owner.op, SimulatedRV)):
-        if covariance := rv.owner.op.covariance(rv.owner.op.dist_params(rv.owner)):
+    for rv in (x for x in factors if isinstance(x.owner.op, OutcomeRV)):
+        if covariance := rv.owner.op.covariance(given_to(rv)):
             [value] = flat.evaluator([covariance.variable], quick=True)(start)
             if covariance.least_eigenvalue(value) < 1e-12:
                 raise FitError(
@@ -247,23 +287,16 @@ def observed_rows(
     for factor in factors:
         n_units = parts[factor.name].stop - parts[factor.name].start
         seen = np.ones(n_units)
-        if isinstance(op := factor.owner.op, SimulatedRV):
+        if isinstance(op := factor.owner.op, OutcomeRV):
             observed = np.asarray(typical_value(model.rvs_to_values[factor]))
-            seen = op.observations(observed, op.dist_params(factor.owner))
+            seen = op.observations(observed, given_to(factor))
         counts.append(seen.reshape(n_units, -1).sum(axis=1))
     return np.concatenate(counts)
 
 
-def _stated_or_other(
-    model: Any, factor: TensorVariable, term: TensorVariable, simulator: Any
-) -> TensorVariable:
-    same = simulator == getattr(factor.owner.op, "simulator", None)
-    return term if same else under_simulator(model, factor, simulator)
-
-
 def _term_shape(flat: FlatModel, factor: TensorVariable, term: TensorVariable) -> tuple[int, ...]:
     """Return a factor's shape of units, without simulating it if that can be helped."""
-    if isinstance(factor.owner.op, SimulatedRV):
+    if isinstance(factor.owner.op, OutcomeRV):
         term = flat.model.rvs_to_values[factor][(..., *[0] * (factor.ndim - term.ndim))]
     quick = compile_to_numpy([flat.theta], flat.in_theta([term]), rewrite=False)
     return np.shape(quick(flat.start)[0])

@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_simest.adapter.bounds import pin_to_bounds
 from pymc_simest.adapter.log_density import LogDensity
-from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.likelihood import Likelihood
@@ -17,6 +16,7 @@ from pymc_simest.classical.problems import HARMLESS
 from pymc_simest.classical.results.delta import PointEstimate
 from pymc_simest.classical.singular import AUTOMATIC_STRENGTH, KIND, is_singular, penalised_problem
 from pymc_simest.errors import FitError, Problem
+from pymc_simest.graph.draws import Draws
 from pymc_simest.optimize.search import Maximum, Route, maximise
 
 _DISTINCT = 0.05  # in log-likelihood, between two maxima
@@ -70,11 +70,11 @@ class _Climber:
         return end
 
     @property
-    def simulations(self) -> list[Simulation]:
-        return [x for x in self.likelihood.simulations.values() if isinstance(x, Simulation) and x]
+    def simulations(self) -> list[Draws]:
+        return list(self.likelihood.simulations.values())
 
     @contextmanager
-    def _draws(self, change: Callable[[Simulation], AbstractContextManager]) -> Iterator[None]:
+    def _draws(self, change: Callable[[Draws], AbstractContextManager]) -> Iterator[None]:
         with ExitStack() as stack:
             for simulation in self.simulations:
                 stack.enter_context(change(simulation))
@@ -83,7 +83,7 @@ class _Climber:
     def _rough(self, start: np.ndarray, strengths: Sequence[float]) -> Maximum | None:
         """Come near the maximum on thinned draws, under each strength of the penalty in turn."""
         likelihood, end, strength = self.likelihood, None, self.likelihood.strength
-        with self._draws(Simulation.thinned):
+        with self._draws(lambda x: x.thinned()):
             for each in strengths:
                 likelihood.penalise(each)
                 if end or np.isfinite(np.hstack(likelihood.objective(start, start))).all():
@@ -115,10 +115,10 @@ class _Climber:
         suspect = (
             self.may_penalise and end.converged and is_singular(penalty, end.theta, stalled=True)
         )
-        if not (suspect and any(x.adjustable for x in self.simulations)):
+        if not (suspect and any(x.raisable for x in self.simulations)):
             return None
         objective = likelihood.objective.holding(end.pinned | end.idle, end.theta)
-        with self._draws(Simulation.multiplied):
+        with self._draws(lambda x: x.multiplied()):
             finer = self.search(objective, end.theta, Route(inverse=end.inverse, enough=1e-6))
         return finer if is_singular(penalty, finer.theta) else None
 
@@ -247,9 +247,7 @@ def maximum(
     if singular := plain if climber.singular(plain) else climber.singular_on_more_draws(plain):
         end = climber.under_penalty(plain)
     end = replace(end, n_iterations=climber.n_iterations + (last.n_iterations if last else 0))
-    in_use = {
-        name: x.simulator for name, x in likelihood.simulations.items() if isinstance(x, Simulation)
-    }
+    in_use = likelihood.simulators_in_use()
     diagnosis = diagnose(
         likelihood.objective.holding(end.pinned | end.idle, end.theta), end, in_use
     )

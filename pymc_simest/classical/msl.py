@@ -6,12 +6,13 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 
-from pymc_simest.adapter.simulation import Simulation
-from pymc_simest.classical.estimator import Estimator, Solution
+from pymc_simest.classical.estimator import Estimator, Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.maximum import maximum
+from pymc_simest.classical.options import ByRow, Values
 from pymc_simest.classical.results.covariances import Covariances, compressed
+from pymc_simest.graph.draws import Draws
 from pymc_simest.optimize.optimizers import Optimizer
 from pymc_simest.optimize.search import Maximum
 
@@ -45,10 +46,10 @@ class MSL(Estimator):
         if self.cluster is not None:
             self.likelihood.units.clusters(self.cluster)
 
-    def simulations(self) -> Mapping[str, Simulation]:
+    def simulations(self) -> Mapping[str, Draws]:
         return self.likelihood.simulations
 
-    def weighted(self) -> list[Any]:
+    def weighted(self) -> list[Weighted]:
         return [self.likelihood]
 
     def _noise(self, end: Maximum, inverse: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -93,6 +94,7 @@ class MSL(Estimator):
                 with_noise=False,
                 penalty=inverse @ likelihood.penalty_root(end.theta, end.steps),
             )
+        solution.problems += [] if self.brief else likelihood.wrapped_problems(logs)
         solution.facts = likelihood_facts(likelihood, end.theta, self.brief, logs)
         return solution
 
@@ -100,23 +102,23 @@ class MSL(Estimator):
 def fit_msl(
     model: pm.Model | None = None,
     *,
-    start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    start: Values | Sequence[Values] | None = None,
     n_starts: int = 1,
-    fixed: Mapping[str, Any] | None = None,
-    weights: Any = None,
+    fixed: Values | None = None,
+    weights: ByRow | None = None,
     weight_type: str | None = None,
     covariance: str | None = None,
-    cluster: Any = None,
+    cluster: ByRow | None = None,
     draws: int | None = None,
     simulation_tolerance: float | None = 0.05,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
     include: Sequence[str] = (),
     include_potentials: bool | None = None,
     penalty: float | Literal["auto"] = "auto",
     optimizer: str | Optimizer | None = None,
     max_iterations: int = 2000,
     progressbar: bool = True,
-    compile_kwargs: Mapping[str, Any] | None = None,
+    compile_kwargs: Mapping[str, object] | None = None,
 ) -> Fit:
     """Maximise the likelihood of a model's observed variables (Stern 1999, section 3.2).
 
@@ -177,4 +179,23 @@ def fit_msl(
     FitError
         If the search cannot begin, or cannot leave its start.
     """
-    return MSL(**locals()).run()
+    return MSL(
+        model,
+        start=start,
+        n_starts=n_starts,
+        fixed=fixed,
+        weights=weights,
+        weight_type=weight_type,
+        covariance=covariance,
+        cluster=cluster,
+        draws=draws,
+        simulation_tolerance=simulation_tolerance,
+        random_seed=random_seed,
+        include=include,
+        include_potentials=include_potentials,
+        penalty=penalty,
+        optimizer=optimizer,
+        max_iterations=max_iterations,
+        progressbar=progressbar,
+        compile_kwargs=compile_kwargs,
+    ).run()

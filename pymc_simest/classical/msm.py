@@ -1,20 +1,22 @@
 """The method of simulated moments."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import Centring, solved_variables
 from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.classical import singular
 from pymc_simest.classical.diagnosis import named_problem
-from pymc_simest.classical.estimator import Solution
+from pymc_simest.classical.estimator import Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.moments.conditions import Moments, default_residuals
 from pymc_simest.classical.moments.gmm import GMM, WEIGHTINGS
-from pymc_simest.classical.moments.residuals import ExactScores, Residuals, observed_values
+from pymc_simest.classical.moments.residuals import Residuals, Scores, observed_values
 from pymc_simest.classical.moments.reweighted import (
     DefaultMoments,
     ReweightedMoments,
@@ -22,10 +24,14 @@ from pymc_simest.classical.moments.reweighted import (
 )
 from pymc_simest.classical.moments.simulated_data import DATA_SETS, DataSets, OwnResiduals
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
+from pymc_simest.classical.options import ByRow, Values
 from pymc_simest.classical.pilot import Piloted
 from pymc_simest.classical.results.covariances import Covariances, compressed
 from pymc_simest.classical.units import Units
 from pymc_simest.errors import FitError, Problem
+from pymc_simest.frames.ordering import in_model_order
+from pymc_simest.graph.draws import Draws
+from pymc_simest.optimize.optimizers import Optimizer
 from pymc_simest.progress import search_progress
 from pymc_simest.simulators.settings import Ackerberg
 
@@ -59,9 +65,9 @@ class MSM(Piloted):
         self,
         model: pm.Model | None,
         *,
-        moments: Callable[..., Any] | None = None,
-        instruments: Any = None,
-        weighting: Any = "two-step",
+        moments: Callable[..., ArrayLike] | None = None,
+        instruments: object = None,
+        weighting: str | ArrayLike = "two-step",
         **options: Any,
     ) -> None:
         super().__init__(model, **options)
@@ -70,6 +76,7 @@ class MSM(Piloted):
             raise ValueError(
                 f"weighting must be a matrix or one of {list(WEIGHTINGS)}; got {weighting!r}."
             )
+        instruments = in_model_order(self.model, "instruments", instruments)
         if not (solved := solved_variables(self.model)) and moments is None:
             self.build_accurate()
         self.scheme, flat, self.defaults = weighting, self.flat, None
@@ -81,9 +88,11 @@ class MSM(Piloted):
         with np.errstate(all="ignore"):
             if moments is None:
                 sources = {
-                    x.name: default_residuals(flat, x, self.simulators.get(x)) for x in self.factors
+                    x.name: default_residuals(flat, x, self.simulators.get(x), self.adjusted)
+                    for x in self.factors
                 }
-                units, takers = self.accurate.units, [rv.name for rv in self.simulators]
+                units = self.accurate.units
+                takers = [name for name, x in sources.items() if not isinstance(x, Scores)]
             else:
                 sources, units = self._own_moments(moments, instruments, solved)
                 takers = list(sources)
@@ -91,7 +100,7 @@ class MSM(Piloted):
             instruments = {takers[0] if len(takers) == 1 else "": instruments}
         if not set(instruments or ()) <= set(takers):
             raise ValueError(
-                f"instruments serve the simulated variables {takers}; for several, give a dict by "
+                f"instruments serve the variables {takers}; for several, give a dict by "
                 "name. For an ordinary PyMC variable, give moments= too."
             )
         reaches = {} if self.own else {x.name: flat.behind(x) for x in self.factors}
@@ -104,13 +113,13 @@ class MSM(Piloted):
         self.moments = kind(
             sources, instruments or {}, reaches, units, clusters, Centring(flat, {})
         )
-        if few := [name for name in units.too_few if not isinstance(sources[name], ExactScores)]:
+        if few := [name for name in units.too_few if not isinstance(sources[name], Scores)]:
             raise FitError(
                 f"MSM needs more independent units of {few} than parameters. Use fit_msl or "
                 "fit_mss, or give moments= of the whole sample."
             )
 
-    def _require_alone(self, solved: list[Any], what: str) -> None:
+    def _require_alone(self, solved: list[TensorVariable], what: str) -> None:
         if len(self.factors) > 1:
             raise FitError(
                 f"{what} of {solved[0].name!r} need it to be the only observed variable. Let "
@@ -118,7 +127,7 @@ class MSM(Piloted):
             )
 
     def _own_moments(
-        self, function: Any, instruments: Any, solved: list[Any]
+        self, function: Callable[..., ArrayLike], instruments: object, solved: list[TensorVariable]
     ) -> tuple[dict[str, Residuals], Units]:
         if not callable(function):
             raise TypeError(f"moments must be a function of the data; got {function!r}.")
@@ -126,11 +135,11 @@ class MSM(Piloted):
             raise ValueError("Potentials cannot be simulated, so moments= cannot include them.")
         own: OwnResiduals
         settings = [self.simulators[rv] for rv in solved]
-        if any(isinstance(x, Ackerberg) for x in settings):
+        if reweighted := [x for x in settings if isinstance(x, Ackerberg)]:
             self._require_alone(solved, "The reweighted draws")
-            own = ReweightedResiduals(self.flat, solved[0], function, settings[0])
+            own = ReweightedResiduals(self.flat, solved[0], function, reweighted[0])
         elif solved:  # solving is dear, so these draws are never raised unasked
-            sets = DataSets(settings[0].draws or DATA_SETS, settings[0].random_seed)
+            sets = DataSets(settings[0].draws or DATA_SETS, settings[0].seed)
             own = OwnResiduals(self.flat, function, sets)
         else:
             own = OwnResiduals(self.flat, function, DataSets(self.draws, self.seed))
@@ -140,19 +149,19 @@ class MSM(Piloted):
             )
         return {"moments": own}, Units({"moments": own.data.shape[:1]}, *self.weighting)
 
-    def simulations(self) -> Mapping[str, Any]:
+    def simulations(self) -> Mapping[str, Draws]:
         solved = ", ".join(rv.name for rv in solved_variables(self.model))
         return {solved or name: x.draws for name, x in self.moments.sources.items() if x.draws}
 
-    def weighted(self) -> list[Any]:
+    def weighted(self) -> list[Weighted]:
         return [self.moments if self.own else self.accurate]
 
-    def _helpers(self) -> list[Any]:
+    def _helpers(self) -> list[Draws]:
         return [x.helper for x in self.moments.sources.values() if x.helper]
 
     def _starts(
         self, last: Solution | None
-    ) -> tuple[list[np.ndarray], np.ndarray, Any, list[Problem]]:
+    ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray | None, list[Problem]]:
         """Return starts, small steps, any root of the covariance, and the pilot's findings."""
         needed, flat = bool(self.moments.score_like), self.flat
         wanted = needed or not (self.has_start or solved_variables(self.model))
@@ -182,7 +191,7 @@ class MSM(Piloted):
         return starts + list(starts[0] + reach * noise) * (not needed), steps, root, problems
 
     def _best(
-        self, starts: list[np.ndarray], steps: np.ndarray, root: Any, strength: float
+        self, starts: list[np.ndarray], steps: np.ndarray, root: np.ndarray | None, strength: float
     ) -> tuple[GMM, bool]:
         """Return the solution that fits best, and whether another lies elsewhere."""
         self.moments.penalty, self.moments.strength = self.penalty, strength
@@ -236,6 +245,14 @@ class MSM(Piloted):
                     "these estimates. Use GHK, or a small bandwidth."
                 )
                 problems.append(Problem("simulation error", (rv.name,), message))
+        for name, source in self.moments.sources.items():
+            if isinstance(source, Scores) and source.draws:
+                message = (
+                    f"{name!r} holds a simulation but offers no residuals, so its moments are "
+                    "simulated scores. With few draws those are biased, as fit_msl is. Give "
+                    "moments=, or use fit_msl, which measures its bias."
+                )
+                problems.append(Problem("simulation error", (name,), message))
         solver = search.solver
         evidence = {
             "moments": len(solver.value),
@@ -348,10 +365,26 @@ class MSM(Piloted):
 def fit_msm(
     model: pm.Model | None = None,
     *,
-    moments: Callable[..., Any] | None = None,
-    instruments: Any = None,
-    weighting: Any = "two-step",
-    **options: Any,
+    moments: Callable[..., ArrayLike] | None = None,
+    instruments: ByRow | None = None,
+    weighting: str | ArrayLike = "two-step",
+    start: Values | Sequence[Values] | None = None,
+    n_starts: int = 1,
+    fixed: Values | None = None,
+    weights: ByRow | None = None,
+    weight_type: str | None = None,
+    covariance: str | None = None,
+    cluster: ByRow | None = None,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
+    random_seed: int | np.random.Generator | None = None,
+    include: Sequence[str] = (),
+    include_potentials: bool | None = None,
+    penalty: float | Literal["auto"] = "auto",
+    optimizer: str | Optimizer | None = None,
+    max_iterations: int = 2000,
+    progressbar: bool = True,
+    compile_kwargs: Mapping[str, object] | None = None,
 ) -> Fit:
     """Match simulated moments to the data's (Stern 1999, section 3.1).
 
@@ -370,12 +403,17 @@ def fit_msm(
         by name, and returns (N, M) with a row for each independent unit, or (M,) for the sample.
     instruments : array_like, or dict of them by observed variable, optional
         (N, M), to multiply every residual; or the residuals' shape and then M, to sum over them.
+        For a model from a data frame: columns' names, or a row for each row of the frame.
     weighting : {"two-step", "iterated", "diagonal", "identity"} or matrix
         It matters only with more moments than parameters.
-    **options
-        Those of :func:`fit_msl`. ``draws`` is also the number of simulated data sets. The search
+    start, n_starts, fixed, weights, weight_type, covariance, cluster, draws, simulation_tolerance
+        As for :func:`fit_msl`. ``draws`` is also the number of simulated data sets. The search
         begins at an MSL fit under the default simulators; with your own moments or instruments,
         it begins at ``start`` if that is given.
+    random_seed, include, include_potentials, penalty, optimizer, max_iterations, progressbar
+        As for :func:`fit_msl`.
+    compile_kwargs : dict, optional
+        For PyTensor.
 
     Raises
     ------
@@ -384,5 +422,25 @@ def fit_msm(
         instruments have no MSL fit to start from.
     """
     return MSM(
-        model, moments=moments, instruments=instruments, weighting=weighting, **options
+        model,
+        moments=moments,
+        instruments=instruments,
+        weighting=weighting,
+        start=start,
+        n_starts=n_starts,
+        fixed=fixed,
+        weights=weights,
+        weight_type=weight_type,
+        covariance=covariance,
+        cluster=cluster,
+        draws=draws,
+        simulation_tolerance=simulation_tolerance,
+        random_seed=random_seed,
+        include=include,
+        include_potentials=include_potentials,
+        penalty=penalty,
+        optimizer=optimizer,
+        max_iterations=max_iterations,
+        progressbar=progressbar,
+        compile_kwargs=compile_kwargs,
     ).run()

@@ -1,23 +1,25 @@
 """The method of simulated scores."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
 
 from pymc_simest.adapter.centring import solved_variables
-from pymc_simest.adapter.simulation import Simulation, replicate_seed
-from pymc_simest.classical.estimator import Solution
+from pymc_simest.classical.estimator import Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
+from pymc_simest.classical.options import ByRow, Values
 from pymc_simest.classical.pilot import Piloted
 from pymc_simest.classical.results.covariances import Covariances
 from pymc_simest.errors import FitError, Problem
+from pymc_simest.graph.draws import Draws, replicate_seed
 from pymc_simest.optimize.equations import Solver
 from pymc_simest.optimize.jacobian import Equations
+from pymc_simest.optimize.optimizers import Optimizer
 from pymc_simest.progress import search_progress
 
 # A chain forgets its start at a candidate with probability weight / largest weight.
@@ -26,7 +28,7 @@ _FEWEST_CANDIDATES, _MOST_CANDIDATES = 8, 512
 _UNSETTLED = 0.01  # the share of units that may fall short
 
 
-class Scores(Equations):
+class ScoreEquations(Equations):
     """Each unit's score, on draws that follow their distribution given its outcome.
 
     Draws u with simulated probability p(u) have that distribution if they are sampled in
@@ -46,7 +48,7 @@ class Scores(Equations):
         self._information = np.linalg.inv(root[self.free])
         if own.units.weight_type == "sampling":  # their squares enter a variance
             self._information *= np.sqrt(own.scale)
-        self.parts = [(x, own.units.parts[name]) for name, x in own.simulations.items() if x]
+        self.parts = [(x, own.units.parts[name]) for name, x in own.kernels.items() if x]
         self.length = _FEWEST_CANDIDATES if self.parts else 1
         while (short := np.mean(self.choose(self.anchor) < _FORGETTINGS)) > _UNSETTLED:
             if not self.parts or self.length >= _MOST_CANDIDATES:
@@ -114,7 +116,7 @@ class MSS(Piloted):
             raise FitError(
                 f"{others} hold a simulation, but have no latent data to draw. Use fit_msl."
             )
-        if nested := [name for name in names if self.own.simulations[name].nested]:
+        if nested := [name for name in names if not self.own.simulations[name].by_unit]:
             raise FitError(
                 f"A parameter of {nested} is itself simulated, which would bias the scores. Use "
                 "fit_msl."
@@ -122,17 +124,17 @@ class MSS(Piloted):
         if self.cluster is not None:
             self.accurate.units.clusters(self.cluster)
 
-    def simulations(self) -> Mapping[str, Simulation]:
+    def simulations(self) -> Mapping[str, Draws]:
         return self.own.simulations
 
-    def weighted(self) -> list[Any]:
+    def weighted(self) -> list[Weighted]:
         return [self.own, self.accurate]
 
     def _solve(self, last: Solution | None) -> Solution:
         pilot, root = self.pilot(last, required=True)
         assert pilot is not None and root is not None
         self.own.penalise(pilot.strength)
-        scores = Scores(self.own, self.accurate, pilot, root)
+        scores = ScoreEquations(self.own, self.accurate, pilot, root)
         free = scores.free
         with search_progress("squared score", self.progressbar) as report:
             solver = Solver(scores, self.flat, pilot.point.theta, free, root, report)
@@ -181,7 +183,27 @@ class MSS(Piloted):
         return solution
 
 
-def fit_mss(model: pm.Model | None = None, **options: Any) -> Fit:
+def fit_mss(
+    model: pm.Model | None = None,
+    *,
+    start: Values | Sequence[Values] | None = None,
+    n_starts: int = 1,
+    fixed: Values | None = None,
+    weights: ByRow | None = None,
+    weight_type: str | None = None,
+    covariance: str | None = None,
+    cluster: ByRow | None = None,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
+    random_seed: int | np.random.Generator | None = None,
+    include: Sequence[str] = (),
+    include_potentials: bool | None = None,
+    penalty: float | Literal["auto"] = "auto",
+    optimizer: str | Optimizer | None = None,
+    max_iterations: int = 2000,
+    progressbar: bool = True,
+    compile_kwargs: Mapping[str, object] | None = None,
+) -> Fit:
     """Solve for a zero of the simulated score (Stern 1999, section 3.3).
 
     Each unit's draws are sampled given its outcome, which makes the score unbiased. Unlike MSL,
@@ -192,13 +214,36 @@ def fit_mss(model: pm.Model | None = None, **options: Any) -> Fit:
     ----------
     model : pymc.Model, optional
         The default is the model in context.
-    **options
-        Those of :func:`fit_msl`. ``start`` and ``n_starts`` serve the pilot: an MSL fit under the
+    start, n_starts, fixed, weights, weight_type, covariance, cluster, draws, simulation_tolerance
+        As for :func:`fit_msl`. ``start`` and ``n_starts`` serve the pilot: an MSL fit under the
         default simulators, from which the search begins.
+    random_seed, include, include_potentials, penalty, optimizer, max_iterations, progressbar
+        As for :func:`fit_msl`.
+    compile_kwargs : dict, optional
+        For PyTensor.
 
     Raises
     ------
     FitError
         If the pilot has no maximum, with its reasons.
     """
-    return MSS(model, **options).run()
+    return MSS(
+        model,
+        start=start,
+        n_starts=n_starts,
+        fixed=fixed,
+        weights=weights,
+        weight_type=weight_type,
+        covariance=covariance,
+        cluster=cluster,
+        draws=draws,
+        simulation_tolerance=simulation_tolerance,
+        random_seed=random_seed,
+        include=include,
+        include_potentials=include_potentials,
+        penalty=penalty,
+        optimizer=optimizer,
+        max_iterations=max_iterations,
+        progressbar=progressbar,
+        compile_kwargs=compile_kwargs,
+    ).run()

@@ -1,13 +1,11 @@
 """What a model must be for a classical fit."""
 
 import warnings
-from typing import Any
 
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import observed_variables
-from pymc_simest.classical.units import two_ways
 from pymc_simest.errors import FitError, FitWarning
 
 
@@ -46,19 +44,3 @@ def warn_of_whole_weights(weight_type: str | None, stated: str | None) -> None:
             FitWarning,
             stacklevel=4,
         )
-
-
-def frame_of(model: pm.Model) -> Any:
-    """Return how a data frame became the model's data; None if none did."""
-    return next(
-        filter(None, (getattr(rv.owner.op, "frame", None) for rv in model.observed_RVs)), None
-    )
-
-
-def in_model_order(model: pm.Model, argument: str, given: Any) -> Any:
-    """Return weights or clusters by unit; a model from a data frame has sorted the user's rows."""
-    if not (frame := frame_of(model)):
-        return given
-    if argument == "cluster" and (pair := two_ways(given, (frame.n_given,))):
-        return tuple(frame.by_unit(argument, x) for x in pair)
-    return frame.by_unit(argument, given)

@@ -8,22 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_simest.errors import FitWarning
+from pymc_simest.frames.ordering import two_ways
 
 WEIGHT_TYPES = ("frequency", "sampling")
-
-
-def two_ways(cluster: object, shape: tuple[int, ...]) -> list[object] | None:
-    """Split clusters that are given in two ways, for units of some shape; None if they are not."""
-    if isinstance(cluster, list | tuple) and len(cluster) == 2:
-        # Two rows' own labels are no pair, unless these are names of columns.
-        nested = all(isinstance(x, Mapping) or np.ndim(x) for x in cluster)
-        if shape[:1] != (2,) or (nested and len(shape) == 1):
-            return list(cluster)
-    elif not isinstance(cluster, Mapping | str | None):
-        table = np.asarray(cluster)
-        if table.ndim == 2 and table.shape[1] == 2 and table.shape != shape[:2]:
-            return list(table.T)
-    return None
 
 
 class Units:

@@ -1,18 +1,19 @@
 """Checks of data. Each error names the argument, the first bad row and the remedy."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import intX
 from pytensor.graph.basic import Variable
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_simest.graph.values import before_cast, is_data, non_finite_data, typical_value
 from pymc_simest.simulators.normal import check_symmetric
 
+PANEL = "Give a row for each unit and a column for each period."
 CODES = "Code the chosen alternative as 0 to {}, in the order of mu's columns."
 
 
@@ -36,10 +37,10 @@ def panel_cell(index: tuple[int, ...]) -> str:
     return f"{row_name(index[:-1]).replace('row', 'unit')}, period {index[-1]}"
 
 
-def as_numbers(argument: str, data: Any, remedy: str) -> np.ndarray:
+def as_numbers(argument: str, data: object, remedy: str) -> np.ndarray:
     """Convert data to floats, with NaN for what is masked or missing."""
     try:
-        if hasattr(data, "isna"):
+        if isinstance(data, pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray):
             if any(kind.name == "category" for kind in np.atleast_1d(data.dtypes)):
                 raise TypeError("categories are labels")
             return data.to_numpy(dtype=float, na_value=np.nan)
@@ -54,7 +55,7 @@ def as_numbers(argument: str, data: Any, remedy: str) -> np.ndarray:
         ) from error
 
 
-def observed_numbers(name: str, observed: Any, remedy: str) -> np.ndarray | None:
+def observed_numbers(name: str, observed: object, remedy: str) -> np.ndarray | None:
     """Return observed data as they stand now, in floats; or None for a minibatch."""
     if isinstance(observed, Variable):
         if not is_data(observed):
@@ -79,7 +80,7 @@ def kept_whole(what: str, integers: np.ndarray) -> np.ndarray:
     return integers.astype(pytensor.config.floatX)
 
 
-def as_tensor(argument: str, value: Any, remedy: str) -> TensorVariable:
+def as_tensor(argument: str, value: object, remedy: str) -> TensorVariable:
     """Convert a parameter, which may be data or any expression."""
     if isinstance(value, Variable):
         return pt.as_tensor(value)
@@ -108,7 +109,9 @@ def check_finite(
         )
 
 
-def _check_flags(argument: str, flags: np.ndarray, cell_name: Any, meaning: str) -> None:
+def _check_flags(
+    argument: str, flags: np.ndarray, cell_name: Callable[[tuple[int, ...]], str], meaning: str
+) -> None:
     if (bad := ~np.isin(flags, (0, 1))).any():
         cell = first_true(bad)
         raise ValueError(
@@ -157,50 +160,111 @@ def check_choices(name: str, choice: np.ndarray, available: np.ndarray) -> None:
         )
 
 
-def check_present(present: np.ndarray) -> None:
+def check_present(argument: str, present: np.ndarray) -> None:
     """Require booleans."""
-    _check_flags("present", present, panel_cell, "the outcome was observed")
+    _check_flags(argument, np.atleast_1d(present), panel_cell, "the outcome was observed")
 
 
-def _refuse(name: str, values: np.ndarray, bad: np.ndarray, fault: str, remedy: str) -> None:
+def present_cells(
+    name: str, argument: str, present: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Return the checked mask of observed cells, in the data's shape."""
+    check_present(argument, present)
+    if not broadcasts_to(present.shape, shape):
+        raise ValueError(
+            f"{argument} has shape {present.shape} but observed for {name!r} has shape "
+            f"{shape}. {PANEL}"
+        )
+    if not present.any():
+        raise ValueError(
+            f"{argument} is false in every cell of {name!r}. Mark observed cells True."
+        )
+    return np.broadcast_to(present != 0, shape)
+
+
+def check_covariates(
+    name: str,
+    argument: str,
+    tensor: TensorVariable,
+    axes: tuple[str, ...],
+    used: np.ndarray | np.bool_,
+    masks: Sequence[str],
+) -> None:
+    """Require finite data behind a parameter, in the cells that no mask rules out."""
+    if (values := typical_value(tensor)) is None:
+        return
+
+    def cell_name(index: tuple[int, ...]) -> str:
+        cut = len(index) - len(axes)
+        unit = row_name(index[:cut]).replace("row", "unit" if "period" in axes else "row")
+        return ", ".join(
+            [unit, *(f"{axis} {k}" for axis, k in zip(axes, index[cut:], strict=True))]
+        )
+
+    other = (
+        f"rule the cell out with {' or '.join(f'{x}=' for x in masks)}" if masks else "drop the row"
+    )
+    bad = ~np.isfinite(values) & used
+    remedy = f"Fill in the value, or {other}."
+    if (np.isneginf(values) & used).any():
+        remedy += " A logarithm of 0, as of a zero exposure, can cause that."
+    check_finite(name, tensor, bad, cell_name, remedy, argument)
+
+
+def refuse_outcomes(
+    name: str, outcomes: np.ndarray, bad: np.ndarray, fault: str, remedy: str
+) -> None:
+    """Raise a ValueError that names the first ``bad`` outcome, if there is one.
+
+    It reads "observed for <name> is <value> in <place>, which is <fault>. <remedy>".
+    """
     if bad.any():
         cell = first_true(bad)
+        place = panel_cell(cell) if len(cell) > 1 else row_name(cell)
         raise ValueError(
-            f"observed for {name!r} is {values[cell]:.15g} in {panel_cell(cell)}, which is "
+            f"observed for {name!r} is {outcomes[cell]:.15g} in {place}, which is "
             f"{fault} ({bad.sum()} of {bad.size} cells are). {remedy}"
         )
 
 
-def _present_cells(name: str, values: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Return the checked mask, and require a value in each of its cells."""
-    check_present(present)
-    if not broadcasts_to(present.shape, values.shape):
-        raise ValueError(
-            f"present has shape {present.shape} but observed for {name!r} has shape "
-            f"{values.shape}. Give both a row for each unit and a column for each period."
-        )
-    seen = np.broadcast_to(present != 0, values.shape)
+def _require_values(name: str, outcomes: np.ndarray, present: np.ndarray) -> None:
     remedy = "Mark such cells absent: present=~np.isnan(observed)."
-    _refuse(name, values, np.isnan(values) & seen, "missing", remedy)
-    return seen
+    refuse_outcomes(name, outcomes, np.isnan(outcomes) & present, "missing", remedy)
+
+
+def check_numbers(name: str, outcomes: np.ndarray, present: np.ndarray, whole: bool) -> None:
+    """Require a finite number, and perhaps a whole one, in every present cell."""
+    bad = present & ~np.isfinite(outcomes)
+    refuse_outcomes(name, outcomes, bad, "missing or infinite", "Correct it, or leave it out.")
+    bad = whole & present & (outcomes != np.floor(outcomes))
+    refuse_outcomes(name, outcomes, bad, "not a whole number", "The distribution is discrete.")
 
 
 def check_counts(name: str, count: np.ndarray, present: np.ndarray) -> None:
     """Require a whole number, 0 or more, in every present cell."""
-    seen, absent = _present_cells(name, count, present), "mark it absent with present=."
+    _require_values(name, count, present)
+    absent = "mark it absent with present=."
     exposure = "Give the count itself, and add the logarithm of its exposure to mu."
     wrapped = "PyMC wraps integers of 2**31 or more around in pm.Data; give those as floats."
-    _refuse(name, count, seen & (count < -1e6), "negative", wrapped)
-    _refuse(name, count, seen & (count < 0), "negative", f"If that codes a missing one, {absent}")
-    _refuse(name, count, seen & (count != np.floor(count)), "not a whole number", exposure)
-    _refuse(name, count, seen & (count >= 2.0**53), "too large", f"Correct it, or {absent}")
+    refuse_outcomes(name, count, present & (count < -1e6), "negative", wrapped)
+    refuse_outcomes(
+        name, count, present & (count < 0), "negative", f"If that codes a missing one, {absent}"
+    )
+    refuse_outcomes(
+        name, count, present & (count != np.floor(count)), "not a whole number", exposure
+    )
+    refuse_outcomes(
+        name, count, present & (count >= 2.0**53), "too large", f"Correct it, or {absent}"
+    )
 
 
-def check_codes(name: str, code: np.ndarray, present: np.ndarray, most: Any, remedy: str) -> None:
+def check_codes(
+    name: str, code: np.ndarray, present: np.ndarray, most: np.ndarray | float, remedy: str
+) -> None:
     """Require a whole number from 0 to ``most`` in every present cell."""
-    seen = _present_cells(name, code, present)
-    _refuse(name, code, seen & (code != np.floor(code)), "not a whole number", remedy)
-    _refuse(name, code, seen & ((code < 0) | (code > most)), "out of range", remedy)
+    _require_values(name, code, present)
+    refuse_outcomes(name, code, present & (code != np.floor(code)), "not a whole number", remedy)
+    refuse_outcomes(name, code, present & ((code < 0) | (code > most)), "out of range", remedy)
 
 
 def check_panel_choices(
@@ -214,8 +278,8 @@ def check_panel_choices(
             f"available has shape {available.shape} but observed for {name!r} has shape "
             f"{choice.shape}. Give available a row of alternatives for each choice."
         )
-    offered, seen = np.broadcast_to(available, (*choice.shape, size)), present != 0
-    if (bad := ~np.isin(offered, (0, 1)) & seen[..., None]).any():
+    offered = np.broadcast_to(available, (*choice.shape, size))
+    if (bad := ~np.isin(offered, (0, 1)) & present[..., None]).any():
         cell = first_true(bad)
         raise ValueError(
             f"available is {offered[cell]} in {panel_cell(cell[:-1])}, alternative {cell[-1]}. "
@@ -223,7 +287,7 @@ def check_panel_choices(
         )
     taken = ((choice[..., None] == np.arange(size)) & (offered != 0)).any(axis=-1)
     remedy = "Correct it or available; or, if nothing was chosen, mark it absent with present=."
-    _refuse(name, choice, seen & ~taken, "ruled out by available", remedy)
+    refuse_outcomes(name, choice, present & ~taken, "ruled out by available", remedy)
 
 
 def broadcasts_to(shape: tuple[int | None, ...], target: tuple[int | None, ...]) -> bool:
@@ -232,7 +296,7 @@ def broadcasts_to(shape: tuple[int | None, ...], target: tuple[int | None, ...])
     return len(shape) <= len(target) and all(a in (1, b) or None in (a, b) for a, b in pairs)
 
 
-def difference(cov: Any, base: int = 0) -> Any:
+def difference(cov: TensorLike, base: int = 0) -> TensorLike:
     """Return the covariance of the other utilities less utility ``base`` (zeros at ``base``)."""
     one = slice(base, base + 1)
     return cov - cov[..., one, :] - cov[..., :, one] + cov[..., one, one]

@@ -1,73 +1,111 @@
-"""What the distributions of choices over several periods share."""
+"""What all distributions of a choice among alternatives share."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions import base, checks
-from pymc_simest.distributions.protocol import Finding, Names
-from pymc_simest.graph.values import current_shape, typical_value, with_stand_ins
+from pymc_simest.distributions import checks
+from pymc_simest.distributions.descriptions import Finding, Names
+from pymc_simest.distributions.parameters import ALTERNATIVE, Parameter, Parameters
+from pymc_simest.distributions.protocol import Given, OutcomeRV, ValueOf
+from pymc_simest.graph.values import current_shape, is_data, typical_value
 
+TINY = np.finfo(float).tiny
+"""The least probability that is predicted for an alternative on offer."""
 CELLS = "Give it the shape (N, T, J): units, periods and alternatives."
+UTILITIES = Parameter(ALTERNATIVE, by_cell=True, hint="Give the mean utilities, shaped (N, J).")
+AVAILABLE = Parameter(ALTERNATIVE, role="mask", hint="Give booleans, shaped (N, J) like mu.")
+AVAILABLE_BY_PERIOD = Parameter("period? alternative", role="mask", hint=CELLS)
+PRESENT = Parameter("period?", role="mask", hint=checks.PANEL)
 
 
-def as_available(available: Any, size: int) -> TensorVariable:
-    """Convert the choice sets, and fix the number of alternatives in their type."""
-    available = np.ones(size, bool) if available is None else available
-    available = checks.as_tensor("available", available, "Give booleans, shaped (N, T, J).")
-    shape = current_shape(available)
-    if available.ndim == 0 or shape[-1] not in (size, None):
-        raise ValueError(f"available has shape {shape}, but there are {size} alternatives. {CELLS}")
-    available = pt.shape_padleft(available, max(2 - available.ndim, 0))
-    return pt.specify_shape(available, (*[None] * (available.ndim - 1), size))
+class ChoiceRV(OutcomeRV):
+    """An outcome that is the code of an alternative, from 0; in a panel, one for each period.
 
+    It must declare a mask that ends in the axis ``"alternative"``. It gets the checks of choices,
+    the residuals for simulated moments, and a warning about alternatives that nobody chose.
+    """
 
-def offers(available: Any, present: Any) -> Any:
-    """Return the alternatives on offer, of which an absent period has none."""
-    if isinstance(available, np.ndarray):
-        return (available != 0) & (present != 0)[..., None]
-    return pt.neq(available, 0) & pt.neq(present, 0)[..., None]
-
-
-def check_observed(name: str, observed: Any, available: Any, present: Any) -> np.ndarray | None:
-    """Check a panel of choices; return the (N, T, J) cells on offer, if they are known."""
-    choice = checks.observed_numbers(name, observed, checks.CODES.format("J - 1"))
-    if choice is None:
-        return None
-    if choice.ndim < 2:
-        raise ValueError(
-            f"observed for {name!r} has shape {choice.shape}, which leaves open what a unit is. "
-            f"{base.PANEL} Use y[:, None] if each unit chooses once."
+    @classmethod
+    def availability(cls) -> str:
+        """Name the mask of the alternatives on offer."""
+        for name, declared in cls.parameters.items():
+            if declared.role == "mask" and declared.names[-1:] == (ALTERNATIVE,):
+                return name
+        raise TypeError(
+            f"{cls.__name__} must declare its choice sets, as in "
+            "available=Parameter('alternative', role='mask')."
         )
-    cells = (*choice.shape, available.type.shape[-1])
-    base.check_shape("available", available, cells, f"observed has shape {choice.shape}", CELLS)
-    seen, offered = base.present_now(name, present, choice.shape), typical_value(available)
-    if seen is None or offered is None:
-        return None
-    checks.check_panel_choices(name, choice, offered, seen)
-    return np.broadcast_to(offers(offered, seen), cells)
+
+    @classmethod
+    def prepare(cls, given: Given) -> Given:
+        available = given.as_dict()[cls.availability()]
+        if not cls.outcome_axes and is_data(available):
+            checks.check_available(np.asarray(typical_value(available)))
+        return given
+
+    @classmethod
+    def outcome_hint(cls) -> str:
+        return checks.CODES.format("J - 1")
+
+    @classmethod
+    def check_layout(cls, name: str, shape: tuple[int, ...], given: Given) -> None:
+        if cls.outcome_axes and len(shape) < 2:
+            raise ValueError(
+                f"observed for {name!r} has shape {shape}, which leaves open what a unit is. "
+                f"{checks.PANEL} Use y[:, None] if each unit chooses once."
+            )
+        own = current_shape(given.as_dict()[leader := cls.leader()])
+        units = own[: len(own) - len(cls.parameters[leader].names)]
+        one_hot = len(shape) > len(units) > 0 and shape[-1] != units[-1] == 1
+        if not cls.outcome_axes and (one_hot or not checks.broadcasts_to(units, shape)):
+            raise ValueError(
+                f"observed for {name!r} has shape {shape} but {leader} has shape {own}. Give one "
+                f"code for each row of {leader}, shaped {units}, and not a one-hot matrix."
+            )
+        super().check_layout(name, shape, given)
+
+    @classmethod
+    def check_outcomes(
+        cls, name: str, outcomes: np.ndarray, present: np.ndarray, given: Given
+    ) -> None:
+        available = np.asarray(typical_value(given.as_dict()[cls.availability()]))
+        if cls.outcome_axes:
+            checks.check_panel_choices(name, outcomes, available, present)
+        else:
+            checks.check_available(available)
+            checks.check_choices(name, outcomes, available)
+
+    def alternatives(self, given: Given) -> TensorVariable:
+        return self.masked(given, (*self.outcome_axes, ALTERNATIVE))
+
+    def offered(self, values: Parameters[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """Mark the alternatives on offer in an array of some shape; an absent period has none."""
+        return np.broadcast_to(self.masked(values, (*self.outcome_axes, ALTERNATIVE)), shape)
+
+    def support(self, given: Given) -> TensorVariable:
+        return pt.argmax(self.alternatives(given), axis=-1)
+
+    def with_empty_sets(
+        self, choice: TensorVariable, given: Given
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Return a panel's choices and offers; a present period without an offer is impossible."""
+        offered = self.alternatives(given)
+        empty = ~offered.any(axis=-1) & self.masked(given, self.outcome_axes)
+        return pt.switch(empty, -1, choice), offered | empty[..., None]
+
+    def diagnose(
+        self, names: Names, observed: np.ndarray, given: Given, value_of: ValueOf
+    ) -> list[Finding]:
+        findings = super().diagnose(names, observed, given, value_of)
+        if names.interchangeable:
+            return findings
+        return [*_never_chosen(names, observed, value_of(self.alternatives(given))), *findings]
 
 
-def check_utility(name: str, argument: str, x: TensorVariable, offered: np.ndarray) -> None:
-    """Require finite data behind ``x`` wherever an alternative is on offer."""
-    if (values := typical_value(x)) is None:
-        return
-    bad = ~np.isfinite(values)
-    remedy = "Fill in the value, or rule the cell out with available= or present=."
-    checks.check_finite(
-        name,
-        x,
-        (bad.any(axis=-1) if argument == "X" else bad) & offered,
-        lambda cell: f"{checks.panel_cell(cell[:-1])}, alternative {cell[-1]}",
-        remedy,
-        argument,
-    )
-
-
-def never_chosen(names: Names, observed: np.ndarray, offered: np.ndarray) -> list[Finding]:
+def _never_chosen(names: Names, observed: np.ndarray, offered: np.ndarray) -> list[Finding]:
     """Report the alternatives that were on offer, in the last axis, and that nobody took."""
     size = offered.shape[-1]
     offered = np.broadcast_to(offered != 0, (*observed.shape, size))
@@ -84,30 +122,54 @@ def never_chosen(names: Names, observed: np.ndarray, offered: np.ndarray) -> lis
     return [Finding("never chosen", message)]
 
 
-def best(utility: Any, available: Any, present: Any) -> tuple[TensorVariable, TensorVariable]:
-    """Return each period's best alternative on offer, and whether all those are well defined."""
-    offered = offers(available, present)
-    usable = pt.all((pt.abs(utility) < np.inf) | ~offered)
-    usable &= pt.all(offered.any(axis=-1) | pt.eq(present, 0))
+def best(
+    utility: TensorVariable, available: TensorVariable, present: TensorVariable | int = 1
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return the best alternative on offer, and whether it is well defined in all present cells."""
+    present = pt.neq(present, 0)
+    offered = pt.neq(available, 0) & present[..., None]
+    usable = pt.all((pt.abs(utility) < np.inf) | ~offered) & pt.all(offered.any(axis=-1) | ~present)
     return pt.argmax(pt.switch(offered, utility, -np.inf), axis=-1), usable
 
 
-def made_safe(
-    choice: Any, available: Any, present: Any, covariates: Sequence[TensorVariable]
-) -> tuple[TensorVariable, TensorVariable, list[TensorVariable]]:
-    """Return the choices, the offers, and ``mu`` and any X with stand-ins for missing data.
+class ChoiceSets:
+    """The alternatives on offer, packed to the left, in the cells that have any.
 
-    A period that is present without an alternative, or whose stand-ins would matter, is given
-    an impossible choice.
+    A prediction then costs as much as the largest choice set, and not as all the labels.
     """
-    if choice.ndim == 0:
-        raise ValueError(f"The value is a scalar. {base.PANEL}")
-    offered, cleaned = offers(available, present), []
-    empty = ~offered.any(axis=-1) & pt.neq(present, 0)
-    choice = pt.switch(empty, -1, choice)
-    for extra, x in enumerate(covariates):
-        clean, intact = with_stand_ins(x, pt.shape_padright(offered, extra))
-        if intact is not None:
-            choice = pt.switch(intact.all(axis=tuple(range(-1 - extra, 0))), choice, -1)
-        cleaned.append(clean)
-    return choice, offered | empty[..., None], cleaned
+
+    def __init__(self, offered: np.ndarray) -> None:
+        self.shape = offered.shape
+        self.cells = np.nonzero(offered.any(axis=-1))
+        rows = offered[self.cells]
+        self.slots = np.argsort(~rows, axis=1, kind="stable")[:, : rows.sum(axis=1).max(initial=1)]
+        self.filled = np.take_along_axis(rows, self.slots, axis=1)
+        self._index = (*(x[:, None] for x in self.cells), self.slots)
+
+    def pack(self, values: np.ndarray, inner: tuple[int, ...] = ()) -> np.ndarray:
+        """Return (cells, slots, *inner) values, with zeros in the empty slots."""
+        packed = np.broadcast_to(values, (*self.shape, *inner))[self._index]
+        return np.where(self.filled.reshape(*self.filled.shape, *[1] * len(inner)), packed, 0.0)
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        """Return (cells, slots) values in the original shape."""
+        values = np.zeros(self.shape)
+        values[self._index] = np.where(self.filled, packed, 0.0)
+        return values
+
+    def probabilities(self, packed: np.ndarray) -> np.ndarray:
+        """Unpack probabilities, none of which is to be 0."""
+        return self.unpack(np.maximum(packed, TINY))
+
+    def derivative(self, jacobian: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the map from a change in a parameter to that in the probabilities.
+
+        ``jacobian`` is (cells, slots, slots, *inner), where the parameter has the axes ``inner``.
+        """
+        matrix = jacobian.reshape(*self.slots.shape, -1)
+
+        def along(change: np.ndarray) -> np.ndarray:
+            packed = self.pack(change, jacobian.shape[3:]).reshape(len(matrix), -1, 1)
+            return self.unpack((matrix @ packed)[..., 0])
+
+        return along

@@ -1,201 +1,416 @@
 """What a distribution offers to estimators, which never ask which distribution it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
-from pytensor.gradient import DisconnectedGrad
+from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_simest.distributions import checks, shapes
 from pymc_simest.distributions.covariance.singularity import Covariance
-from pymc_simest.distributions.expectations import Expected
-from pymc_simest.errors import listed
-from pymc_simest.kernels.uniforms import ANTITHETIC
-from pymc_simest.simulators.settings import GHK, LaplaceImportance, Simulator
+from pymc_simest.distributions.descriptions import (
+    Categories,
+    Expected,
+    Finding,
+    Integration,
+    LatentData,
+    Names,
+    ResidualKind,
+    Score,
+    SimulatedMoments,
+)
+from pymc_simest.distributions.parameters import Parameter, Parameters
+from pymc_simest.graph.values import before_cast, is_data, typical_value, with_stand_ins
+from pymc_simest.simulators.settings import GHK, Simulator
+from pymc_simest.simulators.textbook import normal_simulator
+
+Array = TypeVar("Array", np.ndarray, TensorVariable)
+Given = Parameters[TensorVariable]
+ValueOf = Callable[[TensorVariable], np.ndarray]
+Drawn = tuple[Variable, TensorVariable]
+"""The next state of a generator, and what was drawn from it."""
 
 
-class Anchor(DisconnectedGrad):
-    """Marks a value that tunes a simulator, but does not change what it estimates.
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The ``name`` of an observed variable, and the ``design`` if a table gave its data."""
 
-    It normally follows the parameters. An estimator that needs a smooth objective computes
-    it from a second, fixed copy of them.
+    name: str
+    design: object = None
+
+
+class OutcomeRV(SymbolicRandomVariable):
+    """The random variable of a family. Its likelihood is exact, unless it is a ``SimulatedRV``.
+
+    A subclass declares its ``parameters`` and ``outcome_axes``, and writes ``simulate`` and
+    ``log_probability``. Each other method has a default, and adds a feature if it is overridden.
+
+    Attributes
+    ----------
+    parameters : dict of Parameter
+        The distribution's arguments, by name.
+    outcome_axes : tuple of str
+        The axes of one unit's outcome: none, or ``("period",)`` in a panel.
+    options : dict
+        Arguments that are not arrays, with their defaults. An Op has its own in ``settings``.
+    discrete : bool
+        Whether the outcomes are whole numbers.
     """
 
+    parameters: ClassVar[Mapping[str, Parameter]] = {}
+    outcome_axes: ClassVar[tuple[str, ...]] = ()
+    options: ClassVar[Mapping[str, object]] = {}
+    discrete: ClassVar[bool] = True
 
-anchor = Anchor()
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_print_name" not in vars(cls):
+            title = cls.__name__.removesuffix("RV")
+            cls._print_name = (title, f"\\operatorname{{{title}}}")
+        if cls.parameters:
+            cores = [
+                ",".join(
+                    f"{name}_{axis}" if stretches else axis
+                    for axis, stretches in zip(x.names, x.stretches, strict=True)
+                )
+                for name, x in cls.parameters.items()
+            ]
+            inputs = ",".join(f"({core})" for core in cores)
+            cls.extended_signature = f"[rng],[size],{inputs}->[rng],({','.join(cls.outcome_axes)})"
 
-_REPEATS = 8  # sets of draws behind an estimate of the simulation error
-# Uneven weights alone are no fault: in one dimension a lattice needs only a few to be exact.
-_EVEN, _TOLERATED_ERROR = 0.25, 0.1
-
-
-@dataclass(frozen=True)
-class Finding:
-    """Trouble that a distribution sees in its data or at an estimate."""
-
-    kind: str
-    message: str
-    source: TensorVariable | None = None
-    """The input whose free parameters cannot be trusted, if any."""
-    most: int | None = None
-    """If set, these data identify so many of those parameters, and only more are trouble."""
-
-
-@dataclass(frozen=True)
-class Names:
-    """What messages call an observed ``variable``, its ``units`` and the codes of its outcomes."""
-
-    variable: str
-    units: Sequence[object] | None = None
-    outcomes: Sequence[object] | None = None
-
-    def unit(self, position: int) -> str:
-        """Name a unit by its label, or else by its position."""
-        return f"unit {position if self.units is None else self.units[position]}"
-
-    def outcome_list(self, codes: Sequence[int]) -> str:
-        """Name some outcomes by their labels, or else by their codes."""
-        return listed(codes if self.outcomes is None else (self.outcomes[k] for k in codes))
-
-
-@dataclass(frozen=True)
-class LatentData:
-    """Normal variables that would make the likelihood simple, were they observed."""
-
-    mean: TensorVariable
-    """(N, d), and finite also in the cells that were not observed."""
-    scales: TensorVariable
-    outcome: TensorVariable
-    """A row for each unit, from data alone."""
-
-
-@dataclass(frozen=True)
-class TruncatedNormals(LatentData):
-    """A probit's latent variables; ``scales`` is their (d, d) covariance.
-
-    ``outcome`` is 1 for a variable above its bound, -1 below it, and 0 if it has none. With d
-    columns the bound is zero. With d + 1, the first is a base of utility zero, and the bound is
-    the best rival that has one itself.
-    """
-
-
-@dataclass(frozen=True)
-class LogRates(LatentData):
-    """A count panel's log rates. ``outcome`` holds the counts, and -1 in absent cells.
-
-    ``scales`` is (4, N or 1): sigma_u, rho, sigma_e and the first period's sd.
-    """
-
-    gamma: bool
-    free: tuple[int, ...]
-    """The rows of ``scales`` that depend on parameters."""
-
-
-@dataclass(frozen=True)
-class Latents:
-    """Each unit's latent variables given its data, and the importance weights behind them."""
-
-    mean: dict[str, np.ndarray]
-    variance: dict[str, np.ndarray]
-    logp: np.ndarray
-    effective_draws: np.ndarray
-    """The squared sum of a unit's weights over their sum of squares."""
-    draws: int
-
-
-@dataclass(frozen=True)
-class Weights:
-    """How well each unit's likelihood is simulated."""
-
-    effective_draws: np.ndarray
-    error: np.ndarray
-    """The sd of the unit's log-probability over new draws."""
-    draws: int
-    remedy: str = "Raise the simulator's draws, or try the other of LaplaceImportance and Plain"
-    tolerated: float = _TOLERATED_ERROR
-
-    @property
-    def degenerate(self) -> np.ndarray:
-        """Mark the units whose weights are so uneven that their log-probability is noisy."""
-        return (self.effective_draws < self.draws * _EVEN) & ~(self.error <= self.tolerated)
-
-    def complaint(self, names: Names) -> str | None:
-        """Describe degenerate weights, if there are any."""
-        if not (bad := self.degenerate).any():
-            return None
-        worst = int(np.argmax(np.where(bad, self.error, 0)))
-        return (
-            f"The importance weights of {names.variable!r} are degenerate in {bad.sum()} of "
-            f"{bad.size} units: {names.unit(worst)} has {self.effective_draws.flat[worst]:.1f} "
-            f"effective draws of {self.draws}, and a simulation error of "
-            f"{self.error.flat[worst]:.2f} in its log-probability. Estimates may be biased. "
-            f"{self.remedy}; weight_diagnostics lists the units."
-        )
-
-
-class SimulatedRV(SymbolicRandomVariable):
-    """A random variable whose likelihood is simulated under ``simulator``."""
-
-    simulator: Any
-    default_simulator: Simulator = GHK()
-    has_count_moments = False
-    structure: Any = None
-    """The solver and its solved draws, if outcomes come from a black box."""
-    frame: Any = None
-    """How a data frame became this variable's data, if one did."""
-    settings: dict[str, Any]
-    """The keyword arguments of ``simulate``."""
-    observed_as: str | None = None
-    """The name of an observed variable, whose values are checked and not merely given -inf."""
-
-    def __init__(self, *args: Any, simulator: Any = None, **kwargs: Any) -> None:
-        self.simulator = simulator
+    def __init__(
+        self,
+        *args: object,
+        settings: Mapping[str, object] | None = None,
+        origin: Origin | None = None,
+        **kwargs: object,
+    ) -> None:
+        self.settings = dict(settings or {})
+        self.origin = origin
         super().__init__(*args, **kwargs)
 
-    def __eq__(self, other: Any) -> bool:
+    def _distinction(self) -> tuple[object, ...]:
+        """Return what tells two Ops apart although they draw alike."""
+        return self.settings, self.origin
+
+    def __eq__(self, other: object) -> bool:
         # PyTensor 3 compares inner graphs alone, and would merge two simulators.
-        if not super().__eq__(other):
-            return False
-        return (self.simulator, self.observed_as) == (other.simulator, other.observed_as)
+        same = super().__eq__(other) is True and isinstance(other, OutcomeRV)
+        return same and self._distinction() == other._distinction()  # type: ignore[attr-defined]
 
     def __hash__(self) -> int:
         return super().__hash__()
 
-    @staticmethod
-    def simulate(rng: Any, batch: Sequence[Any], *parameters: Any, **settings: Any) -> Any:
-        """Return the next generator, and outcomes for a batch of units."""
-        raise NotImplementedError
+    def definition(self) -> list[object]:
+        """List what defines the likelihood beside the graph that draws, for a fingerprint."""
+        return [self.settings]
+
+    # Building the variable.
+
+    @classmethod
+    def fill_in(cls, arguments: Mapping[str, object]) -> Mapping[str, object]:
+        """Return a user's arguments, with values for those whose default depends on the others."""
+        return arguments
+
+    @classmethod
+    def prepare(cls, given: Given) -> Given:
+        """Check and complete the parameters, once their shapes agree with the declaration."""
+        return given
+
+    @classmethod
+    def configure(cls, given: Given, options: Mapping[str, object]) -> dict[str, object]:
+        """Check the options, and return the ``settings``."""
+        return dict(options)
+
+    simulate: Callable[..., Drawn]
+    """``simulate(rng, batch, **parameters, **settings)`` draws outcomes for a batch of units.
+
+    It is a static method, and returns the next generator and the outcomes.
+    """
+
+    @classmethod
+    def _stated(cls, settings: dict[str, object]) -> dict:
+        """Take out of ``settings`` those that are the Op's own arguments."""
+        return {"origin": settings.pop("origin", None)}
 
     @classmethod
     def rv_op(
-        cls, *parameters: Any, simulator: Any, size: Any = None, rng: Any = None, **settings: Any
+        cls,
+        *parameters: TensorVariable,
+        size: object = None,
+        rng: object = None,
+        **settings: object,
     ) -> TensorVariable:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng, size, stated = (
+            normalize_rng_param(rng),
+            normalize_size_param(size),
+            cls._stated(settings),
+        )
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         # Fresh inputs keep the inner graph apart from the model's, and from its constants.
-        outer = (rng, size, *parameters)
-        rng, size, *fresh = inner = [x.type() for x in outer]
-        batch = [size[k] for k in range(size.type.shape[0])]
-        outputs = list(cls.simulate(rng, batch, *fresh, **settings))
-        op = cls(inputs=inner, outputs=outputs, simulator=simulator)
-        op.settings = settings
-        return op(*outer)
+        outer: list[Variable] = [rng, size, *parameters]
+        inner_rng, lengths, *fresh = inner = [x.type() for x in outer]
+        batch = [lengths[k] for k in range(lengths.type.shape[0])]
+        named = dict(zip(cls.parameters, fresh, strict=False))
+        undeclared = fresh[len(named) :]
+        outputs = cls.simulate(inner_rng, batch, *undeclared, **named, **settings)
+        return cls(inputs=inner, outputs=list(outputs), settings=settings, **stated)(*outer)
 
-    def rebuild_rv(self, *args: Any, **kwargs: Any) -> TensorVariable:
-        return self.rv_op(*args, simulator=self.simulator, **self.settings, **kwargs)
+    def rebuild_rv(self, *args: TensorVariable, **kwargs: object) -> TensorVariable:
+        return self.rv_op(*args, **self.settings, **kwargs)
 
-    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
+    def given(self, node: Apply) -> Given:
+        """Return the parameters among the inputs of this Op's node."""
+        return Parameters(self.dist_params(node), self.parameters)
+
+    @classmethod
+    def leader(cls) -> str:
+        """Name the parameter whose shape the outcomes follow."""
+        by_cell = (name for name, x in cls.parameters.items() if x.by_cell)
+        return next(by_cell, next(iter(cls.parameters)))
+
+    def support(self, given: Given) -> TensorVariable:
+        """Return an outcome that is possible. It may lack axes along which it is constant."""
+        return pt.zeros(())
+
+    # Masks.
+
+    @classmethod
+    def presence(cls) -> str | None:
+        """Name the mask that marks the observed cells, if there is one."""
+        masks = ((name, x) for name, x in cls.parameters.items() if x.role == "mask")
+        return next((name for name, x in masks if x.names == cls.outcome_axes), None)
+
+    @classmethod
+    def masked(cls, given: Parameters[Array], axes: tuple[str, ...]) -> Array | np.bool_:
+        """Mark the cells of an array with these axes that no mask rules out."""
+        used: Array | np.bool_ = np.True_
+        for name, value in given.as_dict().items():
+            own: tuple[str, ...] = cls.parameters[name].names
+            if cls.parameters[name].role == "mask" and own == axes[: len(own)]:
+                flags = pt.neq(value, 0) if isinstance(value, Variable) else value != 0
+                flags = flags[(..., *[None] * (len(axes) - len(own)))]
+                used = flags if used is np.True_ else used & flags
+        return used
+
+    def observations(self, observed: np.ndarray, given: Given) -> np.ndarray:
+        """Mark the cells of the data that were observed; each would be a row of a long table."""
+        present = typical_value(pt.as_tensor(self.masked(given, self.outcome_axes)))
+        return np.broadcast_to(True if present is None else present, observed.shape)
+
+    # Checking data.
+
+    @classmethod
+    def outcome_hint(cls) -> str:
+        """Say in a sentence what the observed data should be."""
+        return checks.PANEL if cls.outcome_axes else "Give a number for each row."
+
+    @classmethod
+    def check_outcomes(
+        cls, name: str, outcomes: np.ndarray, present: np.ndarray, given: Given
+    ) -> None:
+        """Raise an error that names the row of the first ``present`` outcome that is impossible."""
+        checks.check_numbers(name, outcomes, present, cls.discrete)
+
+    @classmethod
+    def check_observed(cls, name: str, observed: object, given: Given) -> None:
+        """Check the outcomes, the shapes and the covariates, as the data now stand."""
+        remedy = cls.outcome_hint()
+        if (outcomes := checks.observed_numbers(name, observed, remedy)) is None:
+            return
+        if outcomes.ndim < len(cls.outcome_axes):
+            raise ValueError(f"observed for {name!r} has shape {outcomes.shape}. {remedy}")
+        cls.check_layout(name, outcomes.shape, given)
+        masks = {k: x for k, x in given.as_dict().items() if cls.parameters[k].role == "mask"}
+        if (values := cls._checked_masks(name, outcomes, given, masks)) is None:
+            return
+        for key, tensor in given.as_dict().items():
+            if cls.parameters[key].by_cell:
+                axes = cls.parameters[key].names
+                checks.check_covariates(
+                    name, key, tensor, axes, cls.masked(values, axes), list(masks)
+                )
+
+    @classmethod
+    def check_layout(cls, name: str, shape: tuple[int, ...], given: Given) -> None:
+        """Require that the parameters suit observed data of some shape."""
+        shapes.check_against_data(cls.parameters, given, cls.outcome_axes, name, shape)
+
+    @classmethod
+    def _checked_masks(
+        cls, name: str, outcomes: np.ndarray, given: Given, masks: Mapping[str, TensorVariable]
+    ) -> Parameters[np.ndarray] | None:
+        """Check the outcomes against the masks; return those, unless they are symbolic."""
+        values = {key: x for key, mask in masks.items() if (x := typical_value(mask)) is not None}
+        if len(values) < len(masks):
+            return None
+        present = np.ones(outcomes.shape, bool)
+        if key := cls.presence():
+            present = checks.present_cells(name, key, values[key], outcomes.shape)
+        cls.check_outcomes(name, outcomes, present, given)
+        return Parameters.of(values)
+
+    def check_data(self, name: str, observed: object, parameters: Given) -> None:
         """Raise an error that names the argument and row, if today's data cannot be fitted."""
-        raise NotImplementedError
+        if self.parameters:
+            self.check_observed(name, observed, parameters)
+
+    # The likelihood.
+
+    def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
+        """Return each unit's log-probability, or log-density. Absent cells must not count."""
+        raise NotImplementedError(f"{type(self).__name__} has no log_probability.")
+
+    def _guarded_logp(self, value: TensorVariable, given: Given) -> TensorVariable:
+        """Keep missing covariates out of the gradient, and give -inf where they would matter."""
+        value, intact = before_cast(value), None
+        if value.ndim < len(self.outcome_axes):
+            raise ValueError(f"The value is a scalar. {checks.PANEL}")
+        masks = {k: x for k, x in given.as_dict().items() if self.parameters[k].role == "mask"}
+        if self.origin and all(map(is_data, (value, *masks.values()))):  # pm.set_data may have run
+            self._checked_masks(
+                self.origin.name, np.asarray(typical_value(value), float), given, masks
+            )
+        if not self.discrete and self.presence():
+            value = pt.switch(self.masked(given, self.outcome_axes), value, 0)
+        for name, declared in self.parameters.items():
+            if declared.by_cell:
+                used = pt.as_tensor(self.masked(given, declared.names))
+                clean, same = with_stand_ins(given.as_dict()[name], used)
+                if same is not None:
+                    same = same.all(axis=tuple(range(-len(declared.names), 0)))
+                    given, intact = (
+                        given.replace(**{name: clean}),
+                        same if intact is None else intact & same,
+                    )
+        logp = self.log_probability(value, given)
+        return logp if intact is None else pt.switch(intact, logp, -np.inf)
+
+    def logp(self, value: TensorVariable, node: Apply, **changes: TensorVariable) -> TensorVariable:
+        """Return each unit's log-probability under a node's parameters, but for some changes."""
+        if changes:
+            return self._guarded_logp(value, self.given(node).replace(**changes))
+        return _logprob(self, [value], *node.inputs)
+
+    # What estimators and reports ask.
+
+    def alternatives(self, given: Given) -> TensorVariable | None:
+        """If outcomes are codes, mark those that are possible: the data's shape, then the code."""
+        return None
+
+    def category_logp(
+        self, value: TensorVariable, periods: TensorVariable, node: Apply
+    ) -> TensorVariable:
+        """Return each unit's log-probability of ``value`` in the marked periods alone."""
+        if not (self.outcome_axes and (name := self.presence())):
+            return self.logp(value, node)
+        return self.logp(
+            value, node, **{name: self.masked(self.given(node), self.outcome_axes) & periods}
+        )
+
+    def residuals(self, given: Given) -> ResidualKind:
+        """Say what the method of simulated moments matches by default."""
+        offered = self.alternatives(given)
+        # A panel's residuals are given the earlier outcomes, which takes a mask of periods.
+        if offered is not None and (
+            self.ndim_supp == 0 or (self.ndim_supp == 1 and self.presence())
+        ):
+            return Categories(offered)
+        return Score()
+
+    def expected(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
+        """Return the prediction for every cell of whole units."""
+        raise NotImplementedError(f"{type(self).__name__} makes no predictions. Give it expected.")
+
+    def latent_data(self, observed: TensorVariable, given: Given) -> LatentData | str:
+        """Return the data that a Gibbs step would add, or the reason why there are none."""
+        return f"it is a {self._print_name[0]}"
+
+    def covariance(self, given: Given) -> Covariance | None:
+        """Return the covariance among the parameters, which a fit must keep from being singular."""
+        return None
+
+    def capacity(self, given: Given, value_of: ValueOf) -> float:
+        """Return the most parameters that such data could identify, however many units it had."""
+        return np.inf
+
+    def diagnose(
+        self, names: Names, observed: np.ndarray, given: Given, value_of: ValueOf
+    ) -> list[Finding]:
+        """Describe trouble at an estimate; ``value_of`` evaluates a parameter there."""
+        return []
+
+
+@_logprob.register(OutcomeRV)
+def _declared_logp(
+    op: OutcomeRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: Variable,
+    *given: TensorVariable,
+    **kwargs: object,
+) -> TensorVariable:
+    return op._guarded_logp(values[0], Parameters(given, op.parameters))
+
+
+@_support_point.register(OutcomeRV)
+def _declared_support(
+    op: OutcomeRV, rv: TensorVariable, rng: Variable, size: TensorVariable, *tensors: TensorVariable
+) -> TensorVariable:
+    if not op.parameters:
+        raise NotImplementedError(f"{type(op).__name__} has no support point.")
+    given = Parameters(tensors, op.parameters)
+    lengths: dict[str, TensorVariable] = {}
+    for tensor, declared in zip(given, op.parameters.values(), strict=True):
+        for k, axis in enumerate(declared.names, tensor.ndim - len(declared.names)):
+            if not tensor.type.broadcastable[k]:
+                lengths.setdefault(axis, tensor.shape[k])
+    batch = (size[k] for k in range(rv.ndim - len(op.outcome_axes)))
+    shape = (*batch, *(lengths.get(axis, 1) for axis in op.outcome_axes))
+    return pt.full(shape, op.support(given).astype(rv.dtype))
+
+
+class SimulatedRV(OutcomeRV):
+    """A random variable whose likelihood is simulated under ``simulator``.
+
+    The simulated probability must be unbiased, if the simulator is: it may add up simulations, or
+    multiply independent ones, but not divide them.
+    """
+
+    simulator: Simulator
+    default_simulator: Simulator = GHK()
+
+    def __init__(self, *args: object, simulator: Simulator, **kwargs: object) -> None:
+        self.simulator = simulator
+        super().__init__(*args, **kwargs)  # type: ignore[arg-type]
+
+    def _distinction(self) -> tuple[object, ...]:
+        return *super()._distinction(), self.simulator
+
+    def definition(self) -> list[object]:
+        return [*super().definition(), self.simulator]
+
+    @classmethod
+    def checked_simulator(cls, simulator: Simulator | None) -> Simulator:
+        """Return the settings that a user gave, or the default; refuse any that cannot serve."""
+        return normal_simulator(simulator or cls.default_simulator)
+
+    @classmethod
+    def _stated(cls, settings: dict[str, object]) -> dict[str, object]:
+        return super()._stated(settings) | {"simulator": settings.pop("simulator")}
+
+    def rebuild_rv(self, *args: TensorVariable, **kwargs: object) -> TensorVariable:
+        return super().rebuild_rv(*args, simulator=self.simulator, **kwargs)
 
     def with_simulator(self, simulator: Simulator) -> Self:
         """Return this Op under other settings, for its log-probability."""
@@ -203,132 +418,23 @@ class SimulatedRV(SymbolicRandomVariable):
         other.simulator = simulator
         return other
 
-    def logp(self, value: TensorVariable, inputs: Sequence[Any]) -> TensorVariable:
-        """Return each unit's log-probability, given the inputs of this Op's node."""
-        return _logprob(self, [value], *inputs)
-
-    def draws_in(self, points: np.ndarray, rule: np.ndarray) -> int:
-        """Return the simulator's draws, given what its kernel reads."""
-        return int(points.shape[1] * (1 + rule[ANTITHETIC]))
-
-    def most_draws(self, cells: float) -> float:
-        """Return how far a fit may raise the draws, in total over units of so many cells each."""
-        return 2**27
-
-    def observations(
-        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
-    ) -> np.ndarray:
-        """Mark the cells of the data that were observed; each would be a row of a long table."""
-        return np.ones(observed.shape, bool)
-
-    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance | None:
-        """Return the covariance among the parameters, which a fit must keep from being singular."""
-        return None
-
     def refined(self, factor: int) -> Simulator | None:
         """Return settings with ``factor`` times the draws, if not the default simulator's."""
         return None
 
-    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable | None:
-        """If outcomes are codes, mark those that are possible: the data's shape, then the code."""
-        return None
-
-    def choice_logp(
-        self, value: TensorVariable, periods: TensorVariable, inputs: Sequence[Any]
-    ) -> TensorVariable:
-        """Return each unit's log-probability of ``value`` in the marked periods alone.
-
-        This serves a panel whose last input is ``present``.
-        """
-        return self.logp(value, [*inputs[:-1], pt.neq(inputs[-1], 0) & periods])
-
-    def count_moments(
-        self, shape: tuple[int, ...], values: Sequence[np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """If ``has_count_moments``, return their means m (N, T), and k (N or 1, T, T).
-
-        Their covariance is diag(m) + k m m'. An absent cell has a mean of NaN.
-        """
-        raise NotImplementedError
-
-    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
-        """Return each cell's own prediction; the units may differ only in their means.
-
-        A simulator is tuned at ``anchors``, which are other values of the parameters. While those
-        stay the same, the prediction is smooth in ``values``.
-        """
-        raise NotImplementedError
-
-    def latent_data(
-        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
-    ) -> LatentData | str:
-        """Return the data that augment this variable, or the reason why there are none."""
-        return f"it is a {self._print_name[0]}"
-
-    def capacity(
-        self, parameters: Sequence[TensorVariable], value_of: Callable[[TensorVariable], np.ndarray]
-    ) -> float:
-        """Return the most parameters that such data could identify, however many units it had."""
-        return np.inf
+    def residuals(self, given: Given) -> ResidualKind:
+        kind = super().residuals(given)
+        return SimulatedMoments() if isinstance(kind, Score) else kind
 
     def diagnose(
-        self,
-        names: Names,
-        observed: np.ndarray,
-        parameters: Sequence[TensorVariable],
-        value_of: Callable[[TensorVariable], np.ndarray],
+        self, names: Names, observed: np.ndarray, given: Given, value_of: ValueOf
     ) -> list[Finding]:
-        """Describe trouble at an estimate; ``value_of`` evaluates a parameter there."""
-        covariance = self.covariance(parameters)
+        covariance = self.covariance(given)
         views = covariance.views(value_of(covariance.variable)) if covariance else []
         complaint = self.simulator.complaint(views) if views else None
         return [Finding("degenerate weights", complaint)] if complaint else []
 
 
-class WeightedRV(SimulatedRV):
-    """A simulated variable whose likelihood is a mean of weights over latent draws."""
-
-    default_simulator: Simulator = LaplaceImportance()
-
-    def latents(
-        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
-    ) -> Latents:
-        """Simulate the latent variables given the data, at these values of the parameters."""
-        raise NotImplementedError
-
-    def weights(
-        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
-    ) -> Weights:
-        """Judge the weights under ``simulator``, at these values of the parameters."""
-        own = self.latents(observed, values, simulator)
-        others = [self.latents(observed, values, simulator.reseeded(k)) for k in range(1, _REPEATS)]
-        with np.errstate(invalid="ignore"):
-            error = np.std([x.logp for x in (own, *others)], axis=0, ddof=1)
-        # Uneven quadrature weights can take the ratio below 1; 0 marks an impossible unit.
-        effective = np.where(np.isfinite(own.logp), np.maximum(own.effective_draws, 1), 0)
-        return Weights(effective, error, own.draws)
-
-    def labelled_like(self, name: str, parameters: Sequence[TensorVariable]) -> Any:
-        """Say what labels a latent variable's axis after the unit.
-
-        That is a parameter's last dimension, or ``"observed"`` for the data's, or None.
-        """
-        return None
-
-    def moment_simulator(self) -> Any:
-        """Return settings that suit conditional moments, which need more than a likelihood."""
-        return self.simulator
-
-    def diagnose(
-        self,
-        names: Names,
-        observed: np.ndarray,
-        parameters: Sequence[TensorVariable],
-        value_of: Callable[[TensorVariable], np.ndarray],
-    ) -> list[Finding]:
-        values = [value_of(x) for x in parameters]
-        own = self.latents(observed, values, self.simulator)
-        if (own.effective_draws >= own.draws * _EVEN).all():  # spares the repeats
-            return []
-        message = self.weights(observed, values, self.simulator).complaint(names)
-        return [Finding("degenerate weights", message)] if message else []
+def given_to(rv: TensorVariable) -> Given:
+    """Return the parameters of one of the package's random variables."""
+    return rv.owner.op.given(rv.owner)

@@ -17,13 +17,16 @@ import pandas as pd
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.type import TensorType
+
+from pymc_simest.distributions.protocol import OutcomeRV
 
 FORMAT, VERSION = "pymc_simest.checkpoint", 1
 # Fingerprints describe graphs and options, which change between releases. A header names the
 # edition of its own; the first release's headers name none.
-EDITION = 2
+EDITION = 3
 _VERIFIED, _AGREEMENT = 3, 2e-3
 _INSTALLED = "pymc_simest", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "arviz"
 
@@ -45,10 +48,8 @@ def _graph(outputs: list[Any]) -> list[str]:
             [
                 str(op),
                 [of(x) for x in node.inputs],
-                [getattr(op, x, None) for x in ("simulator", "settings")],
-                hasattr(op, "fgraph") and _graph(list(op.fgraph.outputs)),
-                hasattr(op, "conditional") and _graph([op.conditional.terms]),
-                getattr(op, "structure", None) and op.structure.box.job.function,
+                isinstance(op, HasInnerGraph) and _graph(list(op.fgraph.outputs)),
+                isinstance(op, OutcomeRV) and op.definition(),
             ]
         )
         known |= {x: f"{own} {k}" for k, x in enumerate(node.outputs)}

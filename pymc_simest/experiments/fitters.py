@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_simest._compat import begin_chain, observed_variables
+from pymc_simest._compat import begin_chain, group_of, observed_variables
 from pymc_simest.adapter.flat import FlatModel, axes_of, joined
 from pymc_simest.adapter.labels import (
     all_labels,
@@ -30,6 +30,7 @@ from pymc_simest.errors import FitError
 from pymc_simest.experiments.replications import Record, with_own_data
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.graph.values import containers, current_shape, substituted
+from pymc_simest.importance.result import ImportanceSample
 from pymc_simest.reporting.compare import posterior_table
 from pymc_simest.steps.nuts import guided_nuts
 from pymc_simest.steps.routes import sample
@@ -159,18 +160,18 @@ def _split_r_hat(draws: np.ndarray) -> float:
     return max((np.asarray(az.rhat(x, method="identity")).item() for x in varying), default=0.0)
 
 
-def _judged(result: Any, names: list[str], level: float) -> tuple[pd.DataFrame, str | None]:
+def _judged(result: object, names: list[str], level: float) -> tuple[pd.DataFrame, str | None]:
     """Return a result's table, and why it cannot be used, if it cannot."""
     if isinstance(result, Fit):
         reason = " ".join(x.message for x in result.problems) or "It did not converge."
         return result.summary(level=level), None if result.converged else reason
-    if hasattr(result, "k_hat"):
+    if isinstance(result, ImportanceSample):
         table = result.summary(level=level).rename(columns={"mean": "estimate", "sd": "std_error"})
         return table, " ".join(x.message for x in result.problems) or None
-    if hasattr(result, "posterior"):
-        names = [x for x in names if x in result.posterior]
-        table = posterior_table(result.posterior, names, level)
-        worst = max(_split_r_hat(result.posterior[name].values) for name in names)
+    if (posterior := group_of(result, "posterior")) is not None:
+        names = [x for x in names if x in posterior]
+        table = posterior_table(posterior, names, level)
+        worst = max(_split_r_hat(posterior[name].values) for name in names)
         reason = f"R-hat is {worst:.2f}." if worst else "The chains did not move."
         return table, None if 0 < worst < _MOST_R_HAT else reason
     if isinstance(result, Mapping | pd.Series):

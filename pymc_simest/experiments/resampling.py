@@ -12,7 +12,6 @@ import pymc as pm
 
 from pymc_simest.adapter.labels import observed_data
 from pymc_simest.classical.fit import Fit
-from pymc_simest.classical.requirements import in_model_order
 from pymc_simest.classical.results.summaries import critical_value, readings_in
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import Fitter, Truth, table_of
@@ -23,6 +22,7 @@ from pymc_simest.experiments.replications import (
     replicate,
     warn_of_fed_outcomes,
 )
+from pymc_simest.frames.ordering import in_model_order
 
 KINDS = ("parametric", "unit", "cluster")
 _TIE = 1e-6  # of the largest value: closer ones are equal but for the searches' tolerance

@@ -12,6 +12,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_simest.adapter.flat import FlatModel, check_data
+from pymc_simest.adapter.results import as_result
+from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import critical_value
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.experiments.fitters import COLUMNS, Fitter, Truth, table_of
@@ -216,8 +218,9 @@ def monte_carlo(
             raise TypeError(f"{argument} must be a dict of functions by name; got {given!r}.")
     if both := [name for name in statistics if name in estimators]:
         raise ValueError(f"{both} name an estimator and a statistic. Rename one.")
-    if hasattr(truth, "params"):
-        truth = {rv.name: truth.params[rv.name].values for rv in model.free_RVs}
+    if isinstance(truth, Fit):
+        (fitted := as_result(truth)).require([rv.name for rv in model.free_RVs])
+        truth = {rv.name: fitted.values[rv.name].values for rv in model.free_RVs}
     if not isinstance(truth, Mapping):
         raise TypeError(
             f"truth must be a dict of values by variable name, or a Fit; got {truth!r}."

@@ -1,18 +1,16 @@
 """Choice data, long or wide, as checked rows in the order of cases and alternatives."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from pymc_simest.frames.reader import Frame, Rows
+from pymc_simest.frames.reader import BY_ROW, Reader, Rows
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables import wide
 from pymc_simest.frames.tables.formulas import Formula
 
-_ROW = "row"
 _NONE = {"none", "neither", "nothing", "nochoice", "nopurchase", "optout", "outside", "outsidegood"}
 
 
@@ -21,21 +19,23 @@ def _lacking(attributes: pd.DataFrame) -> np.ndarray:
     return (attributes.isna() | (attributes.astype(object) == 0)).all(axis=1).to_numpy()
 
 
-class ChoiceRows(Frame):
+class ChoiceRows(Reader):
     """The arguments are those of ``choice_model``."""
+
+    alternative: str
 
     def __init__(
         self,
-        data: Any,
+        data: object,
         formula: str,
         *,
-        case: Any,
+        case: str | Sequence[str] | None,
         alternative: str | None,
-        alternatives: Sequence[Any] | None,
-        base: Any,
-        none: Any,
+        alternatives: Sequence[Hashable] | None,
+        base: Hashable,
+        none: Hashable,
         available: str | None,
-        unit: Any,
+        unit: str | Sequence[str] | None,
         time: str | None,
         missing: str,
     ) -> None:
@@ -60,7 +60,9 @@ class ChoiceRows(Frame):
         self.rows = self._rows(table, missing, with_choice=True)
         self.time = (*times, None)[0]
 
-    def _name_alternatives(self, table: pd.DataFrame, formula: str, given: Any, base: Any) -> None:
+    def _name_alternatives(
+        self, table: pd.DataFrame, formula: str, given: Sequence[Hashable] | None, base: Hashable
+    ) -> None:
         column = self.alternative
         if self.is_wide:
             column = Formula(f"{str(formula).split('~')[0]}~1", table.columns, 1).response
@@ -69,9 +71,7 @@ class ChoiceRows(Frame):
             raise ValueError(f"There must be two or more distinct alternatives; got {found}.")
         if base is not None and base not in found:
             raise ValueError(f"base is {base!r}, which is not among the alternatives {found}.")
-        self.alternatives = self.outcomes = sorted(
-            found, key=lambda x: base is not None and x != base
-        )
+        self.alternatives = sorted(found, key=lambda x: base is not None and x != base)
         stubs = wide.stubs(table.columns, self.alternatives) if self.is_wide else {}
         stubs = {k: x for k, x in stubs.items() if k not in table or len(x) == len(found)}
         self.formula = Formula(formula, dict.fromkeys([*table.columns, *stubs]), 3)
@@ -79,8 +79,24 @@ class ChoiceRows(Frame):
         self.variables = list(dict.fromkeys(x for part in parts for x in part))
         self.personal, self.attributes = parts[1], list(dict.fromkeys(parts[0] + parts[2]))
         self.stubs = [x for x in (*self.variables, self.available) if x in stubs]
-        if self.is_wide and given is None:
-            wide.refuse_strays(table.columns, {x: stubs[x] for x in self.stubs})
+        self._strays = wide.strays(table.columns, {x: stubs[x] for x in self.stubs})
+        if self._strays and given is None:
+            raise ValueError(
+                f"The columns of {self.stubs} also come for {self._strays}, which nobody chose. "
+                "List the alternatives to use in alternatives=."
+            )
+
+    def new_alternatives(self, data: object) -> list[Hashable]:
+        """List the alternatives in other data that the model lacks, but for mere misspellings."""
+        table, known = tables.as_table(data), {tables.tidy(x) for x in self.alternatives}
+        if self.is_wide:
+            found = wide.stubs(table.columns, self.alternatives)
+            used = {x: found.get(x, {}) for x in self.stubs if x != self.available}
+            labels = [x for x in wide.strays(table.columns, used) if x not in self._strays]
+        else:
+            [column] = tables.require_columns(table, "The model", self.alternative)
+            labels = tables.levels_of(table[column])
+        return [x for x in labels if x not in self.alternatives and tables.tidy(x) not in known]
 
     def _long(self, table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         if keys and (twice := table.duplicated(keys)).any():
@@ -152,11 +168,11 @@ class ChoiceRows(Frame):
         index = (
             tables.group_labels(table, self.keys, cases)
             if keyed
-            else pd.Index(table.index.unique(), name=_ROW)
+            else pd.Index(table.index.unique(), name=BY_ROW)
         )
         return Rows(table, cases, table["__slot__"].to_numpy(), index)
 
-    def read(self, data: Any) -> Rows:
+    def read(self, data: object) -> Rows:
         rows = self._rows(tables.as_table(data), "error", with_choice=False)
         self._refuse_varying_traits(rows)
         return rows
@@ -233,7 +249,8 @@ class ChoiceRows(Frame):
                 )
         return marks
 
-    def _chosen(self, rows: Rows) -> np.ndarray:
+    def chosen(self, rows: Rows) -> np.ndarray:
+        """Return the code of each case's choice."""
         return rows.slot[rows.table["__chosen__"].to_numpy()]
 
     def _described(self, rows: Rows) -> np.ndarray:

@@ -1,35 +1,41 @@
 """The design that a formula's three parts make of choice data."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Sequence
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_simest.frames.choice_rows import ChoiceRows
+from pymc_simest.frames.layout import Layout, Spacing
+from pymc_simest.frames.priors import Scales, typical_sizes
 from pymc_simest.frames.reader import Rows
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables import periods
 from pymc_simest.frames.tables.formulas import CONSTANT, Terms
 
 
-class ChoiceFrame(ChoiceRows):
-    """The arguments are those of ``choice_model``."""
+class ChoiceReader(ChoiceRows):
+    """The arguments are those of ``choice_model``. Without a ``spacing``, each case is a unit."""
 
-    def __init__(self, data: Any, formula: str, **options: Any) -> None:
-        super().__init__(data, formula, **options)
+    def __init__(
+        self, data: object, formula: str, *, spacing: Spacing | None, **columns: Any
+    ) -> None:
+        super().__init__(data, formula, **columns)
         self._learn_terms(self.rows)
         self.rows = self._in_order(self.rows) if self.by_row else self.rows
-        self.outcome = self._chosen(self.rows)
         self._refuse_misplaced(self.rows)
+        self.layout = self._layout(spacing)
+        if spacing and self.time:
+            self._refuse_repeats()
 
     def _learn_terms(self, rows: Rows) -> None:
         formula, described = self.formula, rows.table[self._described(rows)]
         # The parts for attributes keep a constant only so that categories drop their first level.
         self.generic, self.specific = (Terms(formula, k, True, described) for k in (0, 2))
-        firsts = rows.table.iloc[np.unique(rows.cell, return_index=True)[1]]
         self._refuse_varying_traits(rows)
-        self.own = Terms(formula, 1, all(formula.has_constant[:2]), firsts)
+        self.own = Terms(formula, 1, all(formula.has_constant[:2]), rows.firsts)
         self.levels = self.generic.levels | self.own.levels | self.specific.levels
         self.labels = [
             *self.generic.labels[1:],
@@ -38,14 +44,14 @@ class ChoiceFrame(ChoiceRows):
         ]
         self.kept = np.ones(len(self.labels), bool)
         last = len(self.labels) - len(self.alternatives) * len(self.specific.labels[1:])
-        self.kept[last:] = self.design(rows)[..., last:].any(axis=(0, 1))  # as car's waiting time
+        self.kept[last:] = self.matrix(rows)[..., last:].any(axis=(0, 1))  # as car's waiting time
         self.labels = [x for x, kept in zip(self.labels, self.kept, strict=True) if kept]
         if not self.labels or len(set(self.labels)) < len(self.labels):
             raise ValueError(
                 f"formula must give one or more distinct terms; it gives {self.labels}."
             )
 
-    def design(self, rows: Rows) -> np.ndarray:
+    def matrix(self, rows: Rows) -> np.ndarray:
         """Return (cases, alternatives, terms), with zeros where an alternative is not on offer."""
         described, blocks = self._described(rows), []
         each = np.eye(len(self.alternatives))[rows.slot]
@@ -73,7 +79,7 @@ class ChoiceFrame(ChoiceRows):
     def _in_order(self, rows: Rows) -> Rows:
         """Sort cases that have no identifiers by their content, so that row order is moot."""
         content = np.c_[
-            self.design(rows).reshape(len(rows.index), -1), self.offered(rows), self._chosen(rows)
+            self.matrix(rows).reshape(len(rows.index), -1), self.offered(rows), self.chosen(rows)
         ]
         order = np.lexsort(content.T)
         cell = np.argsort(order)[rows.cell]
@@ -94,43 +100,37 @@ class ChoiceFrame(ChoiceRows):
                         "with an attribute."
                     )
 
-    def arrange(self, spacing: str | None) -> None:
-        """Put the cases in units and periods; with no ``spacing``, each case is a unit."""
-        rows = self.rows
-        firsts = rows.table.iloc[np.unique(rows.cell, return_index=True)[1]]
-        self.unit, self.unit_labels = np.arange(len(firsts)), rows.index
-        if spacing and self.units:
-            self.unit = tables.group_codes(firsts, self.units)
-            self.unit_labels = tables.group_labels(firsts, self.units, self.unit)
-        if spacing and self.time:
+    def _layout(self, spacing: Spacing | None) -> Layout:
+        firsts = self.rows.firsts
+        unit, units = np.arange(len(firsts)), self.rows.index
+        if spacing is None:
+            return Layout(unit, units)
+        if self.units:
+            unit = tables.group_codes(firsts, self.units)
+            units = tables.group_labels(firsts, self.units, unit)
+        if self.time:
             tables.refuse_missing(firsts[[self.time]].isna(), "Give every case its time.")
-            self.period, self.periods = periods.place(firsts[self.time], self.unit, spacing)
-            self.refuse_repeats(self.units[0], self.time)
-        else:
-            self.period = pd.Series(self.unit).groupby(self.unit).cumcount().to_numpy()
-            self.periods = list(range(self.period.max() + 1))
+            period, labels = periods.place(firsts[self.time], unit, spacing)
+            return Layout(unit, units, period, tuple(labels))
+        period = pd.Series(unit).groupby(unit).cumcount().to_numpy()
+        return Layout(unit, units, period, tuple(range(period.max() + 1)))
 
-    def set_random(self, random: Any) -> None:
-        """Read which terms have random coefficients; a variable stands for all its terms."""
-        random = [random] if isinstance(random, str) else random
-        given = random if isinstance(random, Mapping) else dict.fromkeys(random or (), "normal")
-        kinds: dict[str, str] = {}
-        for name, kind in given.items():
-            own = [x for x in self.labels if x == name or x.startswith((f"{name}: ", f"{name}="))]
-            if not own or kind not in ("normal", "lognormal"):
-                raise ValueError(
-                    f"random has {name!r}: {kind!r}. Give terms out of {self.labels}, each "
-                    "'normal' or 'lognormal'."
-                )
-            kinds |= dict.fromkeys(own, kind)
-        self.random = {x: kinds[x] for x in self.labels if x in kinds}
+    def masks(self, rows: Rows) -> dict[str, np.ndarray]:
+        return {"available": self.offered(rows)}
 
-    def cells(self, rows: Rows) -> dict[str, np.ndarray]:
-        X, random = self.design(rows), np.isin(self.labels, list(self.random))
-        arrays = {"X": X[..., ~random], "X_random": X[..., random]}
-        return {k: x for k, x in arrays.items() if x.shape[-1]} | {"available": self.offered(rows)}
+    @property
+    def own_terms(self) -> list[str]:
+        """The terms whose coefficient belongs to one alternative."""
+        named = [x for x in self.generic.labels[1:] if f"{self.alternative}=" in x]
+        return [*named, *self.labels[len(self.generic.labels) - 1 :]]
 
-    def moves(self, name: str, rows: Rows) -> dict[Any, np.ndarray]:
+    def with_alternatives(self, added: Sequence[Hashable]) -> Self:
+        """Return a reader that knows more alternatives. No term may be one alternative's own."""
+        other = copy(self)
+        other.alternatives = [*self.alternatives, *added]
+        return other
+
+    def moves(self, name: str, rows: Rows) -> dict[Hashable, np.ndarray]:
         if name in self.personal or not tables.within(self.rows.table[name], self.rows.cell).any():
             return super().moves(name, rows)
         moves = {
@@ -138,6 +138,15 @@ class ChoiceFrame(ChoiceRows):
         }
         return {label: where for label, where in moves.items() if where.any()}
 
-    def constants(self) -> np.ndarray:
-        """Mark the alternatives' constants among the terms."""
-        return np.array([x.startswith(f"{CONSTANT}: ") for x in self.labels])
+    def scales(self) -> Scales:
+        """Measure each term by its differences between alternatives."""
+        X, offered = self.matrix(self.rows), self.offered(self.rows)
+        gaps = X - X[np.arange(len(X)), offered.argmax(axis=1)][:, None]
+        by_alternative = [gaps[own, j] for j, own in enumerate(offered.T) if own.any()]
+        levels = np.array([np.median(x, axis=0) for x in by_alternative])
+        about = np.vstack([x - level for x, level in zip(by_alternative, levels, strict=True)])
+        sizes = np.minimum(
+            typical_sizes(gaps[offered]), np.where(about.any(axis=0), typical_sizes(about), np.inf)
+        )
+        constants = np.array([x.startswith(f"{CONSTANT}: ") for x in self.labels])
+        return Scales(sizes, np.abs(levels).max(axis=0), constants)

@@ -1,13 +1,17 @@
 """Weak priors on the data's own scale, and a user's replacements for them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
+Prior: TypeAlias = TensorVariable | Callable[..., TensorVariable]
+"""A ``.dist()``, or a function like ``pm.Normal`` of a name and ``dims``."""
+Dims = str | tuple[str, ...] | None
 WIDTH = 2.5  # the prior sd of a term's effect on the index, over a typical difference in the term
 
 
@@ -17,21 +21,35 @@ def typical_sizes(gaps: np.ndarray) -> np.ndarray:
     return np.array([np.median(x) if len(x) else 1.0 for x in sizes])
 
 
-def coefficient_sds(sizes: np.ndarray, levels: np.ndarray, constants: np.ndarray) -> np.ndarray:
-    """Return the prior sds. A constant must be free to offset the other terms' ``levels``."""
-    offset = np.linalg.norm((levels / sizes)[~constants])
-    return WIDTH * np.where(constants, np.hypot(2, offset), 1 / sizes)
+@dataclass(frozen=True)
+class Scales:
+    """Each term's typical difference and typical level, and whether it is a constant."""
+
+    sizes: np.ndarray
+    levels: np.ndarray
+    constants: np.ndarray
+
+    @property
+    def offset_sd(self) -> float:
+        """The prior sd of a constant, which must be free to offset the other terms' levels."""
+        return WIDTH * np.hypot(2, np.linalg.norm((self.levels / self.sizes)[~self.constants]))
+
+    @property
+    def sds(self) -> np.ndarray:
+        """The prior sds of the coefficients."""
+        return np.where(self.constants, self.offset_sd, WIDTH / self.sizes)
 
 
 class Priors:
     """Adds each named variable to the model in context, as the user gave it or by default."""
 
-    def __init__(self, given: Mapping[str, Any] | None) -> None:
+    def __init__(self, given: Mapping[str, Prior] | None) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError(f"priors must be a dict by variable name; got {given!r}.")
-        self.given, self.names = dict(given or {}), []  # type: ignore[var-annotated]
+        self.given = dict(given or {})
+        self.names: list[str] = []
 
-    def __call__(self, name: str, default: Callable[..., Any], dims: Any = None) -> TensorVariable:
+    def __call__(self, name: str, default: Prior, dims: Dims = None) -> TensorVariable:
         model, options = pm.modelcontext(None), {} if dims is None else {"dims": dims}
         self.names.append(name)
         if not isinstance(prior := self.given.get(name, default), TensorVariable):

@@ -1,6 +1,6 @@
 """Fixed uniforms for each unit, and their differentiable maps to a latent distribution."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.math import BetaIncInv, GammaIncCInv, GammaIncInv
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.graph.kernel_op import KernelOp
+from pymc_simest.graph.kernel_op import DRAWS, KernelOp
 from pymc_simest.graph.values import held
 from pymc_simest.kernels.sheet import uniform_kernel
 
@@ -20,10 +20,14 @@ from pymc_simest.kernels.sheet import uniform_kernel
 class UnitUniforms(KernelOp):
     """Wraps :func:`~pymc_simest.kernels.sheet.uniform_kernel`."""
 
-    __props__ = ()
-    dtypes = ("int64", "int64", "int64")
+    arguments: ClassVar = {"shape": "int64", **DRAWS}
     kernel = staticmethod(uniform_kernel)
-    flag = 0
+
+    def n_units(self, node: Apply) -> TensorVariable:
+        return node.inputs[self.position("shape")][0]
+
+    def most_draws(self, cells: float) -> float:
+        return min(2**21, 2**23 / cells)  # every cell's draws are in memory at once
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, self.tensors(inputs), [pt.dtensor3(), pt.dmatrix()])

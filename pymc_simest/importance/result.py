@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_simest._compat import pyplot
+from pymc_simest._compat import Trace, pyplot
 from pymc_simest.adapter.labels import Axes, all_labels, as_dataset, as_posterior
+from pymc_simest.adapter.results import Estimates, Result, as_result
 from pymc_simest.errors import Problem
 from pymc_simest.importance.sums import BINS, PAIR_BINS, WEIGHT_EDGES, Sums, pair_sums
 from pymc_simest.importance.target import by_draw
@@ -19,7 +20,7 @@ _SHOWN_BINS = 60
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ImportanceSample:
+class ImportanceSample(Estimates):
     """A posterior by importance sampling. A numerical standard error (nse) is an sd over seeds.
 
     Attributes
@@ -57,6 +58,17 @@ class ImportanceSample:
     _sums: Sums
     _observed: xr.Dataset
     _kept: tuple[np.ndarray, np.ndarray] | None
+    _identity: int | None = None
+    _digest: str | None = None
+
+    def _as_result(self) -> Result:
+        return Result(
+            "importance sample",
+            self.mean,
+            resample=lambda: as_result(self.to_idata()).values,
+            identity=self._identity,
+            digest=self._digest,
+        )
 
     def _rows(self, var_names: str | Sequence[str] | None) -> list[str]:
         names = [var_names] if isinstance(var_names, str) else list(var_names or self._axes)
@@ -190,7 +202,13 @@ class ImportanceSample:
         ax.legend(frameon=False)
         return ax.figure
 
-    def to_idata(self, draws: int = 1000, *, chains: int = 4, random_seed: Any = 0) -> Any:
+    def to_idata(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        random_seed: int | np.random.Generator | None = 0,
+    ) -> Trace:
         """Resample the draws by their weights, and return them as ``pm.sample`` would.
 
         They hold no more than ``effective_draws``, whatever ArviZ's ESS says.
@@ -201,7 +219,7 @@ class ImportanceSample:
         points = (rng.random() + np.arange(draws * chains)) / (draws * chains)
         picks = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], points))
         posterior = as_dataset(self._axes, values[picks.reshape(chains, draws)], ("chain", "draw"))
-        return as_posterior(posterior, self._observed)
+        return as_posterior(posterior, self._observed, self._identity)
 
     def __repr__(self) -> str:
         evidence = (

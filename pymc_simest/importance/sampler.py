@@ -10,12 +10,15 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_simest.adapter.evaluation import typical_weights, weighted_variables
 from pymc_simest.adapter.factors import simulated_variables, under_simulator
 from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial_point
 from pymc_simest.adapter.labels import all_labels, as_dataset, names_in, observed_data
-from pymc_simest.adapter.results import typical_weights, weighted_variables
+from pymc_simest.adapter.results import as_result
+from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitError, FitWarning, Problem, listed
+from pymc_simest.frames.design import design_digest, design_identity
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.importance.mixture import Mixture
 from pymc_simest.importance.modes import at_modes
@@ -145,9 +148,11 @@ def _problems(sums: Sums, k_hat: float, labels: list[str], n_undefined: int) -> 
 
 def _simulation_noise(flat: FlatModel, theta: np.ndarray) -> tuple[float, list[Problem]]:
     """Return the sd of the simulated log-likelihood at ``theta``, and any degenerate weights."""
-    model, variance, problems = flat.model, 0.0, []
+    model = flat.model
     values = flat.evaluator(model.free_RVs, quick=True)(theta)
-    point = dict(zip((x.name for x in model.free_RVs), values, strict=True))
+    point = as_result(dict(zip((x.name for x in model.free_RVs), values, strict=True)))
+    variance, complaints = wrapped_noise(point, model, 1)
+    problems = [Problem("degenerate weights", (name,), message) for name, message in complaints]
     for rv in simulated_variables(model):
         if rv in weighted_variables(model):
             weights = typical_weights(point, rv, model, 1)
@@ -289,6 +294,8 @@ def importance_sample(
         _sums=sums,
         _observed=observed_data(model),
         _kept=kept,
+        _identity=design_identity(model),
+        _digest=design_digest(model),
     )
 
 

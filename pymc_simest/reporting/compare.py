@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_simest._compat import pyplot
+from pymc_simest._compat import group_of, pyplot
 from pymc_simest.adapter.flat import element_labels
+from pymc_simest.adapter.results import Estimates, as_result
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import (
     critical_value,
@@ -21,15 +22,13 @@ from pymc_simest.importance.result import ImportanceSample
 _COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
 
 
-def _variables(name: str, result: Any) -> list[str]:
-    source = result.params if isinstance(result, Fit) else getattr(result, "posterior", None)
-    source = result.mean if isinstance(result, ImportanceSample) else source
-    if source is None:
-        raise TypeError(
-            f"{name!r} must be a Fit, an ImportanceSample or what pm.sample returns; got "
-            f"{type(result).__name__}."
-        )
-    return [str(x) for x in source.data_vars]
+def _variables(name: str, result: object) -> list[str]:
+    if isinstance(result, Estimates) or group_of(result, "posterior") is not None:
+        return [str(x) for x in as_result(result).values]
+    raise TypeError(
+        f"{name!r} must be a Fit, an ImportanceSample or what pm.sample returns; got "
+        f"{type(result).__name__}."
+    )
 
 
 def posterior_table(posterior: Any, names: Sequence[str], level: float) -> pd.DataFrame:

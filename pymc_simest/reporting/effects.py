@@ -4,34 +4,39 @@ Each function takes a ``Fit`` or a posterior, and returns a table with the colum
 ``std_error``, ``simulation_error``, ``lower`` and ``upper``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_simest.adapter.results import AnyResult
+from pymc_simest.frames.design import Cells, Design
+from pymc_simest.frames.family import ChoiceFamily
 from pymc_simest.frames.priors import typical_sizes
-from pymc_simest.frames.reader import Frame, Rows
-from pymc_simest.reporting.predictor import Point, Predictor
+from pymc_simest.frames.reader import BY_ROW
+from pymc_simest.reporting.predictor import Change, Prediction, Predictor, Scenario
+from pymc_simest.reporting.uncertainty import Quantity
 
-Cells = dict[str, np.ndarray]
+_STEP = 1e-3  # of a variable's typical size
 
 
-def _outcomes(frame: Frame) -> tuple[str, list[Any], slice, str]:
-    """Return the name of the outcomes' level, those to show, their columns, and their link."""
-    shown = slice(int(not frame.alternatives and frame.outcomes == [0, 1]), None)
-    link = "logit" if len(frame.outcomes) > 1 else "log"
-    return "alternative" if frame.alternatives else "outcome", frame.outcomes[shown], shown, link
+def _outcomes(design: Design) -> tuple[pd.Index, slice]:
+    """Return the labels of the outcomes to show, and their columns."""
+    shown = slice(design.response.hidden, None)
+    name = "alternative" if design.alternatives else "outcome"
+    return pd.Index(list(design.outcomes[shown]), name=name), shown
 
 
 def predict(
-    result: Any,
-    data: Any = None,
+    result: AnyResult,
+    data: object = None,
     *,
     level: float = 0.95,
     max_samples: int = 400,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Return each case's choice probabilities, or each row's probabilities or expected count.
@@ -42,80 +47,107 @@ def predict(
     ----------
     result : Fit, what ``pm.sample`` returns, ImportanceSample, or a dict of parameter values
     data : DataFrame, optional
-        New or changed data, shaped like the model's but without need of the outcome.
+        New or changed data, shaped like the model's but without need of the outcome. They may add
+        an alternative, if the model has no parameter that belongs to a single one.
     level : float
         The intervals' probability. A fit's come from the delta method.
     max_samples : int
         The most posterior draws to use, evenly spaced.
+    draws : int, optional
+        For each case, if the prediction is simulated. By default they are raised as needed.
+    simulation_tolerance : float or None
+        The most that the prediction's own simulation error may be, as a share of its standard
+        error. If that cannot be met, there is a warning.
     model : pymc.Model, optional
         The default is the fit's own, or the one in context.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``std_error``, ``simulation_error``, ``lower`` and ``upper``. The simulation
+        error covers both the noise in the result and that of the prediction itself.
     """
-    predictor = Predictor(result, data, model, level, max_samples)
-    (name, labels, shown, link), index = _outcomes(predictor.frame), predictor.rows.index
+    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
+    return predictions(predictor)
+
+
+def predictions(predictor: Predictor) -> pd.DataFrame:
+    """Return the table of :func:`predict`."""
+    (labels, shown), index = _outcomes(predictor.design), predictor.rows.index
     kept = predictor.cells.get("available", np.ones((len(index), len(labels)), bool))
     cell, column = np.nonzero(kept)
-    if index.name == "row":  # the model has its own order
+    if index.name == BY_ROW:  # the model has its own order
         order = np.argsort(index[cell], kind="stable")
         cell, column = cell[order], column[order]
-    keys = index[cell].to_frame(index=False).assign(**{name: pd.Index(labels)[column]})
-    return predictor.table(
-        lambda point: predictor.expected(point, predictor.cells).mean[:, shown][cell, column],
-        pd.MultiIndex.from_frame(keys),
-        link,
-    )
+    keys = index[cell].to_frame(index=False).assign(**{labels.name: labels[column]})
+
+    def each(at: Prediction) -> np.ndarray:
+        return at.mean(predictor.base)[:, shown][cell, column]
+
+    return Quantity(
+        predictor, each, pd.MultiIndex.from_frame(keys), predictor.design.family.link
+    ).table()
 
 
 def shares(
-    result: Any,
-    data: Any = None,
+    result: AnyResult,
+    data: object = None,
     *,
     weights: str | None = None,
     level: float = 0.95,
     max_samples: int = 400,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Return the mean of :func:`predict` over the cases: shares, or the mean count.
 
-    ``weights`` names a column by which to weigh the cases.
+    ``weights`` names a column by which to weigh the cases. The other arguments, and the columns of
+    the result, are those of :func:`predict`.
     """
-    predictor = Predictor(result, data, model, level, max_samples)
-    (name, labels, shown, link), share = _outcomes(predictor.frame), predictor.weights(weights)
-    return predictor.table(
-        lambda point: share @ predictor.expected(point, predictor.cells).mean[:, shown],
-        pd.Index(labels, name=name),
-        link,
-    )
+    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
+    (labels, shown), share = _outcomes(predictor.design), predictor.weights(weights)
+
+    def average(at: Prediction) -> np.ndarray:
+        return share @ at.mean(predictor.base)[:, shown]
+
+    return Quantity(predictor, average, labels, predictor.design.family.link).table()
 
 
-def _changed(frame: Frame, rows: Rows, name: str, where: np.ndarray, values: Any) -> Cells:
-    column = rows.table[name].astype(object if name in frame.levels else float)
-    table = rows.table.assign(
-        **{name: column.mask(where & column.notna().to_numpy(), values).array}
-    )
-    return frame.cells(replace(rows, table=table))
+def _changed(predictor: Predictor, name: str, where: np.ndarray, values: object) -> Cells:
+    """Return the cells with a variable set to other values in some rows."""
+    design, rows = predictor.design, predictor.rows
+    column = rows.table[name].astype(object if name in design.reader.levels else float)
+    column = column.mask(where & column.notna().to_numpy(), values)
+    return design.cells(replace(rows, table=rows.table.assign(**{name: column.array})))
 
 
-def _nudged(predictor: Predictor, name: str, where: np.ndarray, relative: bool) -> Cells:
-    """Return the cells moved by their slope in a variable, or in its logarithm."""
-    frame, rows, base = predictor.frame, predictor.rows, predictor.cells
+def _derivatives(
+    predictor: Predictor, name: str, where: np.ndarray, relative: bool
+) -> tuple[Cells, float]:
+    """Return the cells' derivatives in a variable or in its logarithm, and a small step in that."""
+    rows, base = predictor.rows, predictor.cells
     x = rows.table[name].to_numpy(float)
     size = typical_sizes(np.nan_to_num(x - np.nanmedian(x))[:, None])[0]
-    known, where = frame.rows.table[name].astype(float), where & ((x != 0) | (not relative))
+    known, where = (
+        predictor.design.rows.table[name].astype(float),
+        where & ((x != 0) | (not relative)),
+    )
 
-    def slopes(share: float) -> Cells:
+    def by_step(share: float) -> Cells:
         # A step that is a share of each value stays inside a logarithm's domain, and one that
         # stops at the data's range inside a spline's.
         step = share * np.where(x == 0, size, np.minimum(abs(x), size))
         up = np.minimum(x + step, np.where(x <= known.max(), known.max(), np.inf))
         down = np.maximum(x - step, np.where(x >= known.min(), known.min(), -np.inf))
-        on, back = (_changed(frame, rows, name, where, end) for end in (up, down))
+        on, back = (_changed(predictor, name, where, end) for end in (up, down))
         factor = np.zeros(len(rows.index))
         factor[rows.cell[where]] = (
             (x if relative else 1) / np.where(up > down, up - down, np.inf)
         )[where]
         return {k: ((on[k] - back[k]).T * factor).T for k, v in base.items() if v.dtype != bool}
 
-    fine, coarse = slopes(1e-5), slopes(4e-5)
+    fine, coarse = by_step(1e-5), by_step(4e-5)
     for k, slope in fine.items():
         if (bad := np.abs(slope - coarse[k]) > 0.01 * np.abs(slope).max(axis=0)).any():
             row = rows.table.index[where & (rows.cell == np.argwhere(bad)[0, 0])][0]
@@ -124,12 +156,16 @@ def _nudged(predictor: Predictor, name: str, where: np.ndarray, relative: bool) 
                 "threshold a boolean column, compare shares on changed data, or name other "
                 "variables."
             )
-    return base | {k: base[k] + slope for k, slope in fine.items()}
+    return {k: slope for k, slope in fine.items() if slope.any()}, _STEP * (1 if relative else size)
 
 
-def _variables(frame: Frame, given: Any, numeric: bool) -> list[str]:
-    known = [x for x in frame.variables if not (numeric and x in frame.levels)]
-    known = [x for x in known if x != getattr(frame, "alternative", None)]
+def _variables(design: Design, given: str | Sequence[str] | None, numeric: bool) -> list[str]:
+    reader = design.reader
+    known = [
+        x
+        for x in reader.variables
+        if x != reader.alternative and not (numeric and x in reader.levels)
+    ]
     names = known if given is None else [given] if isinstance(given, str) else list(given)
     if not names or not set(names) <= set(known):
         kind = "numeric columns" if numeric else "columns"
@@ -138,113 +174,143 @@ def _variables(frame: Frame, given: Any, numeric: bool) -> list[str]:
 
 
 def _effects(
-    predictor: Predictor, variables: Any, share: np.ndarray, relative: bool
+    predictor: Predictor, variables: str | Sequence[str] | None, share: np.ndarray, relative: bool
 ) -> pd.DataFrame:
-    frame, rows, changes = predictor.frame, predictor.rows, {}
-    for name in _variables(frame, variables, relative):
-        for label, where in frame.moves(name, rows).items():
-            if name not in frame.levels:
-                changes[name, label] = [_nudged(predictor, name, where, relative)]
+    design, reader, base = predictor.design, predictor.design.reader, predictor.base
+    changes: dict[tuple[str, Hashable], Change | tuple[Scenario, Scenario]] = {}
+    for name in _variables(design, variables, relative):
+        for label, where in reader.moves(name, predictor.rows).items():
+            if (levels := reader.levels.get(name)) is None:
+                changes[name, label] = predictor.change(
+                    *_derivatives(predictor, name, where, relative)
+                )
                 continue
-            first, *others = (_changed(frame, rows, name, where, x) for x in frame.levels[name])
-            for level, cells in zip(frame.levels[name][1:], others, strict=True):
-                changes[f"{name}={level}", label] = [cells, first]
-    outcome, labels, shown, _ = _outcomes(frame)
+            first, *others = (
+                predictor.scenario(_changed(predictor, name, where, x)) for x in levels
+            )
+            for level, scenario in zip(levels[1:], others, strict=True):
+                changes[f"{name}={level}", label] = first, scenario
+    labels, shown = _outcomes(design)
 
-    def averages(point: Point) -> np.ndarray:
-        values, found = predictor.parameters(point, predictor.cells), []
-        expected = predictor.expected(point, predictor.cells)
-        for cells in changes.values():
-            if len(cells) == 2:
-                found.append(np.subtract(*(predictor.expected(point, x).mean for x in cells)))
-            else:
-                moved = zip(predictor.parameters(point, cells[0]), values, strict=True)
-                found.append(expected.slope([1.0 * a - b for a, b in moved]))
-        return (share @ np.array(found) / (share @ expected.mean if relative else 1))[:, shown]
+    def averages(at: Prediction) -> np.ndarray:
+        found = [
+            share
+            @ (at.derivative(base, x) if isinstance(x, Change) else at.mean(x[1]) - at.mean(x[0]))
+            for x in changes.values()
+        ]
+        return (np.array(found) / (share @ at.mean(base) if relative else 1))[:, shown]
 
     keys = [(*key, label) for key in changes for label in labels]
-    index = pd.MultiIndex.from_tuples(keys, names=["variable", "changed", outcome])
-    return predictor.table(averages, index if frame.alternatives else index.droplevel("changed"))
+    index = pd.MultiIndex.from_tuples(keys, names=["variable", "changed", labels.name])
+    return Quantity(
+        predictor, averages, index if design.alternatives else index.droplevel("changed")
+    ).table()
 
 
 def marginal_effects(
-    result: Any,
+    result: AnyResult,
     variables: str | Sequence[str] | None = None,
-    data: Any = None,
+    data: object = None,
     *,
     weights: str | None = None,
     level: float = 0.95,
     max_samples: int = 400,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Return the slope of :func:`shares` in each column, through all the terms that use it.
 
     An attribute is ``changed`` for one alternative at a time. For a category or a boolean, the
-    effect is the change from its first level. The other arguments are those of :func:`shares`.
+    effect is the change from its first level.
+
+    Parameters
+    ----------
+    result, data, weights, level, max_samples, draws, simulation_tolerance, model
+        As for :func:`shares`.
+    variables : str or list of str, optional
+        Columns of the formula; by default all.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of :func:`predict`, by ``variable``, ``changed`` and ``alternative``. A panel
+        has ``variable`` and ``outcome``.
     """
-    predictor = Predictor(result, data, model, level, max_samples)
+    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
     return _effects(predictor, variables, predictor.weights(weights), relative=False)
 
 
 def elasticities(
-    result: Any,
+    result: AnyResult,
     variables: str | Sequence[str] | None = None,
-    data: Any = None,
+    data: object = None,
     *,
     weights: str | None = None,
     level: float = 0.95,
     max_samples: int = 400,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
-    """Return the per cent by which :func:`shares` change if a column rises by 1% in every case.
+    r"""Return the per cent by which :func:`shares` change if a column rises by 1% in every case.
 
-    Where ``changed`` is the ``alternative`` it is an own elasticity, and elsewhere a cross one.
+    .. math::
+
+        E_{jk} = \frac{\sum_i w_i x_{ik} \, \partial P_{ij} / \partial x_{ik}}{\sum_i w_i P_{ij}}
+
+    Here k is the ``changed`` alternative, and j the ``alternative`` whose share responds. Where
+    they are the same it is an own elasticity, and elsewhere a cross one. The arguments and the
+    result are those of :func:`marginal_effects`, for numeric columns.
     """
-    predictor = Predictor(result, data, model, level, max_samples)
+    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
     return _effects(predictor, variables, predictor.weights(weights), relative=True)
 
 
 def _require_choices(predictor: Predictor, what: str) -> None:
-    if not predictor.frame.alternatives:
+    if not predictor.design.alternatives:
         raise ValueError(f"{what} needs a model from choice_model.")
 
 
 def diversion(
-    result: Any,
-    removed: Any,
-    data: Any = None,
+    result: AnyResult,
+    removed: Hashable,
+    data: object = None,
     *,
     weights: str | None = None,
     level: float = 0.95,
     max_samples: int = 400,
+    draws: int | None = None,
+    simulation_tolerance: float | None = 0.05,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Return where the share of the ``removed`` alternative goes; the rows add up to 1.
 
-    Cases that have no other alternative are left out.
+    Cases that have no other alternative are left out. The other arguments are those of
+    :func:`shares`.
     """
-    predictor = Predictor(result, data, model, level, max_samples)
+    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
     _require_choices(predictor, "diversion")
-    labels, offered = list(predictor.frame.alternatives), predictor.cells["available"]
+    labels, offered = list(predictor.design.alternatives), predictor.cells["available"]
     if removed not in labels:
         raise ValueError(f"removed must be one of the alternatives {labels}; got {removed!r}.")
     others = np.array([x != removed for x in labels])
     moving = offered[:, ~others][:, 0] & (offered & others).any(axis=1)
     if not (share := predictor.weights(weights) * moving).any():
         raise ValueError(f"No case has both {removed!r} and another alternative on offer.")
-    without = predictor.cells | {"available": offered & (others | ~moving[:, None])}
+    without = predictor.scenario(
+        predictor.cells | {"available": offered & (others | ~moving[:, None])}
+    )
 
-    def ratios(point: Point) -> np.ndarray:
-        before, after = (
-            share @ predictor.expected(point, x).mean for x in (predictor.cells, without)
-        )
+    def ratios(at: Prediction) -> np.ndarray:
+        before, after = share @ at.mean(predictor.base), share @ at.mean(without)
         return (after - before)[others] / before[~others]
 
-    return predictor.table(ratios, pd.Index(labels, name="alternative")[others])
+    return Quantity(predictor, ratios, pd.Index(labels, name="alternative")[others]).table()
 
 
 def willingness_to_pay(
-    result: Any,
+    result: AnyResult,
     cost: str,
     *,
     level: float = 0.95,
@@ -253,40 +319,41 @@ def willingness_to_pay(
 ) -> pd.DataFrame:
     """Return what a unit more of each term is worth, in units of the column ``cost``.
 
-    It is minus the term's coefficient over the mean slope of utility in cost. Random coefficients
-    are taken at their medians. A ratio has no posterior mean, so a posterior gives its median, and
-    half its 68% interval as ``std_error``.
+    It is minus the term's coefficient over the slope of utility in cost. That slope is averaged
+    over the rows in which cost has one, so an alternative that is always free does not dilute it.
+    Random coefficients are taken at their medians. A ratio has no posterior mean, so a posterior
+    gives its median, and half its 68% interval as ``std_error``.
     """
     predictor = Predictor(result, None, model, level, max_samples)
     _require_choices(predictor, "willingness_to_pay")
-    frame, rows, cells = predictor.frame, predictor.rows, predictor.cells
+    design, reader, rows = predictor.design, predictor.design.reader, predictor.rows
     if (
-        cost not in frame.variables
-        or cost in frame.levels
-        or "all" in (moves := frame.moves(cost, rows))
+        cost not in reader.variables
+        or cost in reader.levels
+        or "all" in (moves := reader.moves(cost, rows))
     ):
         raise ValueError(f"cost must be a numeric attribute of the alternatives; got {cost!r}.")
-    names = [k for k in ("X", "X_random") if k in cells]
-    total = np.zeros(len(frame.labels))
-    count = 0
+    by_row = []
     for where in moves.values():
-        moved, own = _nudged(predictor, cost, where, False), (rows.cell[where], rows.slot[where])
-        total += np.concatenate([(moved[k] - cells[k])[own].sum(axis=0) for k in names])
-        count += where.sum()
-    labels = pd.Index(
-        [*(x for x in frame.labels if x not in frame.random), *frame.random], name="term"
-    )
-    slopes = total / count
-    if spread := [x for x in labels[slopes != 0] if frame.random.get(x) == "normal"]:
+        derivatives = _derivatives(predictor, cost, where, False)[0]
+        groups = [
+            derivatives.get(x.container, 0 * predictor.cells[x.container]) for x in design.groups
+        ]
+        by_row.append(np.hstack([x[rows.cell[where], rows.slot[where]] for x in groups]))
+    in_cost = np.vstack(by_row)
+    slopes = in_cost[in_cost.any(axis=1)].mean(axis=0)
+    labels = pd.Index([label for x in design.groups for label in x.labels], name="term")
+    assert isinstance(design.family, ChoiceFamily)
+    coefficients = design.family.coefficients(design, predictor.model.__getitem__)
+    if spread := [x for x in labels[slopes != 0] if x in coefficients.near_zero]:
         raise ValueError(
             f"The coefficient of {spread[0]!r} is normal, so some people's is near 0 and their "
             "willingness to pay has no bound. Make it fixed, or log-normal on minus the cost."
         )
-    lognormal = np.array([frame.random.get(x) == "lognormal" for x in labels])
+    evaluate = predictor.compile([coefficients.values], {})
 
-    def ratios(point: Point) -> np.ndarray:
-        beta = np.concatenate([point[k] for k in ("beta", "mean") if k in point])
-        beta = np.where(lognormal, np.exp(beta), beta)
+    def ratios(at: Prediction) -> np.ndarray:
+        [beta] = evaluate(at.point, {})
         return -beta[slopes == 0] / (slopes @ beta)
 
-    return predictor.table(ratios, labels[slopes == 0], median=True)
+    return Quantity(predictor, ratios, labels[slopes == 0], median=True).table()

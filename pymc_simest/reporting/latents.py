@@ -9,26 +9,31 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.flat import axes_of
-from pymc_simest.adapter.labels import names_in
-from pymc_simest.adapter.results import (
+from pymc_simest.adapter.evaluation import (
     require_possible,
     typical_weights,
     values_at,
     weighted_variables,
 )
+from pymc_simest.adapter.flat import axes_of
+from pymc_simest.adapter.labels import names_in
+from pymc_simest.adapter.results import AnyResult, Result, as_result
 from pymc_simest.classical.fit import Fit
-from pymc_simest.distributions.protocol import Names, Weights
+from pymc_simest.distributions.descriptions import Names
+from pymc_simest.distributions.protocol import given_to
+from pymc_simest.distributions.structural.variable import StructuralRV
+from pymc_simest.distributions.weighted import Weights
 from pymc_simest.errors import FitWarning
 from pymc_simest.graph.values import current_shape, typical_value
+from pymc_simest.simulators.settings import Simulator
 
 
-def _model_of(result: object, model: pm.Model | None) -> pm.Model:
-    """Return the given model, or that in context, or else a fit's own."""
-    model = model or pm.Model.get_context(error_if_none=False)
-    if model is None and isinstance(result, Fit) and result._inference:
-        return result._inference.quantities.flat.model
-    return pm.modelcontext(model)
+def _with_model(result: AnyResult, model: pm.Model | None) -> tuple[Result, pm.Model]:
+    """Return the checked result, and the given model, or that in context, or else a fit's own."""
+    found = as_result(result)
+    model = pm.modelcontext(model or pm.Model.get_context(error_if_none=False) or found.model)
+    found.require_belonging(model)
+    return found, model
 
 
 def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
@@ -50,7 +55,7 @@ def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray
     shape = np.asarray(typical_value(model.rvs_to_values[rv])).shape
     op = rv.owner.op
     data: list[Any] = list(axes_of(model, rv.name, shape).items())
-    like = op.labelled_like(name, op.dist_params(rv.owner))
+    like = op.labelled_like(name, given_to(rv))
     axes = data if isinstance(like, str) else data[: len(shape) - op.ndim_supp]
     if isinstance(like, TensorVariable) and like.name in model.named_vars_to_dims:
         axes.append(axes_of(model, like.name, current_shape(like)).popitem())
@@ -65,10 +70,10 @@ def _warn(weights: Weights, names: Names) -> None:
 
 
 def conditional_moments(
-    result: Any,
+    result: AnyResult,
     var_name: str | None = None,
     *,
-    simulator: Any = None,
+    simulator: Simulator | None = None,
     max_samples: int = 200,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
@@ -97,13 +102,13 @@ def conditional_moments(
         ``HeterogeneousPoisson`` are ``u``, ``exp_u`` and ``e``; a ``MixedLogit`` has
         ``coefficient``.
     """
-    model = _model_of(result, model)
+    found, model = _with_model(result, model)
     rv = _variable(model, var_name)
     simulator = rv.owner.op.moment_simulator() if simulator is None else simulator
-    _warn(typical_weights(result, rv, model, 3, simulator), names_in(model, rv))
-    mean: dict[str, Any] = {}
-    squares: dict[str, Any] = {}
-    for n, point in enumerate(values_at(result, rv, model, max_samples), 1):
+    _warn(typical_weights(found, rv, model, 3, simulator), names_in(model, rv))
+    mean: dict[str, np.ndarray] = {}
+    squares: dict[str, np.ndarray] = {}
+    for n, point in enumerate(values_at(found, rv, model, max_samples), 1):
         latents = rv.owner.op.latents(*point, simulator.reseeded(n - 1))
         require_possible(rv.name, np.isfinite(latents.logp))
         for name, x in latents.mean.items():  # Welford's update, plus the variance within
@@ -119,7 +124,7 @@ def conditional_moments(
 
 
 def weight_diagnostics(
-    result: Any,
+    result: AnyResult,
     var_name: str | None = None,
     *,
     max_samples: int = 9,
@@ -138,12 +143,16 @@ def weight_diagnostics(
         gives medians over its draws. The attribute ``draws`` holds the simulator's, or those
         that a fit ended with.
     """
-    model = _model_of(result, model)
+    found, model = _with_model(result, model)
     rv = _variable(model, var_name)
     simulator = rv.owner.op.simulator
-    if isinstance(result, Fit) and result.method != "MSM" and not rv.owner.op.structure:
+    if (
+        isinstance(result, Fit)
+        and result.method != "MSM"
+        and not isinstance(rv.owner.op, StructuralRV)
+    ):
         simulator = replace(simulator, draws=result.draws.get(rv.name, simulator.draws))
-    weights = typical_weights(result, rv, model, max_samples, simulator)
+    weights = typical_weights(found, rv, model, max_samples, simulator)
     _warn(weights, names_in(model, rv))
     columns = {key: getattr(weights, key) for key in ("effective_draws", "error", "degenerate")}
     arrays = {key: _labelled(model, rv, key, np.asarray(x)) for key, x in columns.items()}

@@ -9,10 +9,11 @@ import pandas as pd
 import pymc as pm
 
 from pymc_simest._compat import pyplot
+from pymc_simest.adapter.results import AnyResult, as_result
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.msl import fit_msl
 from pymc_simest.errors import FitWarning
-from pymc_simest.reporting.effects import predict
+from pymc_simest.reporting.effects import predictions
 from pymc_simest.reporting.predictor import Predictor
 
 
@@ -61,13 +62,13 @@ def plot_effects(table: pd.DataFrame) -> Any:
     return figure
 
 
-def plot_correlation(result: Any, var_name: str | None = None) -> Any:
+def plot_correlation(result: AnyResult, var_name: str | None = None) -> Any:
     """Draw the correlations of a covariance matrix, at a fit or as posterior means.
 
     The default is the first of ``cov``, ``corr`` and ``cov_within``. A probit's base has no
     variance; its row is left out, and the others are differences from it.
     """
-    source = result.params if isinstance(result, Fit) else getattr(result, "posterior", {})
+    source = as_result(result).values
     name = var_name or next((x for x in ("cov", "corr", "cov_within") if x in source), None)
     if name not in source or (array := source[name]).ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise ValueError(f"var_name must be a square matrix among {list(source)}; got {name!r}.")
@@ -88,21 +89,22 @@ def plot_correlation(result: Any, var_name: str | None = None) -> Any:
     return figure
 
 
-def plot_calibration(result: Any, *, bins: int = 8, model: pm.Model | None = None) -> Any:
+def plot_calibration(result: AnyResult, *, bins: int = 8, model: pm.Model | None = None) -> Any:
     """Draw observed against predicted outcomes, in groups of cases with like predictions.
 
     The bars are two standard errors of a group's mean, were its cases independent: from the
     predicted probabilities, or from the counts' own spread. The model must come from a data frame.
     """
-    predictor = Predictor(result, None, model, 0.95, 50)
-    frame, table = predictor.frame, predict(result, model=predictor.model, max_samples=50)
-    outcome, counts = pd.Series(frame.outcome, frame.rows.index), len(frame.outcomes) == 1
-    labels = [x for x in frame.outcomes if x in table.index.unique(-1)][:24]
+    predictor = Predictor(result, None, model, max_samples=50, simulation_tolerance=None)
+    design, table = predictor.design, predictions(predictor)
+    outcome = pd.Series(design.response.values, design.rows.index)
+    counts = not design.response.categorical
+    labels = [x for x in design.outcomes if x in table.index.unique(-1)][:24]
     figure, axes = panels(len(labels), (2.8, 2.8))
     for axis, label in zip(axes, labels, strict=False):
         predicted = table["estimate"].xs(label, level=-1)
         seen = outcome.loc[predicted.index]
-        seen = seen if counts else seen == frame.outcomes.index(label)
+        seen = seen if counts else seen == design.outcomes.index(label)
         groups = pd.qcut(predicted.rank(method="first"), min(bins, len(seen))).array
         x, y = (v.groupby(groups, observed=True) for v in (predicted, seen))
         spread = (

@@ -1,209 +1,276 @@
-"""A frame model's predictions on any rows, and their uncertainty under a fit or a posterior."""
+"""A designed model's predictions on any rows, at one value of its parameters after another."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from numbers import Real
 
-import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 from pytensor.graph.traversal import ancestors
-from scipy import special
+from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.factors import simulated_variables
-from pymc_simest.adapter.results import points_in
+from pymc_simest.adapter.evaluation import require_shapes
+from pymc_simest.adapter.results import AnyResult, as_result
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import critical_value
-from pymc_simest.distributions.expectations import Expected
-from pymc_simest.errors import FitWarning
-from pymc_simest.frames.reader import Frame, constant_in
+from pymc_simest.distributions.descriptions import Expected, Integration
+from pymc_simest.distributions.parameters import Parameters
+from pymc_simest.distributions.protocol import SimulatedRV, given_to
+from pymc_simest.errors import FitWarning, listed
+from pymc_simest.frames import scenarios
+from pymc_simest.frames.builder import build_model
+from pymc_simest.frames.design import Cells, design_behind, designed_variable
+from pymc_simest.frames.layout import Layout
+from pymc_simest.frames.reader import constant_in
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.graph.draws import replicate_seed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
-from pymc_simest.graph.values import substituted, typical_value
-from pymc_simest.progress import count_progress
+from pymc_simest.graph.values import current_shape, substituted
+from pymc_simest.optimize.differences import derivative
+from pymc_simest.simulators.toolbox import require_count
 
 Point = Mapping[str, np.ndarray]
-_STEP = 1e-4  # standard errors
-_LINKS = {"logit": (special.logit, special.expit), "log": (np.log, np.exp)}
-COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
+"""Values of the model's free variables, by name."""
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Values for the model's containers, in whole units, and where the cells lie among them."""
+
+    arrays: Mapping[str, np.ndarray]
+    layout: Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """The containers' derivatives in some variable, and a ``step`` over which that is small."""
+
+    arrays: Mapping[str, np.ndarray]
+    step: float
+
+
 class Predictor:
-    """The arguments are those of ``predict``."""
+    """Reads a result, its model and a table. The arguments are those of ``predict``."""
 
-    result: Any
-    data: Any
-    model: pm.Model | None
-    level: float
-    max_samples: int
-    _anchor: Point | None = None
-
-    def __post_init__(self) -> None:
-        result, self.z = self.result, critical_value(self.level)
-        if self.model is None and isinstance(result, Fit) and result._inference:
-            self.model = result._inference.quantities.flat.model
-        if (model := self.model or pm.Model.get_context(error_if_none=False)) is None:
+    def __init__(
+        self,
+        result: AnyResult,
+        data: object,
+        model: pm.Model | None,
+        level: float = 0.95,
+        max_samples: int = 400,
+        draws: int | None = None,
+        simulation_tolerance: float | None = 0.05,
+    ) -> None:
+        self.z, self.level, self.max_samples = critical_value(level), level, max_samples
+        if draws is not None:
+            require_count("draws", draws, 1)
+        tolerance = simulation_tolerance
+        if not (tolerance is None or (isinstance(tolerance, Real) and tolerance > 0)):
+            raise ValueError(
+                f"simulation_tolerance must be a positive number, or None; got {tolerance!r}."
+            )
+        self.draws, self.tolerance, self.own_rows = draws, tolerance, data is None
+        self.result, self.fit = as_result(result), result if isinstance(result, Fit) else None
+        model = model or self.result.model or pm.Model.get_context(error_if_none=False)
+        if model is None:
             raise TypeError("Pass model=, or call this inside the model's with block.")
-        framed = [rv for rv in simulated_variables(model) if rv.owner.op.frame]
-        if len(framed) != 1:
+        if (rv := designed_variable(model)) is None or (design := design_behind(rv)) is None:
             raise ValueError("The model must come from choice_model or panel_model.")
-        [rv], self.model = framed, model
-        self.op = rv.owner.op
-        self.frame: Frame = self.op.frame
-        changed = (
-            not np.array_equal(model[k].get_value(), x) for k, x in self.frame.stored.items()
-        )
-        if self.data is None and any(changed):
+        if data is None and any(not _holds(model[k], x) for k, x in design.stored.items()):
             raise ValueError(
                 "pm.set_data has changed the model's data. Pass the data frame in data=."
             )
-        self._require_own_result()
-        self.rows = self.frame.rows if self.data is None else self.frame.read(self.data)
-        self.cells, self.in_panel = self.frame.cells(self.rows), "present" in self.frame.stored
-        parameters = [x.copy() for x in self.op.dist_params(rv.owner)]
-        upstream = set(ancestors(parameters, blockers=model.free_RVs))
-        self.free = [x for x in model.free_RVs if x in upstream]
-        self.containers = [k for k in self.frame.stored if model[k] in upstream]
-        inputs = {x: x.type() for x in (*self.free, *map(model.__getitem__, self.containers))}
-        self._values = compile_to_numpy(list(inputs.values()), substituted(parameters, inputs))
+        self.result.require_belonging(model)
+        self.result.require_same_rows(model)
 
-    def _require_own_result(self) -> None:
-        """Refuse a result of another model, whose coefficients mean something else."""
-        result, model, frame = self.result, self.model, self.frame
-        assert model is not None
-        values = result.mean if hasattr(result, "k_hat") else getattr(result, "params", result)
-        values = getattr(result, "posterior", values)
-        same = getattr(result, "design_digest", None) in (None, frame.digest)
-        for dim in {"term", "random", "alternative"} & set(getattr(values, "coords", ())):
-            same &= values[dim].values.tolist() == list(model.coords.get(dim, ()))
-        if "X" in (data := getattr(result, "constant_data", {})) and "X" in frame.stored:
-            same &= data["X"].shape == frame.stored["X"].shape and np.allclose(
-                data["X"], frame.stored["X"]
+        self.design = design if data is None else scenarios.extended(design, data)
+        self.model = model if self.design is design else _extended(model, build_model(self.design))
+        self.rows = design.rows if data is None else self.design.reader.read(data)
+        rv = self.model[design.name]
+        self.op, self._given = rv.owner.op, given_to(rv)
+        upstream = set(ancestors(self._given, blockers=self.model.free_RVs))
+        self.free = [x for x in self.model.free_RVs if x in upstream]
+        self._containers = {k: self.model[k] for k in design.stored if self.model[k] in upstream}
+        self._parameters = self.compile(self._given, self._containers)
+
+        self.layout, self._undated = design.layout, None
+        if data is not None:
+            placed = scenarios.place(self.design, self.rows, self._differs_by_unit())
+            self.layout, self._undated = placed.layout, placed.undated
+        self.cells = self.design.cells(self.rows)
+        self.base = self.scenario(self.cells)
+
+    def _differs_by_unit(self) -> bool:
+        """Say whether anything but the design's containers gives each unit a value of its own."""
+        n_units, model = self.design.layout.shape[0], self.model
+        own, dims = set(self._containers.values()), model.named_vars_to_dims
+        upstream = set(ancestors(self._given, blockers=model.free_RVs))
+        others = [x for x in (*model.free_RVs, *model.data_vars) if x in upstream - own]
+        if any(self.design.dims[0] in dims.get(x.name, ()) for x in others):
+            return True
+        return any(
+            x.ndim > len(declared.names)
+            and not own & set(ancestors([x], blockers=model.free_RVs))
+            and current_shape(x)[0] == n_units > 1
+            for x, declared in zip(self._given, self.op.parameters.values(), strict=True)
+        )
+
+    def compile(
+        self, outputs: Sequence[TensorVariable], containers: Mapping[str, TensorVariable]
+    ) -> Callable[[Point, Mapping[str, np.ndarray]], list[np.ndarray]]:
+        """Make a function of a point and of some containers' values."""
+        variables = [*self.free, *containers.values()]
+        inputs = {x: x.type() for x in variables}
+        function = compile_to_numpy(
+            list(inputs.values()), substituted([x.copy() for x in outputs], inputs)
+        )
+
+        def evaluate(point: Point, arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+            values = [*(point[x.name] for x in self.free), *(arrays[k] for k in containers)]
+            return function(
+                *(np.asarray(v, x.dtype) for v, x in zip(values, variables, strict=True))
             )
-        if not same:
+
+        return evaluate
+
+    def scenario(self, cells: Cells) -> Scenario:
+        """Arrange cells in whole units."""
+        return Scenario(self.design.arranged(cells, self.layout), self.layout)
+
+    def change(self, derivatives: Cells, step: float) -> Change:
+        """Arrange the cells' derivatives in whole units."""
+        return Change({k: self.layout.arrange(x) for k, x in derivatives.items()}, step)
+
+    def parameters(self, point: Point, arrays: Mapping[str, np.ndarray]) -> Parameters[np.ndarray]:
+        """Return the distribution's parameters."""
+        return self._given.with_values(self._parameters(point, arrays))
+
+    def check(self, point: Point) -> None:
+        """Refuse values of the wrong shape, and rows without a period where the period matters."""
+        require_shapes(self.free, [np.asarray(point[x.name]) for x in self.free])
+        if self._undated is None:
+            return
+        layout, means = self.layout, []
+        cell = np.flatnonzero(self.rows.firsts.index == self._undated)[:1]
+        units = layout.units if self._differs_by_unit() else layout.units[:1]
+        for period in range(len(layout.periods)):
+            alone = Layout(
+                layout.unit[cell] % len(units), units, np.array([period]), layout.periods
+            )
+            arrays = self.design.arranged({k: x[cell] for k, x in self.cells.items()}, alone)
+            means.append(Prediction(self, point, draws=256).mean(Scenario(arrays, alone)))
+        if not np.allclose(means, means[0], rtol=1e-4, atol=1e-7, equal_nan=True):
+            time = self.design.reader.time
             raise ValueError(
-                "result comes from a model with other terms, options or data. Build the model as "
-                "it was fitted, from the same rows, and pass new rows in data=."
+                f"Row {self._undated} has no {time or 'time'!r} that the model knows, but its "
+                f"predictions differ by period. Give each row one of {listed(layout.periods)}."
             )
-
-    def parameters(self, point: Point, cells: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        """Return the distribution's parameters, with each cell as a unit of its own."""
-        cells = {**cells, "present": np.ones(len(next(iter(cells.values()))))}
-        assert self.model is not None
-        arrays = [cells[k].astype(self.model[k].dtype) for k in self.containers]
-        arrays = [x[:, None] for x in arrays] if self.in_panel else arrays
-        return self._values(*(np.asarray(point[x.name], x.dtype) for x in self.free), *arrays)
-
-    def expected(self, point: Point, cells: Mapping[str, np.ndarray]) -> Expected:
-        """Return the cells' predictions."""
-        values = self.parameters(point, cells)
-        anchors = values if self._anchor is None else self.parameters(self._anchor, cells)
-        return self.op.expected(values, anchors)
 
     def weights(self, column: str | None) -> np.ndarray:
         """Return the cells' shares in an average."""
         weights = np.ones(len(self.rows.index))
         if column is not None:
             [name] = tables.require_columns(self.rows.table, "weights", column)
-            weights = constant_in(
-                tables.as_numbers(self.rows.table[name], "weights"),
-                self.rows.cell,
-                "weights",
-                "case",
-            )
+            numbers = tables.as_numbers(self.rows.table[name], "weights")
+            weights = constant_in(numbers, self.rows.cell, "weights", "case")
             if not ((weights >= 0) & (weights < np.inf)).all() or not weights.any():
                 raise ValueError(f"weights must be finite and 0 or more; column {name!r} is not.")
-        elif getattr(self.result, "weight_type", None) and self.data is None:
+        elif self.fit and self.fit.weight_type and self.own_rows:
             message = "The fit was weighted, but this average is not. Name the column in weights=."
             warnings.warn(message, FitWarning, stacklevel=3)
         return weights / weights.sum()
 
-    def table(
-        self, function: Callable[[Point], Any], index: Any, link: str = "", median: bool = False
-    ) -> pd.DataFrame:
-        """Tabulate a function of the parameters; a fit's intervals are made on the link's scale."""
-        with np.errstate(all="ignore"):
-            if isinstance(self.result, Fit):
-                columns = self._delta(self.result, function, link)
-            else:
-                columns = self._over_draws(function, median)
-        return pd.DataFrame(np.transpose(columns), index, COLUMNS)
 
-    def _each(self, function: Callable[[Point], Any], points: Sequence[Point]) -> np.ndarray:
-        values = []
-        with count_progress("Predicting", len(points), True) as report:
-            for point in points:
-                values.append(np.ravel(function(point)))
-                report(len(values))
-        return np.array(values)
+def _holds(container: TensorVariable, stored: np.ndarray) -> bool:
+    return np.array_equal(container.get_value(borrow=True), stored.astype(container.dtype))
 
-    def _delta(self, fit: Fit, function: Callable[[Point], Any], link: str) -> list[np.ndarray]:
-        if not fit.converged or fit._roots is None:
+
+def _extended(fitted: pm.Model, extended: pm.Model) -> pm.Model:
+    """Return the model with added alternatives, if it has just the fitted one's parameters."""
+    ours, theirs = ({x.name: current_shape(x) for x in m.free_RVs} for m in (fitted, extended))
+    if changed := [name for name, shape in theirs.items() if ours.get(name) != shape]:
+        raise ValueError(
+            f"data has a new alternative, which would need more of {listed(changed)} than were "
+            "estimated. Leave it out, or fit a model that treats all alternatives alike."
+        )
+    return extended
+
+
+@dataclass
+class Prediction:
+    """A predictor at one ``point``, on one set of draws.
+
+    Simulators are tuned at ``anchor``, by default the point. ``used`` counts their draws.
+    """
+
+    predictor: Predictor
+    point: Point
+    replicate: int = 0
+    draws: int | None = None
+    anchor: "Prediction | None" = None
+    used: int = 0
+    _values: dict[Scenario, Parameters[np.ndarray]] = field(default_factory=dict)
+    _expected: dict[Scenario, Expected] = field(default_factory=dict)
+
+    def values(self, scenario: Scenario) -> Parameters[np.ndarray]:
+        """Return the distribution's parameters."""
+        if scenario not in self._values:
+            self._values[scenario] = self.predictor.parameters(self.point, scenario.arrays)
+        return self._values[scenario]
+
+    def _compute(
+        self, values: Parameters[np.ndarray], scenario: Scenario, derivatives: bool
+    ) -> Expected:
+        op = self.predictor.op
+        seed = op.simulator.seed if isinstance(op, SimulatedRV) else 0
+        anchors = (self.anchor or self).values(scenario)
+        integration = Integration(
+            replicate_seed(seed, self.replicate), self.draws, anchors, derivatives
+        )
+        expected = op.expected(values, integration)
+        wanted = (*scenario.layout.shape, len(self.predictor.design.outcomes))
+        if np.shape(expected.mean) != wanted:
             raise ValueError(
-                "The fit did not converge, or has no covariance, so it cannot predict."
+                f"{type(op).__name__}.expected gave a mean of shape {np.shape(expected.mean)}. It "
+                f"must be {wanted}: the data's shape, and then an axis over the outcomes."
             )
-        ends = dict(zip(fit.params, np.cumsum([x.size for x in fit.params.values()]), strict=True))
-        rows = np.concatenate(
-            [ends[x.name] + np.arange(-fit.params[x.name].size, 0) for x in self.free]
+        self.used = max(self.used, expected.draws)
+        return expected
+
+    def mean(self, scenario: Scenario) -> np.ndarray:
+        """Return (cells, outcomes) predictions."""
+        expected = self._expected.get(scenario) or self._compute(
+            self.values(scenario), scenario, False
         )
-        # What is on a bound counts as known, and what has no effect there may have any value.
-        root, noise = (np.nan_to_num(x[rows]) for x in fit._roots)
-        centre: dict[str, Any] = {x.name: fit.params[x.name].values for x in self.free}
-        for x in (x for x in self.free if np.isnan(centre[x.name]).any()):
-            centre[x.name] = np.where(
-                np.isnan(centre[x.name]), np.asarray(typical_value(x)), centre[x.name]
+        return expected.mean[scenario.layout.index]
+
+    def derivative(self, scenario: Scenario, change: Change) -> np.ndarray:
+        """Return the (cells, outcomes) derivatives of the predictions along a change."""
+        values, origin, one = self.values(scenario), np.zeros(()), np.ones(())
+        if scenario not in self._expected:
+            self._expected[scenario] = self._compute(values, scenario, True)
+        expected, ends = self._expected[scenario], []
+        for by in (change.step, -change.step):
+            moved = {k: scenario.arrays[k] + by * x for k, x in change.arrays.items()}
+            ends.append(
+                self.predictor.parameters(self.point, {**scenario.arrays, **moved}).as_dict()
             )
-        self._anchor = centre  # differences around it must not meet a simulator's jumps
-        cuts = np.cumsum([x.size for x in centre.values()])[:-1]
-
-        def moved(by: np.ndarray) -> Point:
-            return {
-                k: x + part.reshape(x.shape)
-                for (k, x), part in zip(centre.items(), np.split(by, cuts), strict=True)
-            }
-
-        units = np.linalg.norm(root, axis=1).clip(1e-300)[:, None]
-        left, sizes, _ = np.linalg.svd(root / units, full_matrices=False)
-        axes = (left * sizes)[:, sizes > 1e-7]  # as few as the covariance has dimensions
-        values = self._each(
-            function, [centre, *(moved(s * _STEP * x) for s in (1, -1) for x in (units * axes).T)]
+        moves = {
+            k: (x - ends[1][k]) / (2 * change.step)
+            for k, x in ends[0].items()
+            if not np.array_equal(x, ends[1][k], equal_nan=True)
+        }
+        total = sum(
+            (expected.derivatives[k](x) for k, x in moves.items() if k in expected.derivatives),
+            np.zeros(expected.mean.shape),
         )
-        estimate, (on, back) = values[0], np.split(values[1:], 2)
-        slopes = (on - back).T / (2 * _STEP)
-        error = np.linalg.norm(slopes, axis=1)
-        simulation = np.linalg.norm(slopes @ np.linalg.lstsq(axes, noise / units)[0], axis=1)
-        limits = estimate + self.z * error * [[-1], [1]]
-        if link:
-            forward, backward = _LINKS[link]
-            width = self.z * error / (estimate * (1 - estimate * (link == "logit")))
-            linked = backward(forward(estimate) + width * [[-1], [1]])
-            limits = np.where(np.isfinite(width), linked, estimate)
-        return [estimate, error, simulation, *limits]
+        if rest := {k: x for k, x in moves.items() if k not in expected.derivatives}:
 
-    def _over_draws(self, function: Callable[[Point], Any], median: bool) -> list[np.ndarray]:
-        names = [x.name for x in self.free]
-        result = self.result.to_idata() if hasattr(self.result, "k_hat") else self.result
-        _, points = points_in(result, names, self.max_samples)
-        values = self._each(function, [dict(zip(names, x, strict=True)) for x in points])
-        if len(values) == 1:  # a dict of values has no uncertainty
-            return [values[0], *[np.full(values.shape[1], np.nan)] * 4]
-        tails = [(1 - self.level) / 2, (1 + self.level) / 2, special.ndtr(-1), special.ndtr(1), 0.5]
-        lower, upper, below, above, middle = np.quantile(values, tails, axis=0)
-        estimate, error = (
-            (middle, (above - below) / 2) if median else (values.mean(0), values.std(0, ddof=1))
-        )
-        # One effective size serves all: that of the parameter that mixes worst at these draws.
-        series = np.array([np.concatenate([np.ravel(x) for x in point]) for point in points]).T
-        size = (
-            min(np.asarray(az.ess(x[None])).item() for x in series) if len(values) >= 8 else np.nan
-        )
-        return [
-            estimate,
-            error,
-            error / np.sqrt(min(size, len(values))) * (1.25 if median else 1),
-            lower,
-            upper,
-        ]
+            def along(by: np.ndarray) -> np.ndarray:
+                moved = values.replace(**{k: values.as_dict()[k] + by * x for k, x in rest.items()})
+                return self._compute(moved, scenario, False).mean
+
+            total = total + derivative(along, origin, one, change.step)
+        return total[scenario.layout.index]

@@ -2,19 +2,23 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
-from pymc_simest._compat import pareto_smoothed
-from pymc_simest.adapter.factors import simulated_variables, simulations
+from pymc_simest._compat import Trace, group_of, pareto_smoothed
+from pymc_simest.adapter.evaluation import AtPoints
+from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import check_data, element_labels
-from pymc_simest.adapter.results import function_of_draws
+from pymc_simest.adapter.results import as_result
+from pymc_simest.adapter.wrapped import wrapped_terms
 from pymc_simest.errors import FitWarning
+from pymc_simest.graph.simulations import simulations, with_plans
+from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.toolbox import require_count
 
 _MOST_SHIFT = 0.1  # posterior standard deviations
@@ -63,25 +67,23 @@ class PosteriorShift:
         return f"Reweighted posterior: k-hat {self.k_hat:.2f}, {worth}\n{self.summary()!r}"
 
 
-def _log_ratio(rv: Any, model: pm.Model, factor: int) -> Any:
+def _log_ratio(rv: TensorVariable, model: pm.Model, factor: int) -> TensorVariable:
     """Return a variable's accurate log-likelihood less its own, in the model's free variables."""
     op, value = rv.owner.op, model.rvs_to_values[rv]
 
-    def logp(simulator: Any) -> Any:
-        return op.with_simulator(simulator).logp(value, rv.owner.inputs)
+    def logp(simulator: Simulator) -> TensorVariable:
+        return op.with_simulator(simulator).logp(value, rv.owner)
 
     if (refined := op.refined(factor)) is not None:
         return (logp(refined) - logp(op.simulator)).sum()
     default = replace(op.default_simulator, random_seed=op.simulator.reseeded(1).random_seed)
     own, usual = logp(op.simulator), logp(default)
-    most = max(
-        op.draws_in(*(x.data for x in simulations(graph)[0].inputs[-2:])) for graph in (own, usual)
-    )
+    most = max((node.op.plan.count for node in simulations(own, usual)), default=1)
     return (logp(replace(default, draws=min(factor * most, 2**22))) - own).sum()
 
 
 def simulation_error(
-    idata: Any,
+    idata: Trace,
     model: pm.Model | None = None,
     *,
     var_names: str | list[str] | None = None,
@@ -109,24 +111,27 @@ def simulation_error(
     model = pm.modelcontext(model)
     require_count("factor", factor, 1)
     require_count("max_samples", max_samples, 50)
-    posterior = getattr(idata, "posterior", None)
+    posterior = group_of(idata, "posterior")
     if posterior is None or "classical_method" in posterior.attrs:
         raise TypeError(
             "idata must be what pm.sample returns. A classical fit has simulation_errors."
         )
-    if not (observed := simulated_variables(model)):
+    observed, wrapped = simulated_variables(model), wrapped_terms(model)
+    if not (observed or wrapped):
         raise ValueError("The model has no observed variable with a simulated likelihood.")
     check_data(model)
     var_names = [var_names] if isinstance(var_names, str) else var_names
-    exact = getattr(idata, "sample_stats", {})
+    exact = group_of(idata, "sample_stats") or xr.Dataset()
     ratios = [_log_ratio(rv, model, factor) for rv in observed if f"{rv.name}_exact" not in exact]
+    for term in wrapped.values():
+        ratios.append((with_plans(term, lambda op, _: op.accurate_plan(factor)) - term).sum())
     draws = xr.Dataset({x: posterior[x] for x in var_names or posterior.data_vars}).stack(
         sample=("chain", "draw")
     )
-    picks, evaluate = function_of_draws(
-        idata, [sum(ratios, pt.zeros(()))], model, max_samples, every=True
+    points = AtPoints(
+        as_result(idata, model), [sum(ratios, pt.zeros(()))], model, max_samples, every=True
     )
-    log_weights = np.array([float(x[0]) for x in evaluate])
+    picks, log_weights = points.picks, np.array([float(x[0]) for x in points])
     if not np.isfinite(log_weights).all():
         raise ValueError(
             "The model's likelihood is not finite at some draws. Is idata from this model and "

@@ -71,10 +71,15 @@ class Simulator:
                 f"Use {1 << int(draws).bit_length()}, or sequence='lattice'."
             )
 
+    @property
+    def seed(self) -> int:
+        """The integer that ``random_seed`` became."""
+        assert isinstance(self.random_seed, int)
+        return self.random_seed
+
     def reseeded(self, step: int) -> Self:
         """Return these settings with independent draws; ``step`` numbers the sets, from 0."""
-        assert isinstance(self.random_seed, int)
-        return replace(self, random_seed=(self.random_seed + step) % 2**63)
+        return replace(self, random_seed=(self.seed + step) % 2**63)
 
     def complaint(self, covariances: Sequence[np.ndarray]) -> str | None:
         """Say why this simulator cannot be trusted under these covariances, if it cannot."""

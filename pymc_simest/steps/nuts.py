@@ -10,12 +10,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
+from pymc_simest._compat import Trace, group_of
+from pymc_simest.adapter.evaluation import typical_weights, weighted_variables
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.mode import find_mode
-from pymc_simest.adapter.results import typical_weights, weighted_variables
+from pymc_simest.adapter.results import as_result
+from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.errors import FitWarning
 from pymc_simest.optimize.search import Maximum
 
@@ -64,15 +68,20 @@ def nuts_arguments(
     return {"step": step, "initvals": starts}
 
 
-def warn_of_weights(result: Any, model: pm.Model) -> None:
+def warn_of_weights(trace: Trace, model: pm.Model) -> None:
     """Warn if importance weights are degenerate over a posterior."""
     # A trace without the free variables, or with no draws after Ctrl-C, cannot be checked.
-    stored = getattr(result, "posterior", {})
-    if all(rv.name in stored and stored[rv.name].size for rv in model.free_RVs):
-        for rv in weighted_variables(model):
-            weights = typical_weights(result, rv, model, _CHECKED_DRAWS)
-            if message := weights.complaint(names_in(model, rv)):
-                warnings.warn(message, FitWarning, stacklevel=3)
+    stored = group_of(trace, "posterior") or xr.Dataset()
+    if not all(rv.name in stored and stored[rv.name].size for rv in model.free_RVs):
+        return
+    result = as_result(trace)
+    messages = [
+        typical_weights(result, rv, model, _CHECKED_DRAWS).complaint(names_in(model, rv))
+        for rv in weighted_variables(model)
+    ]
+    messages += [message for _, message in wrapped_noise(result, model, _CHECKED_DRAWS)[1]]
+    for message in filter(None, messages):
+        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def guided_nuts(

@@ -12,7 +12,10 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter import factors
-from pymc_simest.adapter.simulation import keyed, keys_in, with_draws
+from pymc_simest.distributions.structural.variable import StructuralRV
+from pymc_simest.graph.draws import keyed, keys_in, sibling_keys
+from pymc_simest.graph.simulations import is_nested, simulations, with_draws
+from pymc_simest.kernels.uniforms import SEED
 from pymc_simest.steps.metropolis import MetropolisHastings
 from pymc_simest.steps.step import StartError
 
@@ -105,9 +108,7 @@ class PseudoMarginal(MetropolisHastings):
     def _likelihoods(self) -> list[TensorVariable]:
         observed = factors.simulated_variables(self.flat.model)
         if others := [
-            x.name
-            for x, term in self.terms.items()
-            if x not in observed and factors.simulations(term)
+            x.name for x, term in self.terms.items() if x not in observed and simulations(term)
         ]:
             raise self._refusal(
                 f"the densities of {others} hold a simulation, but are not observed variables of "
@@ -121,9 +122,9 @@ class PseudoMarginal(MetropolisHastings):
                 raise self._refusal(
                     f"{rv.name!r} uses {type(simulator).__name__}, which is biased. Use GHK"
                 )
-            if rv.owner.op.structure:
+            if isinstance(rv.owner.op, StructuralRV):
                 raise self._refusal(f"new draws of {rv.name!r} would need solving. Use ps.sample")
-            if len(factors.simulations(self.terms[rv])) > 1:
+            if is_nested(simulations(self.terms[rv])) or factors.has_simulated_parameter(rv):
                 raise self._refusal(f"a parameter of {rv.name!r} is itself simulated")
         self.observed = observed
         self._mark_exact([rv.name for rv in observed])
@@ -132,11 +133,18 @@ class PseudoMarginal(MetropolisHastings):
     def _unit_terms(self, likelihoods: Sequence[TensorVariable]) -> tuple[list[Any], list[Any]]:
         self._rules, inputs, units = [], [], []
         for rv, term in zip(likelihoods, self.flat.model.logp(likelihoods, sum=False), strict=True):
-            [node] = factors.simulations(term)
-            points, rule = node.inputs[-2:]
-            self._rules.append((np.array(rule.data), len(points.data)))
-            inputs.append(pt.lvector(f"{rv.name}_draws"))
-            units.append(with_draws(term.ravel(), {node: (points, inputs[-1])}))
+            nodes = simulations(term)
+            arrays = [node.op.plan.arrays() for node in nodes]
+            first = arrays[0][1]
+            self._rules.append((first, max(len(points) for points, _ in arrays)))
+            inputs.append(rule := pt.lvector(f"{rv.name}_draws"))
+            draws = {nodes[0]: (arrays[0][0], rule)}
+            for k, (node, (points, own)) in enumerate(zip(nodes[1:], arrays[1:], strict=True), 1):
+                keys = sibling_keys(
+                    rule[len(first) :], k
+                )  # a unit's simulations are renewed together
+                draws[node] = points, pt.concatenate([own, keys])[SEED].set(rule[SEED])
+            units.append(with_draws(term, draws).ravel())
         self._count_units = self.flat.compile(
             [self.flat.theta],
             self.flat.in_theta([x.size for x in self.flat.model.logp(likelihoods, sum=False)]),

@@ -40,7 +40,7 @@ def changed(array, index, value):
         ({"available": np.ones((5, 3))}, r"available has 5 rows but mu has 6"),
         ({"X": changed(X, (4, 1, 0), np.nan)}, r"mu.*row 4, alternative 1"),
         ({"X": changed(X, (2, 0, 1), np.inf)}, r"mu.*row 2, alternative 0"),
-        ({"X": X[:, 0]}, r"cov has shape \(3, 3\), but mu has shape \(6,\)"),
+        ({"X": X[:, 0]}, r"cov has shape \(3, 3\) but mu has shape \(6,\)"),
         ({"X": X[:, :1]}, r"mu has shape \(6, 1\)"),
         ({"cov": np.eye(2)}, r"cov must be \(3, 3\).*base included"),
         ({"cov": np.ones(3)}, r"cov has shape \(3,\)"),

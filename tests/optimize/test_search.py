@@ -240,7 +240,7 @@ def test_beginning_on_fewer_draws_changes_no_result(monkeypatch):
     plain, thinned, used = ps.fit_msl(model).table(), simulation.Simulation._use, []
     monkeypatch.setattr(simulation, "_COSTLY", 1)
     monkeypatch.setattr(
-        simulation.Simulation, "_use", lambda self, x: (used.append(x.draws), thinned(self, x))
+        simulation.Simulation, "_use", lambda self, x: (used.append(x[0].count), thinned(self, x))
     )
     fit = ps.fit_msl(model)
     assert used == [128] and fit.draws == {"y": 512}

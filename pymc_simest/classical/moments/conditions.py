@@ -1,6 +1,6 @@
 """A model's moments: every variable's residuals times their instruments (Stern 1999, eq. 3.2)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,38 +9,46 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.penalty import Penalty
+from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.moments.residuals import (
     ChoiceResiduals,
     CountResiduals,
-    ExactScores,
     Residuals,
+    Scores,
 )
 from pymc_simest.classical.moments.simulated_data import DataSets, OwnResiduals, SimulatedResiduals
 from pymc_simest.classical.units import Units
+from pymc_simest.distributions.descriptions import Categories, CountMoments, Score, SimulatedMoments
+from pymc_simest.distributions.protocol import OutcomeRV, given_to
+from pymc_simest.frames.ordering import CellInstruments
 from pymc_simest.optimize.jacobian import Equations
-from pymc_simest.simulators.settings import Simulator
+from pymc_simest.simulators.settings import Plain, Simulator
 
 _POOLED_SETS = 1000  # data sets behind the covariance of statistics of the whole sample
 _SLOPE_DRAWS = 16
 
 
 def default_residuals(
-    flat: FlatModel, factor: TensorVariable, simulator: Simulator | None
+    flat: FlatModel,
+    factor: TensorVariable,
+    simulator: Simulator | None,
+    adjust: Callable[[Simulator], Simulator],
 ) -> Residuals:
-    """Return the residuals that a factor's distribution offers."""
-    if simulator is None:
-        return ExactScores(flat, factor)
+    """Return the residuals of the kind that a factor's distribution asks for."""
     op = factor.owner.op
-    if op.alternatives(op.dist_params(factor.owner)) is not None:
-        return ChoiceResiduals(flat, factor, simulator)
-    return (
-        CountResiduals(flat, factor)
-        if op.has_count_moments
-        else SimulatedResiduals(flat, factor, simulator)
-    )
+    known = isinstance(op, OutcomeRV) and factor in flat.model.observed_RVs
+    match op.residuals(given_to(factor)) if known else Score():
+        case Categories(offered):
+            return ChoiceResiduals(flat, factor, offered, simulator)
+        case CountMoments() as moments:
+            return CountResiduals(flat, factor, moments)
+        case SimulatedMoments():
+            return SimulatedResiduals(flat, factor, simulator or adjust(Plain()))
+        case _:
+            return Scores(Likelihood(flat, [factor], {}, adjust=adjust))
 
 
-def _checked(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _checked(name: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
     """Return a user's instruments for residuals of this shape."""
     values = np.asarray(given, float)
     values = values[:, None] if values.ndim == 1 else values
@@ -64,7 +72,7 @@ class Moments(Equations):
     def __init__(
         self,
         sources: Mapping[str, Residuals],
-        given: Mapping[str, Any],
+        given: Mapping[str, object],
         reaches: Mapping[str, np.ndarray],
         units: Units,
         clusters: np.ndarray | None,
@@ -96,7 +104,7 @@ class Moments(Equations):
     def n_sets(self) -> int:
         """The sets of draws that a wide difference needs to be smooth enough."""
         fewest = min(
-            (x.draws.draws for x in self.sources.values() if x.draws), default=_SLOPE_DRAWS
+            (x.draws.count for x in self.sources.values() if x.draws), default=_SLOPE_DRAWS
         )
         return -(-_SLOPE_DRAWS // fewest)
 
@@ -123,7 +131,10 @@ class Moments(Equations):
         """Return one variable's residuals times their instruments."""
         instruments = self._instruments.get(name)
         if name in self.given:
-            instruments = self.given[name] = _checked(name, self.given[name], residuals.shape)
+            given = self.given[name]
+            if isinstance(given, CellInstruments):
+                given = self.sources[name].for_cells(given.values)
+            instruments = self.given[name] = _checked(name, given, residuals.shape)
         if instruments is None:
             return residuals[:, self._columns] if name in self.score_like else residuals
         if instruments.ndim == 2:
@@ -180,10 +191,10 @@ class Moments(Equations):
             return self.rows(theta)
         [source] = self.sources.values()
         assert isinstance(source, OwnResiduals)
-        (sets := DataSets(_POOLED_SETS, source.draws.first_seed + 1)).reset()
+        (sets := DataSets(_POOLED_SETS, source.sets.first_seed + 1)).reset()
         values = np.vstack(list(source.simulated(theta, sets, source.statistic)))
         return (values - values.mean(axis=0)) * np.sqrt(
-            (1 + 1 / source.draws.draws) / (len(values) - 1)
+            (1 + 1 / source.sets.count) / (len(values) - 1)
         )
 
     def scatter(self, theta: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@
 ``residuals`` are (units, *shape), and ``instruments`` add a last axis over ``theta``.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +14,9 @@ from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.log_density import hold_anchors
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.classical.likelihood import Likelihood, accurate_simulator
+from pymc_simest.distributions.descriptions import CountMoments
+from pymc_simest.distributions.protocol import given_to
+from pymc_simest.graph.draws import Draws
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.differences import jacobian
 from pymc_simest.simulators.settings import Simulator
@@ -30,9 +33,9 @@ class Residuals:
 
     smooth: bool | None = True
     efficient = False
-    draws: Any = None
+    draws: Draws | None = None
     """What the residuals are simulated on, and ``helper`` what the instruments are."""
-    helper: Any = None
+    helper: Draws | None = None
 
     def load(self) -> None:
         """Read the data as they stand."""
@@ -49,14 +52,22 @@ class Residuals:
         """Return (units, L) residuals, without those that the others determine."""
         return residuals.reshape(len(residuals), -1)
 
+    def for_cells(self, instruments: np.ndarray) -> np.ndarray:
+        """Turn a table's instruments, by unit and period, into ones in the residuals' shape."""
+        raise ValueError(
+            "instruments vary within a unit, but moments= has one row for each unit. Give "
+            "instruments that are the same in all of a unit's rows."
+        )
 
-class ExactScores(Residuals):
-    """An ordinary PyMC variable, or a Potential: its own scores are the best moments."""
+
+class Scores(Residuals):
+    """A factor without residuals, such as an ordinary PyMC variable, has its scores as moments."""
 
     efficient = True
 
-    def __init__(self, flat: FlatModel, factor: TensorVariable) -> None:
-        self.likelihood, self.steps = Likelihood(flat, [factor], {}), np.zeros(len(flat.start))
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.steps = likelihood, np.zeros(len(likelihood.flat.start))
+        self.draws = next(filter(None, likelihood.simulations.values()), None)
 
     def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
         return self.likelihood.scores(theta, anchor, self.steps)
@@ -74,28 +85,39 @@ class ChoiceResiduals(Residuals):
 
     efficient = True
 
-    def __init__(self, flat: FlatModel, rv: TensorVariable, simulator: Simulator) -> None:
-        self.flat, self.rv, model, op = flat, rv, flat.model, rv.owner.op
-        self._offered = flat.evaluator([op.alternatives(op.dist_params(rv.owner))], quick=True)
+    def __init__(
+        self,
+        flat: FlatModel,
+        rv: TensorVariable,
+        offered: TensorVariable,
+        simulator: Simulator | None,
+    ) -> None:
+        self.flat, self.rv, op = flat, rv, rv.owner.op
+        self._offered = flat.evaluator([offered], quick=True)
         self.panel, self.smooth = op.ndim_supp == 1, not isinstance(simulator, Frequency)
         self.load()
         value = pt.tensor(dtype="int64", shape=self.shape)
         periods = pt.tensor(dtype="bool", shape=self.choice.shape[1:])
 
-        def build(settings: Simulator) -> TensorVariable:
-            logp = op.with_simulator(settings).choice_logp(value, periods, rv.owner.inputs)
-            return model.replace_rvs_by_values([logp.ravel()])[0]
+        def logp_under(settings: Simulator | None) -> TensorVariable:
+            own = op if settings is None else op.with_simulator(settings)
+            return flat.model.replace_rvs_by_values(
+                [own.category_logp(value, periods, rv.owner).ravel()]
+            )[0]
 
-        n_units = len(self.choice)
-        self.draws = Simulation(build, simulator, op, n_units, simulator.draws is None)
+        def compiled(logp: TensorVariable) -> Callable[..., np.ndarray]:
+            anchor, graph = hold_anchors(flat, flat.in_theta([logp])[0])
+            return flat.compile([flat.theta, anchor, value, periods], graph)
+
+        if simulator is None:
+            self._logp = dict.fromkeys(("own", "helper"), compiled(logp_under(None)))
+            return
         accurate = accurate_simulator(rv, simulator).reseeded(1)
         if (simulator.draws or np.inf) <= 32 and not self.panel and self.offered.shape[-1] > 4:
             accurate = replace(accurate, draws=64)  # rough residuals gain nothing from more
-        self.helper = Simulation(build, accurate, op, n_units, True)
-        self._logp = {}
-        for name, simulation in (("own", self.draws), ("helper", self.helper)):
-            anchor, graph = hold_anchors(flat, flat.in_theta([simulation.graph])[0])
-            self._logp[name] = flat.compile([flat.theta, anchor, value, periods], graph)
+        self.draws = draws = Simulation(logp_under(simulator), len(self.choice))
+        self.helper = helper = Simulation(logp_under(accurate), len(self.choice), adjustable=True)
+        self._logp = {"own": compiled(draws.graph), "helper": compiled(helper.graph)}
 
     def load(self) -> None:
         observed = observed_values(self.flat, self.rv)
@@ -148,11 +170,32 @@ class ChoiceResiduals(Residuals):
     def distinct(self, residuals: np.ndarray) -> np.ndarray:
         return residuals[..., 1:].reshape(len(residuals), -1)
 
+    def for_cells(self, instruments: np.ndarray) -> np.ndarray:
+        """A cell's residuals sum to 0, so what is the same for all of them gets a moment each."""
+        if instruments.ndim == len(self.shape) + 1:
+            instruments = instruments[..., None, :]
+        size, shared = self.offered.shape[-1], instruments[..., :1, :]
+        constant = (instruments == shared).reshape(-1, instruments.shape[-1]).all(axis=0)
+        each = (shared[..., None, constant] * np.eye(size)[:, 1:, None]).reshape(
+            *self.shape, size, -1
+        )
+        varying = np.broadcast_to(
+            instruments[..., ~constant], (*self.shape, size, np.sum(~constant))
+        )
+        return np.concatenate([varying, each], axis=-1)
+
 
 def with_products(gap: np.ndarray, products: np.ndarray) -> np.ndarray:
     """Put the (N, T) means' residuals before the upper triangle of the covariances'."""
     rows, columns = np.triu_indices(gap.shape[1])
     return np.concatenate([gap, products[:, rows, columns]], axis=1)
+
+
+def instruments_with_products(instruments: np.ndarray) -> np.ndarray:
+    """Turn (N, T, M) instruments into M for the means' residuals, and M for the covariances'."""
+    rows, columns = np.triu_indices(instruments.shape[1])
+    products = instruments[:, rows] * instruments[:, columns]
+    return np.block([[instruments, 0 * instruments], [0 * products, products]])
 
 
 def normal_instruments(inverse: np.ndarray, by_mean: np.ndarray, by_cov: np.ndarray) -> np.ndarray:
@@ -171,20 +214,24 @@ def outer(x: np.ndarray) -> np.ndarray:
 class CountResiduals(Residuals):
     """Mean and covariance residuals (Stern 1999, eq. 3.9), whose moments have a closed form."""
 
-    def __init__(self, flat: FlatModel, rv: TensorVariable) -> None:
-        self.flat, self.rv = flat, rv
-        self._values = flat.evaluator(rv.owner.op.dist_params(rv.owner))
+    def __init__(self, flat: FlatModel, rv: TensorVariable, moments: CountMoments) -> None:
+        self.flat, self.rv, self.given = flat, rv, given_to(rv)
+        self._values, self._function = flat.evaluator(self.given), moments.function
+
+    def _closed_form(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._function(self.shape, self.given.with_values(self._values(theta)))
 
     def load(self) -> None:
         observed = observed_values(self.flat, self.rv)
         self.shape = observed.shape
-        self.seen = ~np.isnan(
-            self.rv.owner.op.count_moments(self.shape, self._values(self.flat.start))[0]
-        )
+        self.seen = ~np.isnan(self._closed_form(self.flat.start)[0])
         self.count = np.where(self.seen, observed.reshape(self.seen.shape), 0)
 
+    def for_cells(self, instruments: np.ndarray) -> np.ndarray:
+        return instruments_with_products(instruments)
+
     def _moments(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        mean, excess = self.rv.owner.op.count_moments(self.shape, self._values(theta))
+        mean, excess = self._closed_form(theta)
         mean = np.where(self.seen, mean, 0)
         return mean, excess, outer(mean) * excess + mean[..., None] * np.eye(mean.shape[1])
 

@@ -85,6 +85,8 @@ class ReweightedResiduals(OwnResiduals):
     covariates takes out most of the noise that the weights would add.
     """
 
+    draws: Reweighting
+
     def __init__(
         self, flat: FlatModel, rv: TensorVariable, function: Callable[..., Any], settings: Ackerberg
     ) -> None:

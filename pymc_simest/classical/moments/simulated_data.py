@@ -10,15 +10,17 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.forward import Forward
-from pymc_simest.adapter.simulation import replicate_seed
 from pymc_simest.classical.moments.residuals import (
     Residuals,
+    instruments_with_products,
     normal_instruments,
     observed_values,
     outer,
     with_products,
 )
+from pymc_simest.distributions.protocol import given_to
 from pymc_simest.errors import FitError
+from pymc_simest.graph.draws import Draws, replicate_seed
 from pymc_simest.optimize.differences import jacobian
 from pymc_simest.simulators.settings import Simulator
 
@@ -27,27 +29,28 @@ _INSTRUMENT_SETS = 4  # data sets behind the instruments, for each behind the re
 
 
 @dataclass
-class DataSets:
-    """How many data sets are simulated, and from which seed; it answers like a ``Simulation``."""
+class DataSets(Draws):
+    """How many data sets are simulated, and from which seed."""
 
     stated: int | None
     first_seed: int
     share: int = 1
 
+    @property
+    def count(self) -> int:
+        return self._count
+
     def reset(self, offset: int = 0) -> None:
-        """Go back to the stated number, with ``offset`` added to the seed."""
-        self.draws, self.offset = self.share * (self.stated or DATA_SETS), offset
+        self._count, self.offset = self.share * (self.stated or DATA_SETS), offset
         self.reseed(0)
 
     def reseed(self, replicate: int) -> None:
-        """Use another, independent set of draws; 0 is the stated one."""
         self.seed = replicate_seed(self.first_seed + self.offset, replicate)
 
     def multiply(self, factor: int) -> bool:
-        """Use up to ``factor`` times the data sets, unless their number was stated."""
-        old = self.draws
-        self.draws = old if self.stated else min(old * factor, self.share * _MOST_DATA_SETS)
-        return self.draws > old
+        old = self._count
+        self._count = old if self.stated else min(old * factor, self.share * _MOST_DATA_SETS)
+        return self._count > old
 
 
 class _FromData(Residuals):
@@ -58,7 +61,8 @@ class _FromData(Residuals):
     def __init__(
         self, flat: FlatModel, observed: Sequence[TensorVariable], draws: DataSets
     ) -> None:
-        self.flat, self.observed, self.draws = flat, observed, draws
+        self.flat, self.observed = flat, observed
+        self.draws = self.sets = draws
         self._forward = Forward(flat, observed)
         try:
             next(self._forward(flat.start, 0, 1))
@@ -66,11 +70,11 @@ class _FromData(Residuals):
             raise FitError(f"MSM must simulate the data. {str(error).splitlines()[0]}") from error
 
     def simulated(
-        self, theta: np.ndarray, sets: Any, statistic: Callable[..., Any]
+        self, theta: np.ndarray, sets: DataSets, statistic: Callable[..., np.ndarray]
     ) -> Iterator[np.ndarray]:
         """Yield a statistic of each data set; NaN, once, if ``theta`` cannot be simulated."""
-        data = self._forward(theta, sets.seed, sets.draws)
-        for _ in range(sets.draws):
+        data = self._forward(theta, sets.seed, sets.count)
+        for _ in range(sets.count):
             try:
                 arrays = next(data)
             except (ValueError, np.linalg.LinAlgError):
@@ -78,31 +82,40 @@ class _FromData(Residuals):
                 return
             yield statistic(arrays)
 
-    def mean(self, theta: np.ndarray, sets: Any, statistic: Callable[..., Any]) -> np.ndarray:
+    def mean(
+        self, theta: np.ndarray, sets: DataSets, statistic: Callable[..., np.ndarray]
+    ) -> np.ndarray:
         """Return a statistic's mean over the data sets."""
-        return np.asarray(sum(self.simulated(theta, sets, statistic))) / sets.draws
+        return np.asarray(sum(self.simulated(theta, sets, statistic))) / sets.count
 
 
 class SimulatedResiduals(_FromData):
-    """Mean and covariance residuals for a likelihood that a user wrote."""
+    """Mean and covariance residuals for outcomes that have no closed form of those."""
+
+    helper: DataSets
 
     def __init__(self, flat: FlatModel, rv: TensorVariable, simulator: Simulator) -> None:
-        seed = replicate_seed(simulator.random_seed, 0)
+        seed = replicate_seed(simulator.seed, 0)
         super().__init__(flat, [rv], DataSets(simulator.draws, seed))
         self.helper = DataSets(None, replicate_seed(seed, -1), _INSTRUMENT_SETS)
 
     def load(self) -> None:
         observed = observed_values(self.flat, self.observed[0])
         self.data = observed.reshape(len(observed), -1)
+        [rv] = self.observed
+        self.present = rv.owner.op.observations(observed, given_to(rv)).reshape(self.data.shape)
         self.centre = np.zeros(self.data.shape)
+
+    def for_cells(self, instruments: np.ndarray) -> np.ndarray:
+        return instruments_with_products(instruments)
 
     def _raw(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Return (N, T, 1 + T) gaps from a fixed centre and their products, to be averaged."""
-        gap = arrays[0].reshape(self.data.shape) - self.centre
+        gap = np.where(self.present, arrays[0].reshape(self.data.shape) - self.centre, 0)
         return np.concatenate([gap[..., None], outer(gap)], axis=-1)
 
     def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        gap = self._raw([self.data]) - self.mean(theta, self.draws, self._raw)
+        gap = self._raw([self.data]) - self.mean(theta, self.sets, self._raw)
         return with_products(gap[..., 0], gap[..., 1:])
 
     def instruments(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -157,7 +170,7 @@ class OwnResiduals(_FromData):
             )
 
     def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        return self.data - self.mean(theta, self.draws, self.statistic)
+        return self.data - self.mean(theta, self.sets, self.statistic)
 
     def instruments(self, theta: np.ndarray, steps: np.ndarray) -> None:
         return None

@@ -9,11 +9,13 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_simest._compat import Trace
 from pymc_simest.adapter.flat import axes_of
 from pymc_simest.adapter.labels import as_posterior, observed_data
 from pymc_simest.classical.results.covariances import Covariances
 from pymc_simest.classical.results.delta import Quantities
 from pymc_simest.classical.results.summaries import critical_value, readings_in
+from pymc_simest.frames.design import design_identity
 from pymc_simest.graph.values import is_random
 
 
@@ -114,7 +116,7 @@ class Inference:
                 q.flat, q.point, lambda theta: [f(theta) for f, _ in found.values()], axes
             )
 
-    def to_idata(self, shape: tuple[int, int], rng: np.random.Generator, method: str) -> Any:
+    def to_idata(self, shape: tuple[int, int], rng: np.random.Generator, method: str) -> Trace:
         """Draw from the normal approximation; what has no standard error stays at its estimate."""
         q, model = self.quantities, self.quantities.flat.model
         assert self.root is not None
@@ -122,4 +124,4 @@ class Inference:
         thetas = q.point.theta + rng.standard_normal((shape[0] * shape[1], root.shape[1])) @ root.T
         draws = np.reshape([q.at(theta) for theta in thetas], (*shape, -1))
         posterior = q.dataset(draws, ("chain", "draw")).assign_attrs(classical_method=method)
-        return as_posterior(posterior, observed_data(model))
+        return as_posterior(posterior, observed_data(model), design_identity(model))

@@ -70,7 +70,7 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
     }
     for name, root in zip(_ROOTS, fit._roots or (), strict=False):
         columns[name] = ("element", f"{name}_axis"), root  # type: ignore[assignment]
-    stored = {*_COLUMNS, "intervals", "_roots", "_inference"}
+    stored = {*_COLUMNS, "intervals", "_roots", "_inference", "_fingerprints"}
     facts = {x.name: getattr(fit, x.name) for x in fields(fit) if x.name not in stored}
     facts |= {"problems": [asdict(x) for x in fit.problems], "axes": axes}
     facts["j_test"] = fit.j_test and asdict(fit.j_test)
@@ -78,6 +78,7 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "format_version": VERSION,
         "fit": json.dumps(facts, default=_encoded),
+        "fingerprints": json.dumps(fit._fingerprints),
     }
     table = xr.Dataset(columns, {"element": all_labels(axes)}, attributes)
     table.attrs["sha256"] = _checksum(table)
@@ -113,8 +114,11 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         )
     table = table.drop_vars("element", errors="ignore")
     try:
+        fingerprints = json.loads(
+            table.attrs.get("fingerprints", "{}")
+        )  # the first release has none
         intact = version == VERSION and _checksum(table) == table.attrs["sha256"]
-    except (KeyError, TypeError, AttributeError):
+    except (KeyError, TypeError, AttributeError, ValueError):
         intact = False
     if not intact:
         raise ValueError(
@@ -129,6 +133,7 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         "problems": tuple(
             Problem(x["kind"], tuple(x["parameters"]), x["message"]) for x in facts["problems"]
         ),
+        "_fingerprints": fingerprints,
         "j_test": facts["j_test"] and HypothesisTest(**facts["j_test"]),
         "_roots": tuple(numbers[name] for name in _ROOTS if name in numbers) or None,
     }

@@ -1,41 +1,46 @@
 """Poisson counts with an unobserved effect and AR(1) errors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
-from typing import Any, Literal
+from typing import ClassVar
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import convert_shape
-from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Constant
+from pymc.distributions.distribution import Discrete
+from pytensor.graph.basic import Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_simest._compat import draw
-from pymc_simest.distributions import base, checks
+from pymc_simest.distributions import checks
+from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.covariance.singularity import Covariance
-from pymc_simest.distributions.expectations import Expected
-from pymc_simest.distributions.protocol import Finding, Latents, LogRates, Names, WeightedRV
-from pymc_simest.graph.batch import Batch, stretchable
-from pymc_simest.graph.kernel_op import LogProbOp
-from pymc_simest.graph.values import (
-    before_cast,
-    current_shape,
-    is_data,
-    typical_value,
-    with_stand_ins,
+from pymc_simest.distributions.descriptions import (
+    CountMoments,
+    Expected,
+    Finding,
+    Integration,
+    LogRates,
+    Names,
 )
+from pymc_simest.distributions.parameters import Parameter, Parameters
+from pymc_simest.distributions.protocol import Array, Drawn, Given, ValueOf
+from pymc_simest.distributions.weighted import Latents, WeightedRV
+from pymc_simest.graph.batch import Batch
+from pymc_simest.graph.draws import DrawPlan
+from pymc_simest.graph.kernel_op import DRAWS, LogProbOp
+from pymc_simest.graph.values import current_shape, is_data, with_stand_ins
 from pymc_simest.kernels.poisson.count_panel import count_kernel
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
-from pymc_simest.simulators.settings import LaplaceImportance, Plain, latent_simulator
+from pymc_simest.simulators.settings import LaplaceImportance, Simulator, latent_simulator
 
 _EFFECTS = ("normal", "gamma")
 _SCALES = ("sigma_u", "rho", "sigma_e", "sigma_first")
 _USUAL_PERIODS = 63  # sets the points where the length of a symbolic panel is unknown
-_COUNTS = "Give counts, with a row for each unit and a column for each period."
+_BY_UNIT = "Give a scalar, or one value for each unit; it cannot change over time."
+_CELLS = "Give it a row for each unit and a column for each period; x[:, None] repeats x in time."
 _require_drawable = CheckAndRaise(
     ValueError,
     "HeterogeneousPoisson cannot draw: it needs |rho| < 1, standard deviations of 0 or more, "
@@ -46,9 +51,16 @@ _require_drawable = CheckAndRaise(
 class CountLogProb(LogProbOp):
     """Wraps :func:`~pymc_simest.kernels.poisson.count_panel.count_kernel`."""
 
-    dtypes = ("float64", "bool", "float64", "float64", "int64", "int64")
-    differentiable = (2, 3)
+    arguments: ClassVar = {
+        "count": "float64",
+        "present": "bool",
+        "mu": "float64",
+        "scales": "float64",
+        **DRAWS,
+    }
+    differentiable = ("mu", "scales")
     kernel = staticmethod(count_kernel)
+    preferred = LaplaceImportance
 
     @property
     def flag(self) -> int:
@@ -59,42 +71,130 @@ class HeterogeneousPoissonRV(WeightedRV):
     """One unit's counts over time. Absent cells hold 0."""
 
     name = "heterogeneous_poisson"
-    extended_signature = "[rng],[size],(t),(),(),(),(),(s)->[rng],(t)"
-    has_count_moments = True
-    _print_name = ("HeterogeneousPoisson", "\\operatorname{HeterogeneousPoisson}")
+    outcome_axes = ("period",)
+    parameters: ClassVar = {
+        "mu": Parameter("period?", by_cell=True, hint=_CELLS),
+        "sigma_u": Parameter("", 0, hint=_BY_UNIT),
+        "rho": Parameter("", 0, hint=_BY_UNIT),
+        "sigma_e": Parameter("", 0, hint=_BY_UNIT),
+        "sigma_first": Parameter("", None, hint=_BY_UNIT),
+        "present": Parameter("period?", role="mask", hint=_CELLS),
+    }
+    options: ClassVar = {"effect": "normal"}
+
+    @classmethod
+    def fill_in(cls, arguments: Mapping[str, object]) -> Mapping[str, object]:
+        """Start the errors from their stationary distribution, by default."""
+        if arguments["sigma_first"] is not None:
+            return arguments
+        rho, first = (checks.as_tensor(x, arguments[x], _BY_UNIT) for x in ("rho", "sigma_e"))
+        if not _is_zero(first):
+            # The kernel gives -inf for |rho| >= 1; here the gradient must only stay finite.
+            room = 1 - rho**2
+            first = first / pt.sqrt(pt.switch(room > 0, room, 1))
+        return {**arguments, "sigma_first": first}
+
+    @classmethod
+    def prepare(cls, given: Given) -> Given:
+        for name, x in zip(_SCALES, _scales(given), strict=True):
+            if x.ndim >= max(given.mu.ndim, given.present.ndim) > 1:
+                raise ValueError(
+                    f"{name} has shape {current_shape(x)} but mu has shape "
+                    f"{current_shape(given.mu)}. {_BY_UNIT}"
+                )
+        return given
+
+    @classmethod
+    def configure(cls, given: Given, options: Mapping[str, object]) -> dict[str, object]:
+        """Add ``has_errors``, which is false if e was fixed at zero."""
+        if options["effect"] not in _EFFECTS:
+            raise ValueError(f"effect must be one of {list(_EFFECTS)}; got {options['effect']!r}.")
+        return {
+            **options,
+            "has_errors": not (_is_zero(given.sigma_e) and _is_zero(given.sigma_first)),
+        }
+
+    @classmethod
+    def check_layout(cls, name: str, shape: tuple[int, ...], given: Given) -> None:
+        if len(shape) == 1 and not _is_zero(given.sigma_u):
+            raise ValueError(
+                f"observed for {name!r} has shape {shape}, which leaves open what a unit is. "
+                f"{checks.PANEL} Use y[:, None] for units seen once, and y[None, :] for one long "
+                "series."
+            )
+        super().check_layout(name, shape, given)
+
+    @classmethod
+    def check_outcomes(
+        cls, name: str, outcomes: np.ndarray, present: np.ndarray, given: Given
+    ) -> None:
+        checks.check_counts(name, outcomes, present)
 
     @staticmethod
-    def simulate(rng: Any, batch: Sequence[Any], *parameters: Any, **settings: Any) -> Any:
-        """The settings are ``effect``, and ``has_errors``: false if e was fixed at zero."""
-        mu, sigma_u, rho, sigma_e, sigma_first, present = parameters
+    def simulate(
+        rng: Variable,
+        batch: Sequence[TensorVariable],
+        mu: TensorVariable,
+        sigma_u: TensorVariable,
+        rho: TensorVariable,
+        sigma_e: TensorVariable,
+        sigma_first: TensorVariable,
+        present: TensorVariable,
+        effect: str,
+        has_errors: bool,
+    ) -> Drawn:
         seen = pt.neq(present, 0)
         usable = pt.all(pt.abs(rho) < 1) & pt.all((pt.abs(mu) < np.inf) | ~seen)
         usable &= pt.all(sigma_u >= 0) & pt.all(sigma_e >= 0) & pt.all(sigma_first >= 0)
         sigma_u = _require_drawable(sigma_u, usable)
-        if settings["effect"] == "gamma":
+        if effect == "gamma":
             variance = pt.maximum(sigma_u.astype("float64") ** 2, 1e-200)
             rng, level = draw(pt.random.gamma, 1 / variance, scale=variance, size=batch, rng=rng)
         else:
             rng, u = draw(pt.random.normal, 0.0, sigma_u, size=batch, rng=rng)
             level = pt.exp(u)
-        if settings["has_errors"]:
+        if has_errors:
             rng, noise = draw(pt.random.normal, size=(mu.shape[-1], *batch), rng=rng)
             mu = mu + _autoregression(noise, rho, sigma_e, sigma_first)
         rate = pt.switch(seen, level[..., None] * pt.exp(mu), 0.0)
         return draw(pt.random.poisson, rate, size=(*batch, mu.shape[-1]), rng=rng)
 
-    def kernel_arguments(self, simulator: Any, n_periods: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the kernel's ``points`` and ``rule``."""
-        points, rule = simulator.kernel_arguments(1 + n_periods * self.settings["has_errors"])
-        return points, np.append(rule, self.settings["effect"] == "gamma")
+    def support(self, given: Given) -> TensorVariable:
+        return pt.switch(given.present, pt.floor(pt.exp(pt.minimum(given.mu, 30))), 0)
 
-    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
-        _check_observed(name, observed, parameters)
+    def _plan(self, simulator: Simulator, n_periods: int) -> DrawPlan:
+        dimension = 1 + n_periods if self.settings["has_errors"] else 1
+        return DrawPlan(simulator, dimension, (self.settings["effect"] == "gamma",))
+
+    def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
+        table = _table(_scales(given))
+        units = Batch((value, 1), (given.mu, 1), (table, 1), (given.present, 1))
+        n_periods = current_shape(given.mu)[-1] or current_shape(value)[-1] or _USUAL_PERIODS
+        present = units.rows(given.present, 1, share=True)
+        if given.present.type.broadcastable[-1]:
+            present = pt.broadcast_to(present, (present.shape[0], value.shape[-1]))
+        logp = CountLogProb(self._plan(self.simulator, n_periods)).apply(
+            count=units.rows(value, 1),
+            present=present,
+            mu=units.rows(given.mu, 1),
+            scales=units.rows(table, 1, share=True),
+        )[0]
+        return units.restore(logp)
+
+    def residuals(self, given: Given) -> CountMoments:
+        return CountMoments(self.count_moments)
+
+    def expected(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
+        shape = np.broadcast_shapes(values.mu.shape, values.present.shape)
+        mean = self.count_moments(shape, values)[0].reshape(*shape, 1)
+        return Expected(mean, {"mu": lambda change: mean * change[..., None]})
 
     def count_moments(
-        self, shape: tuple[int, ...], values: Sequence[np.ndarray]
+        self, shape: tuple[int, ...], values: Parameters[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        (mu, *scales, present), (*batch, n_periods) = values, shape
+        """Return the means and the excess covariances, as :class:`CountMoments` describes."""
+        mu, scales, present = values.mu, _scales(values), values.present
+        *batch, n_periods = shape
         shared = not any(x.ndim for x in scales)
         sd_u, rho, sd_e, sd_first = (
             np.broadcast_to(x, () if shared else batch).reshape(-1, 1) for x in scales
@@ -112,14 +212,8 @@ class HeterogeneousPoissonRV(WeightedRV):
         mean = np.exp(log_mean + (variance + (0 if gamma else effect)) / 2)
         return mean, np.where(valid[..., None], np.expm1(cov + effect[..., None]), np.nan)
 
-    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
-        mean = self.count_moments(values[0].shape, values)[0].reshape(-1, 1)
-        return Expected(mean, lambda change: mean * change[0].reshape(-1, 1))
-
-    def latent_data(
-        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
-    ) -> LogRates | str:
-        mu, *scales, present = parameters
+    def latent_data(self, observed: TensorVariable, given: Given) -> LogRates | str:
+        mu, scales, present = given.mu, _scales(given), given.present
         if not is_data(present):
             return "its present depends on parameters"
         count = pt.switch(present, observed, -1)
@@ -133,13 +227,8 @@ class HeterogeneousPoissonRV(WeightedRV):
             tuple(k for k, x in enumerate(scales) if not is_data(x)),
         )
 
-    def observations(
-        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
-    ) -> np.ndarray:
-        return base.present_cells(parameters[-1], observed.shape)
-
-    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance | None:
-        rho = parameters[2]
+    def covariance(self, given: Given) -> Covariance | None:
+        rho = given.rho
         if rho.ndim or not self.settings["has_errors"]:
             return None
         # The kernel stays exact near a unit root, and large counts can pin rho down there.
@@ -150,11 +239,11 @@ class HeterogeneousPoissonRV(WeightedRV):
         self,
         names: Names,
         observed: np.ndarray,
-        parameters: Sequence[TensorVariable],
-        value_of: Callable[[TensorVariable], np.ndarray],
+        given: Given,
+        value_of: ValueOf,
     ) -> list[Finding]:
-        findings = super().diagnose(names, observed, parameters, value_of)
-        _, *scales, present = parameters
+        findings = super().diagnose(names, observed, given, value_of)
+        scales, present = _scales(given), given.present
         if self.settings["effect"] == "gamma" or any(x.ndim for x in scales):
             return findings
         # Normal errors show only through their covariances, and stationary ones only by lag.
@@ -172,25 +261,26 @@ class HeterogeneousPoissonRV(WeightedRV):
             findings.append(Finding("not identified", message, pt.stack(scales), most))
         return findings
 
-    def labelled_like(self, name: str, parameters: Sequence[TensorVariable]) -> Any:
+    def labelled_like(self, name: str, given: Given) -> str:
         return "observed"
 
     def moment_simulator(self) -> LaplaceImportance:
         return LaplaceImportance(1024, random_seed=self.simulator.random_seed)
 
     def latents(
-        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+        self, observed: np.ndarray, values: Parameters[np.ndarray], simulator: Simulator
     ) -> Latents:
         simulator = latent_simulator(simulator)
-        (mu, *scales, present), (*batch, n_periods) = values, observed.shape
+        mu, scales, present = values.mu, _scales(values), values.present
+        *batch, n_periods = observed.shape
         count, seen, mu = (
             np.array(np.broadcast_to(x, observed.shape), dtype, order="C").reshape(-1, n_periods)
             for x, dtype in ((observed, float), (present, bool), (mu, float))
         )
         table = np.column_stack([np.broadcast_to(x, batch).ravel() for x in scales]).astype(float)
-        points, rule = self.kernel_arguments(simulator, n_periods)
+        plan = self._plan(simulator, n_periods)
         logp, _, _, effective, moments = count_kernel()(
-            count, seen, mu, table, points, rule, MOMENTS
+            count, seen, mu, table, *plan.arrays(), MOMENTS
         )
         if self.settings["effect"] == "gamma":  # given e, exp(u) is gamma with this shape
             with np.errstate(divide="ignore"):
@@ -202,8 +292,13 @@ class HeterogeneousPoissonRV(WeightedRV):
             {"u": x[..., -2], "exp_u": x[..., -1], "e": x[..., :-2]}
             for x in np.moveaxis(moments.reshape(*batch, 2, -1), -2, 0)
         )
-        draws = self.draws_in(points, rule)
+        draws = plan.count
         return Latents(mean, variance, logp.reshape(batch), effective.reshape(batch), draws)
+
+
+def _scales(given: Parameters[Array]) -> list[Array]:
+    """List the errors' parameters in the kernel's order."""
+    return [given.as_dict()[name] for name in _SCALES]
 
 
 def _is_zero(variable: TensorVariable) -> bool:
@@ -220,7 +315,9 @@ def _pairs_seen(seen: np.ndarray) -> set[tuple[int, int]]:
     return {pair for row in periods for pair in combinations_with_replacement(row, 2)}
 
 
-def _autoregression(noise: Any, rho: Any, sigma_e: Any, sigma_first: Any) -> TensorVariable:
+def _autoregression(
+    noise: TensorVariable, rho: TensorVariable, sigma_e: TensorVariable, sigma_first: TensorVariable
+) -> TensorVariable:
     """Turn standard normals with time on the first axis into errors with time on the last."""
     shocks = pt.set_subtensor((sigma_e * noise)[0], sigma_first * noise[0])
     errors = pytensor.scan(
@@ -233,55 +330,7 @@ def _autoregression(noise: Any, rho: Any, sigma_e: Any, sigma_first: Any) -> Ten
     return pt.moveaxis(errors, 0, -1)
 
 
-def _parameters(
-    mu: Any, sigma_u: Any, rho: Any, sigma_e: Any, sigma_first: Any, present: Any
-) -> list[TensorVariable]:
-    """Convert the arguments, and fill in the stationary start."""
-    mu = pt.atleast_1d(checks.as_tensor("mu", mu, "Give the log rates, shaped (N, T)."))
-    given = (sigma_u, rho, sigma_e, 0.0 if sigma_first is None else sigma_first)
-    scales = [
-        checks.as_tensor(argument, value, "Give a scalar, or one value for each unit.")
-        for argument, value in zip(_SCALES, given, strict=True)
-    ]
-    if sigma_first is None and not _is_zero(scales[2]):
-        # The kernel gives -inf for |rho| >= 1; here the gradient must only stay finite.
-        room = 1 - scales[1] ** 2
-        scales[3] = scales[2] / pt.sqrt(pt.switch(room > 0, room, 1))
-    return [mu, *scales, base.as_present(present)]
-
-
-def _check_shapes(what: str, shape: tuple[Any, ...], parameters: Sequence[TensorVariable]) -> None:
-    """Require every parameter to broadcast to the panel that ``what`` has."""
-    cells = (
-        "Give it a row for each unit and a column for each period; x[:, None] repeats x in time."
-    )
-    units = "Give a scalar, or one value for each unit; it cannot change over time."
-    for argument, x in zip(("mu", *_SCALES, "present"), parameters, strict=True):
-        target, remedy = (shape[:-1], units) if argument in _SCALES else (shape, cells)
-        base.check_shape(argument, x, target, f"{what} has shape {shape}", remedy)
-
-
-def _check_observed(name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
-    count = checks.observed_numbers(name, observed, _COUNTS)
-    if count is None:
-        return
-    mu, sigma_u, *_, present = parameters
-    if count.ndim == 0 or (count.ndim == 1 and not _is_zero(sigma_u)):
-        raise ValueError(
-            f"observed for {name!r} has shape {count.shape}, which leaves open what a unit is. "
-            f"{_COUNTS} Use y[:, None] for units seen once, and y[None, :] for one long series."
-        )
-    _check_shapes(f"observed for {name!r}", count.shape, parameters)
-    seen, mean = base.present_now(name, present, count.shape), typical_value(mu)
-    if seen is None:
-        return
-    checks.check_counts(name, count, seen)
-    if mean is not None:
-        remedy = "Fill in the value, or mark the cell absent with present=, as for zero exposure."
-        checks.check_finite(name, mu, ~np.isfinite(mean) & seen, checks.panel_cell, remedy)
-
-
-class HeterogeneousPoisson(base.SimulatedDiscrete):
+class HeterogeneousPoisson(Outcome, Discrete):
     r"""Poisson counts for units over time, with unobserved heterogeneity integrated out.
 
     .. math::
@@ -315,93 +364,3 @@ class HeterogeneousPoisson(base.SimulatedDiscrete):
     """
 
     rv_type = HeterogeneousPoissonRV
-    rv_op = HeterogeneousPoissonRV.rv_op
-
-    def __new__(
-        cls,
-        name: str,
-        mu: Any,
-        *,
-        sigma_u: Any = 0,
-        rho: Any = 0,
-        sigma_e: Any = 0,
-        sigma_first: Any = None,
-        effect: Literal["normal", "gamma"] = "normal",
-        present: Any = None,
-        simulator: LaplaceImportance | Plain | None = None,
-        observed: Any = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        mu, *scales, present = parameters = _parameters(
-            mu, sigma_u, rho, sigma_e, sigma_first, present
-        )
-        if observed is not None:
-            _check_observed(name, observed, parameters)
-            mu, present = (stretchable(x, base.observed_shape(observed)) for x in (mu, present))
-        arguments = {"mu": mu, "effect": effect, "present": present, "simulator": simulator}
-        arguments |= dict(zip(_SCALES, scales, strict=True))
-        return cls._add(name, arguments, observed, (mu, 0), present, kwargs)
-
-    @classmethod
-    def dist(
-        cls,
-        mu: Any,
-        *,
-        sigma_u: Any = 0,
-        rho: Any = 0,
-        sigma_e: Any = 0,
-        sigma_first: Any = None,
-        effect: Literal["normal", "gamma"] = "normal",
-        present: Any = None,
-        simulator: LaplaceImportance | Plain | None = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        """Create the distribution outside a model."""
-        if effect not in _EFFECTS:
-            raise ValueError(f"effect must be one of {list(_EFFECTS)}; got {effect!r}.")
-        simulator = latent_simulator(simulator)
-        mu, *scales, present = _parameters(mu, sigma_u, rho, sigma_e, sigma_first, present)
-        if mu.type.broadcastable[-1]:
-            shape = convert_shape(kwargs.get("shape"))
-            n_periods = present.shape[-1] if shape is None else shape[-1]
-            mu = pt.broadcast_to(mu, (*(mu.shape[k] for k in range(mu.ndim - 1)), n_periods))
-        parameters = [mu, *scales, present]
-        ndim = max(mu.ndim, present.ndim, *(x.ndim + 1 for x in scales if mu.ndim == 1))
-        known = [None if n == 1 else n for n in current_shape(mu)]
-        _check_shapes("mu", (*[None] * (ndim - mu.ndim), *known), parameters)
-        has_errors = not (_is_zero(scales[2]) and _is_zero(scales[3]))
-        return super().dist(
-            parameters, effect=effect, has_errors=has_errors, simulator=simulator, **kwargs
-        )
-
-    def support_point(rv: Any, size: Any, mu: Any, *others: Any) -> TensorVariable:
-        count = pt.switch(others[-1], pt.floor(pt.exp(pt.minimum(mu, 30))), 0).astype("int64")
-        return pt.full((*(size[k] for k in range(rv.ndim - 1)), mu.shape[-1]), count)
-
-
-@_logprob.register(HeterogeneousPoissonRV)
-def _count_logp(
-    op: Any, values: Any, rng: Any, size: Any, mu: Any, *others: Any, **kwargs: Any
-) -> TensorVariable:
-    count, (*scales, present) = before_cast(values[0]), others
-    if count.ndim == 0:
-        raise ValueError(f"The value is a scalar. {_COUNTS}")
-    base.recheck(op, checks.check_counts, count, present)
-
-    table = _table(scales)
-    units = Batch((count, 1), (mu, 1), (table, 1), (present, 1))
-    n_periods = current_shape(mu)[-1] or current_shape(count)[-1] or _USUAL_PERIODS
-    mu, intact = with_stand_ins(mu, present)
-    if intact is not None:
-        count = pt.switch(intact, count, -1)
-    seen = units.rows(present, 1, share=True)
-    if present.type.broadcastable[-1]:
-        seen = pt.broadcast_to(seen, (seen.shape[0], count.shape[-1]))
-    logp = CountLogProb()(
-        units.rows(count, 1),
-        seen,
-        units.rows(mu, 1),
-        units.rows(table, 1, share=True),
-        *op.kernel_arguments(op.simulator, n_periods),
-    )[0]
-    return units.restore(logp)

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.quantiles import UnitUniforms
 from pymc_simest.graph.values import held, substituted
 
@@ -43,15 +43,22 @@ class Conditional:
         return self.uniform.type.shape[1]
 
     def weigh(
-        self, value: Any, parameters: Sequence[Any], points: Any, rule: Any
+        self,
+        value: TensorVariable,
+        parameters: Sequence[TensorVariable],
+        plan: DrawPlan,
+        draws: Sequence[TensorLike],
     ) -> tuple[TensorVariable, TensorVariable, TensorVariable, list[TensorVariable]]:
         """Return each unit's log-probability; and by draw, weights, ratios and latent values.
 
-        A weight is a quadrature weight times a ratio, which is at most 1.
+        ``draws`` are the kernel's points and rule. A weight is a quadrature weight times a
+        ratio, which is at most 1.
         """
         # PyTensor would read the number of draws off constant points, and fix it in the graph.
-        given = {pt.lmatrix(): pt.as_tensor(points), pt.lvector(): pt.as_tensor(rule)}
-        uniform, quadrature = UnitUniforms()([value.shape[0], self.dimension], *given)
+        points, rule = pt.lmatrix(), pt.lvector()
+        given = {points: pt.as_tensor(draws[0]), rule: pt.as_tensor(draws[1])}
+        shape = [value.shape[0], self.dimension]
+        uniform, quadrature = UnitUniforms(plan).apply(shape=shape, points=points, rule=rule)
         extra = pt.zeros(()) if self.log_weight is None else self.log_weight
         terms, extra, *quantile = graph_replace(
             [x.copy() for x in (by_unit(self.terms), extra, *self.quantile)],

@@ -19,10 +19,11 @@ from pymc_simest._compat import draw
 from pymc_simest.distributions import checks
 from pymc_simest.distributions.custom.given_latents import Conditional
 from pymc_simest.distributions.custom.tracing import trace
-from pymc_simest.distributions.protocol import Latents, WeightedRV
+from pymc_simest.distributions.weighted import Latents, WeightedRV
+from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import non_finite_data, typical_value
-from pymc_simest.simulators.settings import Plain
+from pymc_simest.simulators.settings import Plain, Simulator
 
 _DATA = "Give numbers, with a row for each unit."
 _AXES = "Latent variables have the unit as their first axis: add u[:, None] to an (N, T) array."
@@ -36,20 +37,20 @@ class SimulatedLikelihoodRV(WeightedRV):
     """Takes the data's shape, the expressions that the user's functions use, and generators."""
 
     name = "simulated_likelihood"
-    _print_name = ("SimulatedLikelihood", "\\operatorname{SimulatedLikelihood}")
     default_output = 0
     default_simulator = Plain()
-    conditional: Conditional
 
-    def __eq__(self, other: Any) -> bool:
-        # Equal ways to draw need not come with equal densities.
-        return super().__eq__(other) and self.conditional is other.conditional
+    def __init__(
+        self, *args: object, conditional: Conditional, simulator: Simulator, **kwargs: object
+    ) -> None:
+        self.conditional = conditional
+        super().__init__(*args, simulator=simulator, **kwargs)
 
-    def __hash__(self) -> int:
-        return super().__hash__()
+    def _distinction(self) -> tuple[object, ...]:
+        return *super()._distinction(), self.conditional
 
-    def most_draws(self, cells: float) -> float:
-        return min(2**21, 2**23 / cells)  # every cell's draws are in memory at once
+    def definition(self) -> list[object]:
+        return [*super().definition(), self.conditional.terms]
 
     def dist_params(self, node: Any) -> tuple[TensorVariable, ...]:
         return tuple(node.inputs[1 : 1 + len(self.conditional.parameters)])
@@ -63,7 +64,7 @@ class SimulatedLikelihoodRV(WeightedRV):
             _check_terms(name, self.conditional, data, values, holes)
 
     def latents(
-        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Simulator
     ) -> Latents:
         _check_simulator(simulator)
         conditional = self.conditional
@@ -85,7 +86,9 @@ class SimulatedLikelihoodRV(WeightedRV):
 def _weigher(conditional: Conditional) -> Callable[..., list[np.ndarray]]:
     value, *parameters = (x.type() for x in (conditional.value, *conditional.parameters))
     points, rule = pt.lmatrix(), pt.lvector()
-    *outputs, latents = conditional.weigh(value, parameters, points, rule)
+    *outputs, latents = conditional.weigh(
+        value, parameters, DrawPlan(Plain(), conditional.dimension), (points, rule)
+    )
     return compile_to_numpy([value, *parameters, points, rule], [*outputs, *latents])
 
 
@@ -255,8 +258,8 @@ class SimulatedLikelihood(Distribution):
             outputs=[sample, *updates.values()],
             ndim_supp=len(shape) - 1,
             simulator=simulator,
+            conditional=conditional,
         )
-        op.conditional = conditional
         if _observed is not None:
             op.check_data(*_observed, used)
         return op(lengths, *used, *updates)
@@ -272,5 +275,7 @@ def zeros_like_data(op: Any, rv: Any, lengths: Any, *others: Any) -> TensorVaria
 def _simulated_logp(op: Any, values: Any, lengths: Any, *inputs: Any, **kwargs: Any) -> Any:
     conditional = op.conditional
     parameters = inputs[: len(conditional.parameters)]
-    arguments = op.simulator.kernel_arguments(conditional.dimension)
-    return conditional.weigh(values[0], parameters, *arguments)[0].astype(pytensor.config.floatX)
+    plan = DrawPlan(op.simulator, conditional.dimension)
+    return conditional.weigh(values[0], parameters, plan, plan.arrays())[0].astype(
+        pytensor.config.floatX
+    )

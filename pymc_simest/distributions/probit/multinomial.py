@@ -1,36 +1,35 @@
 """The multinomial probit distribution."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import Discrete
+from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
-from pymc_simest.distributions import base, checks, choices
+from pymc_simest.distributions import checks, choices
+from pymc_simest.distributions.choices import ChoiceRV
+from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.covariance.probit_covariance import differences
 from pymc_simest.distributions.covariance.singularity import Covariance
-from pymc_simest.distributions.expectations import Expected, probit_choices
+from pymc_simest.distributions.descriptions import Expected, Integration, TruncatedNormals
+from pymc_simest.distributions.parameters import Parameter, Parameters
+from pymc_simest.distributions.probit.probabilities import probit_choices
 from pymc_simest.distributions.probit.rectangles import choice_rectangle, rectangle_logp
-from pymc_simest.distributions.protocol import Finding, Names, SimulatedRV, TruncatedNormals, anchor
+from pymc_simest.distributions.protocol import Drawn, Given, SimulatedRV, ValueOf
 from pymc_simest.graph.batch import Batch, shared_matrix
-from pymc_simest.graph.kernel_op import LogProbOp
+from pymc_simest.graph.draws import DrawPlan
+from pymc_simest.graph.kernel_op import DRAWS, LogProbOp, anchor
 from pymc_simest.graph.quantiles import UnitUniforms, normal_quantile
-from pymc_simest.graph.values import (
-    before_cast,
-    current_shape,
-    is_data,
-    typical_value,
-    with_stand_ins,
-)
+from pymc_simest.graph.values import is_data, typical_value, with_stand_ins
 from pymc_simest.kernels.choice_probability import choice_kernel
 from pymc_simest.simulators.settings import GHK, Simulator
 from pymc_simest.simulators.textbook import Frequency, normal_simulator
 
-_CODES = checks.CODES.format("J - 1")
 _require_drawable = CheckAndRaise(
     ValueError,
     "MultinomialProbit cannot draw: every row needs an available alternative, mu must be finite "
@@ -39,61 +38,103 @@ _require_drawable = CheckAndRaise(
 
 
 class ChoiceLogProb(LogProbOp):
-    """Wraps :func:`~pymc_simest.kernels.choice_probability.choice_kernel`, with its inputs and outputs."""
+    """Wraps :func:`~pymc_simest.kernels.choice_probability.choice_kernel`."""
 
-    dtypes = ("float64", "bool", "float64", "float64", "float64", "float64", "int64", "int64")
-    differentiable = (2, 3)
+    arguments: ClassVar = {
+        "choice": "float64",
+        "available": "bool",
+        **dict.fromkeys(("mu", "cov", "anchor_mu", "anchor_cov"), "float64"),
+        **DRAWS,
+    }
+    differentiable = ("mu", "cov")
     kernel = staticmethod(choice_kernel)
 
 
-class MultinomialProbitRV(SimulatedRV):
+class MultinomialProbitRV(ChoiceRV, SimulatedRV):
     """The index of the largest available utility."""
 
     name = "multinomial_probit"
-    extended_signature = "[rng],[size],(j),(j,j),(j)->[rng],()"
-    _print_name = ("MultinomialProbit", "\\operatorname{MultinomialProbit}")
+    parameters: ClassVar = {
+        "mu": choices.UTILITIES,
+        "cov": Parameter(
+            "alternative alternative",
+            hint="Give a (J, J) matrix, such as ProbitCovariance's: a row and a column for every "
+            "alternative, the base included.",
+        ),
+        "available": choices.AVAILABLE,
+    }
+
+    @classmethod
+    def checked_simulator(cls, simulator: Simulator | None) -> Simulator:
+        return normal_simulator(simulator, single_choice=True)
+
+    @classmethod
+    def check_observed(cls, name: str, observed: object, given: Given) -> None:
+        super().check_observed(name, observed, given)
+        if is_data(given.cov):
+            checks.check_cov(np.asarray(typical_value(given.cov)))
 
     @staticmethod
-    def simulate(rng: Any, batch: Sequence[Any], *parameters: Any, **settings: Any) -> Any:
-        mu, cov, available = parameters
+    def simulate(
+        rng: Variable,
+        batch: Sequence[TensorVariable],
+        mu: TensorVariable,
+        cov: TensorVariable,
+        available: TensorVariable,
+    ) -> Drawn:
         chol = pt.linalg.cholesky(checks.difference(cov)[..., 1:, 1:])
         next_rng, noise = draw(pt.random.normal, size=(*batch, mu.shape[-1] - 1), rng=rng)
         errors = (chol * noise[..., None, :]).sum(axis=-1)
         utility = mu + pt.concatenate([pt.zeros((*batch, 1)), errors], axis=-1)
-        choice, usable = choices.best(utility, available, pt.ones(()))
+        choice, usable = choices.best(utility, available)
         return next_rng, _require_drawable(choice, usable)
 
-    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
-        _check_observed(name, observed, *parameters)
+    def support(self, given: Given) -> TensorVariable:
+        return choices.best(given.mu, given.available)[0]
 
-    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
-        return pt.neq(parameters[2], 0)
+    def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
+        units = Batch((value, 0), (given.mu, 1), (given.cov, 2), (given.available, 1))
+        choice, size = units.rows(value, 0), given.available.type.shape[-1]
+        mu, cov = units.rows(given.mu, 1), units.rows(given.cov, 2, share=True)
+        available = units.rows(given.available, 1, share=True)
+        if isinstance(self.simulator, GHK):  # its kernel does the differencing, which is faster
+            logp = ChoiceLogProb(DrawPlan(self.simulator, size - 1)).apply(
+                choice=choice,
+                available=available,
+                mu=mu,
+                cov=cov,
+                anchor_mu=anchor(mu),
+                anchor_cov=anchor(cov),
+            )[0]
+        else:
+            event = choice_rectangle(choice[:, None], mu[:, None], cov, available[:, None], size)
+            logp = rectangle_logp(*event, self.simulator, size - 1)
+        return units.restore(logp)
 
-    def choice_logp(
-        self, value: TensorVariable, periods: TensorVariable, inputs: Sequence[Any]
+    def category_logp(
+        self, value: TensorVariable, periods: TensorVariable, node: Apply
     ) -> TensorVariable:
         if not isinstance(self.simulator, Frequency):
-            return self.logp(value, inputs)
+            return self.logp(value, node)
         # The shares must come from the same utilities to add up to 1, as eq. 1.10's do.
-        mu, cov, available = inputs[2:]
-        units = Batch((value, 0), (mu, 1), (cov, 2), (available, 1))
-        d = available.type.shape[-1] - 1
-        choice = units.rows(value, 0)
-        chol = pt.linalg.cholesky(differences(units.rows(cov, 2, share=True)))
-        uniform, weight = UnitUniforms()([choice.shape[0], d], *self.simulator.kernel_arguments(d))
+        given = self.given(node)
+        units = Batch((value, 0), (given.mu, 1), (given.cov, 2), (given.available, 1))
+        choice, dimension = units.rows(value, 0), given.available.type.shape[-1] - 1
+        chol = pt.linalg.cholesky(differences(units.rows(given.cov, 2, share=True)))
+        uniforms = UnitUniforms(DrawPlan(self.simulator, dimension))
+        uniform, weight = uniforms.apply(shape=[choice.shape[0], dimension])
         errors = (chol @ normal_quantile(uniform)[..., None])[..., 0]
-        utility = units.rows(mu, 1) + pt.concatenate([0 * errors[..., :1], errors], axis=-1)
-        best = choices.best(utility, units.rows(available, 1), pt.ones(()))[0]
+        utility = units.rows(given.mu, 1) + pt.concatenate([0 * errors[..., :1], errors], axis=-1)
+        best = choices.best(utility, units.rows(given.available, 1))[0]
         return units.restore(pt.log((weight * pt.eq(best, choice)).mean(axis=0) + 0 * chol.sum()))
 
-    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
-        own, anchor = ((mu, cov.reshape(cov.shape[-2:])) for mu, cov, _ in (values, anchors))
-        return probit_choices(own, anchor, values[2], self.simulator.random_seed)
+    def expected(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
+        own, tuning = ((x.mu, x.cov) for x in (values, integration.anchors))
+        offered = self.offered(values, np.broadcast_shapes(values.mu.shape, values.available.shape))
+        return probit_choices(own, tuning, offered, integration)
 
-    def latent_data(
-        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
-    ) -> TruncatedNormals | str:
-        mu, cov, available = parameters
+    def latent_data(self, observed: TensorVariable, given: Given) -> TruncatedNormals | str:
+        mu, cov, available = given.mu, given.cov, given.available
         if (shared := shared_matrix(cov)) is None:
             return "its cov differs by unit"
         if not is_data(available):
@@ -108,11 +149,9 @@ class MultinomialProbitRV(SimulatedRV):
         mean = pt.switch(offered, mu - level, 0)[:, 1:]
         return TruncatedNormals(mean, differences(shared), offered * (2.0 * chosen - 1))
 
-    def capacity(
-        self, parameters: Sequence[TensorVariable], value_of: Callable[[TensorVariable], np.ndarray]
-    ) -> float:
+    def capacity(self, given: Given, value_of: ValueOf) -> float:
         # Units that face the same utilities reveal one set of shares between them.
-        mu, cov, available = (value_of(x) for x in parameters)
+        mu, cov, available = map(value_of, (given.mu, given.cov, given.available))
         if cov.ndim > 2:
             return np.inf
         rows = np.where(available != 0, mu, np.inf).reshape(-1, mu.shape[-1])
@@ -122,87 +161,11 @@ class MultinomialProbitRV(SimulatedRV):
         distinct = sample if len(rows) <= 2000 else np.unique(rows, axis=0)
         return float(np.isfinite(distinct).sum() - len(distinct))
 
-    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance:
-        return Covariance(parameters[1], "utility differences", "utilities")
-
-    def diagnose(
-        self,
-        names: Names,
-        observed: np.ndarray,
-        parameters: Sequence[TensorVariable],
-        value_of: Callable[[TensorVariable], np.ndarray],
-    ) -> list[Finding]:
-        return [
-            *choices.never_chosen(names, observed, value_of(parameters[2])),
-            *super().diagnose(names, observed, parameters, value_of),
-        ]
+    def covariance(self, given: Given) -> Covariance:
+        return Covariance(given.cov, "utility differences", "utilities")
 
 
-def _parameters(mu: Any, cov: Any, available: Any) -> tuple[TensorVariable, ...]:
-    """Convert the arguments, check their shapes, and fix the number of alternatives."""
-    mu = checks.as_tensor("mu", mu, "Give the mean utilities, shaped (N, J).")
-    cov = checks.as_tensor("cov", cov, "Give a (J, J) matrix, such as ProbitCovariance's.")
-    mu_shape, cov_shape = current_shape(mu), current_shape(cov)
-    if mu.ndim == 0 or mu_shape[-1] in (0, 1):
-        raise ValueError(
-            f"mu has shape {mu_shape}, but needs a column for each of two or more alternatives, "
-            "the base included: (N, J)."
-        )
-    size = mu_shape[-1] or (cov_shape[-1] if cov.ndim else None)
-    if size is None:
-        raise ValueError(
-            "The number of alternatives cannot be read from mu or cov. "
-            "State it, as in pt.specify_shape(mu, (None, 4))."
-        )
-    if cov.ndim < 2 or not set(cov_shape[-2:]) <= {size, None}:
-        raise ValueError(
-            f"cov has shape {cov_shape}, but mu has shape {mu_shape}, so cov must be "
-            f"({size}, {size}): a row and a column for every alternative, the base included."
-        )
-    if available is None:
-        available = np.ones(size, bool)
-    available = checks.as_tensor("available", available, "Give booleans, shaped like mu.")
-    shape = current_shape(available)
-    if available.ndim == 0 or shape[-1] not in (size, None):
-        raise ValueError(f"available has shape {shape}, but must match mu's, {mu_shape}.")
-    for argument, other in (("available", shape[:-1]), ("cov", cov_shape[:-2])):
-        for a, b in zip(mu_shape[-2::-1], other[::-1], strict=False):
-            if a != b and not {a, b} & {1, None}:
-                raise ValueError(f"{argument} has {b} rows but mu has {a}. Give both one a unit.")
-    if is_data(available):
-        checks.check_available(np.asarray(typical_value(available)))
-    return mu, cov, pt.specify_shape(available, (*[None] * (available.ndim - 1), size))
-
-
-def _check_choices(name: str, choice: np.ndarray, available: np.ndarray) -> None:
-    checks.check_available(available)
-    checks.check_choices(name, choice, available)
-
-
-def _check_observed(name: str, observed: Any, mu: Any, cov: Any, available: Any) -> None:
-    choice = checks.observed_numbers(name, observed, _CODES)
-    if choice is None:
-        return
-    mean, offered = typical_value(mu), typical_value(available)
-    if offered is None:
-        return
-    if mean is None:  # all that is known of mu is that it has a row for each choice
-        mean = np.zeros(offered.shape[-1])
-    units = mean.shape[:-1]
-    fits = checks.broadcasts_to(units, choice.shape)
-    if not fits or (choice.ndim > len(units) > 0 and choice.shape[-1] != units[-1] == 1):
-        raise ValueError(
-            f"observed for {name!r} has shape {choice.shape} but mu has shape {mean.shape}. "
-            f"Give one code for each row of mu, shaped {units}, and not a one-hot matrix."
-        )
-    _check_choices(name, choice, offered)
-    remedy = "Fill in the value, drop the row, or rule the alternative out there with available=."
-    checks.check_finite(name, mu, ~np.isfinite(mean) & (offered != 0), checks.choice_cell, remedy)
-    if is_data(cov):
-        checks.check_cov(np.asarray(typical_value(cov)))
-
-
-class MultinomialProbit(base.SimulatedDiscrete):
+class MultinomialProbit(Outcome, Discrete):
     r"""Multinomial probit: each unit picks the available alternative of largest utility.
 
     .. math::
@@ -228,63 +191,3 @@ class MultinomialProbit(base.SimulatedDiscrete):
     """
 
     rv_type = MultinomialProbitRV
-    rv_op = MultinomialProbitRV.rv_op
-
-    def __new__(
-        cls,
-        name: str,
-        mu: Any,
-        cov: Any,
-        *,
-        available: Any = None,
-        simulator: Simulator | None = None,
-        observed: Any = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        mu, cov, available = _parameters(mu, cov, available)
-        if observed is not None:
-            _check_observed(name, observed, mu, cov, available)
-        arguments = {"mu": mu, "cov": cov, "available": available, "simulator": simulator}
-        return cls._add(name, arguments, observed, (mu, 1), None, kwargs)
-
-    @classmethod
-    def dist(
-        cls,
-        mu: Any,
-        cov: Any,
-        *,
-        available: Any = None,
-        simulator: Simulator | None = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        """Create the distribution outside a model."""
-        simulator = normal_simulator(simulator, single_choice=True)
-        parameters = _parameters(mu, cov, available)
-        return super().dist(parameters, simulator=simulator, **kwargs)
-
-    def support_point(rv: Any, size: Any, mu: Any, cov: Any, available: Any) -> TensorVariable:
-        return pt.full(size, pt.argmax(pt.switch(available, mu, -np.inf), axis=-1))
-
-
-@_logprob.register(MultinomialProbitRV)
-def _choice_logp(
-    op: Any, values: Any, rng: Any, size: Any, mu: Any, cov: Any, available: Any, **kwargs: Any
-) -> TensorVariable:
-    choice = before_cast(values[0])
-    base.recheck(op, _check_choices, choice, available)
-    units = Batch((choice, 0), (mu, 1), (cov, 2), (available, 1))
-    mu, intact = with_stand_ins(mu, available)
-    if intact is not None:
-        choice = pt.switch(pt.all(intact, axis=-1), choice, -1)
-    mu, cov = units.rows(mu, 1), units.rows(cov, 2, share=True)
-    choice, n_alternatives = units.rows(choice, 0), available.type.shape[-1]
-    available = units.rows(available, 1, share=True)
-    if isinstance(op.simulator, GHK):  # its kernel does the differencing, which is faster
-        arguments = op.simulator.kernel_arguments(n_alternatives - 1)
-        logp = ChoiceLogProb()(choice, available, mu, cov, anchor(mu), anchor(cov), *arguments)[0]
-    else:
-        event = choice_rectangle(
-            choice[:, None], mu[:, None], cov, available[:, None], n_alternatives
-        )
-        logp = rectangle_logp(*event, op.simulator, n_alternatives - 1)
-    return units.restore(logp)

@@ -1,36 +1,36 @@
 """The multivariate probit, for binary and ordinal outcomes."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import Discrete
+from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw
-from pymc_simest.distributions import base, checks, choices
+from pymc_simest.distributions import checks
+from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.covariance.singularity import Covariance
-from pymc_simest.distributions.expectations import Expected, ordered_categories
-from pymc_simest.distributions.probit.rectangles import as_covariance, rectangle_logp
-from pymc_simest.distributions.protocol import Finding, Names, SimulatedRV, TruncatedNormals
-from pymc_simest.errors import listed
-from pymc_simest.graph.batch import Batch, shared_matrix, stretchable
-from pymc_simest.graph.values import (
-    before_cast,
-    current_shape,
-    held,
-    is_data,
-    typical_value,
-    with_stand_ins,
+from pymc_simest.distributions.descriptions import (
+    Expected,
+    Finding,
+    Integration,
+    Names,
+    TruncatedNormals,
 )
+from pymc_simest.distributions.parameters import Parameter, Parameters
+from pymc_simest.distributions.probit.probabilities import ordered_categories
+from pymc_simest.distributions.probit.rectangles import rectangle_logp
+from pymc_simest.distributions.protocol import Drawn, Given, SimulatedRV, ValueOf
+from pymc_simest.errors import listed
+from pymc_simest.graph.batch import Batch, shared_matrix
+from pymc_simest.graph.values import current_shape, held, is_data, typical_value, with_stand_ins
 from pymc_simest.simulators.normal import check_covariance
-from pymc_simest.simulators.settings import Simulator
-from pymc_simest.simulators.textbook import normal_simulator
 
-_CODES = "Give codes from 0, with a row for each unit and a column for each outcome."
+_COLUMNS = "Give a row for each unit and a column for each outcome."
 _require_drawable = CheckAndRaise(
     ValueError,
     "MultivariateProbit cannot draw: cov must be positive definite, the cutpoints must not "
@@ -38,16 +38,79 @@ _require_drawable = CheckAndRaise(
 )
 
 
+def _in_order(cutpoints: TensorVariable) -> TensorVariable:
+    cutpoints = held(cutpoints)
+    rising = (cutpoints[..., :-1] <= cutpoints[..., 1:]).all(axis=(-2, -1))
+    return rising & ~pt.isnan(cutpoints).any(axis=(-2, -1))
+
+
+def _check_fixed(cov: TensorVariable) -> None:
+    if is_data(cov):
+        check_covariance(np.asarray(typical_value(cov)))
+
+
 class MultivariateProbitRV(SimulatedRV):
     """For each outcome, the number of cutpoints below its latent normal. Absent cells hold 0."""
 
     name = "multivariate_probit"
-    extended_signature = "[rng],[size],(m),(t,t),(s,c),(p)->[rng],(t)"
-    _print_name = ("MultivariateProbit", "\\operatorname{MultivariateProbit}")
+    outcome_axes = ("period",)
+    parameters: ClassVar = {
+        "mu": Parameter("period?", by_cell=True, hint=_COLUMNS),
+        "cov": Parameter(
+            "period period",
+            hint="Give a (T, T) matrix, such as ProbitCorrelation's, or one for each unit.",
+        ),
+        "cutpoints": Parameter(
+            "period? cutpoint", None, hint="Give one row for all outcomes, or one for each."
+        ),
+        "present": Parameter("period?", role="mask", hint=_COLUMNS),
+    }
+
+    @classmethod
+    def fill_in(cls, arguments: Mapping[str, object]) -> Mapping[str, object]:
+        return {**arguments, "cutpoints": [0.0]} if arguments["cutpoints"] is None else arguments
+
+    @classmethod
+    def prepare(cls, given: Given) -> Given:
+        _check_fixed(given.cov)
+        if is_data(given.cutpoints):
+            cuts = np.asarray(typical_value(given.cutpoints))
+            if not cuts.size or np.isnan(cuts).any() or (cuts[..., :-1] > cuts[..., 1:]).any():
+                raise ValueError(
+                    f"cutpoints must rise along their last axis; got {cuts.tolist()}. Pad an "
+                    "outcome that has fewer categories with np.inf."
+                )
+        return given.replace(cutpoints=given.cutpoints.astype("float64"))
+
+    @classmethod
+    def check_observed(cls, name: str, observed: object, given: Given) -> None:
+        super().check_observed(name, observed, given)
+        _check_fixed(given.cov)
+
+    @classmethod
+    def check_outcomes(
+        cls, name: str, outcomes: np.ndarray, present: np.ndarray, given: Given
+    ) -> None:
+        cuts = typical_value(given.cutpoints)
+        most = (
+            given.cutpoints.type.shape[-1] or np.inf
+            if cuts is None
+            else (cuts != np.inf).sum(axis=-1)
+        )
+        remedy = (
+            f"Code the categories as 0 to {np.max(most)}, the number of cutpoints (1 by default)."
+        )
+        checks.check_codes(name, outcomes, present, most, remedy)
 
     @staticmethod
-    def simulate(rng: Any, batch: Sequence[Any], *parameters: Any, **settings: Any) -> Any:
-        mu, cov, cutpoints, present = parameters
+    def simulate(
+        rng: Variable,
+        batch: Sequence[TensorVariable],
+        mu: TensorVariable,
+        cov: TensorVariable,
+        cutpoints: TensorVariable,
+        present: TensorVariable,
+    ) -> Drawn:
         rng, noise = draw(pt.random.normal, size=(*batch, cov.shape[-1]), rng=rng)
         latent = mu + (pt.linalg.cholesky(cov) * noise[..., None, :]).sum(axis=-1)
         seen = pt.neq(present, 0)
@@ -55,26 +118,34 @@ class MultivariateProbitRV(SimulatedRV):
         outcome = pt.switch(seen, (latent[..., None] > cutpoints).sum(axis=-1), 0)
         return rng, _require_drawable(outcome, usable)
 
-    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
-        _check_observed(name, observed, *parameters)
+    def support(self, given: Given) -> TensorVariable:
+        return pt.switch(given.present, (given.mu[..., None] > given.cutpoints).sum(axis=-1), 0)
 
-    def alternatives(self, parameters: Sequence[TensorVariable]) -> TensorVariable:
-        _, _, cutpoints, present = parameters
-        exists = pt.arange(cutpoints.shape[-1] + 1) <= (cutpoints < np.inf).sum(
-            axis=-1, keepdims=True
-        )
-        return choices.offers(exists, present)
+    def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
+        mu, cov, cutpoints, present = given.mu, given.cov, given.cutpoints, given.present
+        n_outcomes = current_shape(cov)[-1] or current_shape(value)[-1]
+        seen, usable = pt.neq(present, 0), _in_order(cutpoints)[..., None]
+        code, mean = value[..., None], pt.switch(seen, mu, 0)
+        rank = pt.arange(cutpoints.shape[-1])
+        below, above = (pt.switch(pt.eq(code, rank + k), cutpoints, 0).sum(axis=-1) for k in (1, 0))
+        known = (value >= 0) & (value <= rank.shape[0]) & pt.eq(value, pt.floor(value))
+        usable &= known | ~seen
+        lower = pt.switch(seen & (value > 0), below - mean, -np.inf)
+        upper = pt.switch(seen & (value < rank.shape[0]), above - mean, np.inf)
+        upper = pt.switch(usable, upper, -np.inf)
+        return rectangle_logp(lower, upper, cov, self.simulator, n_outcomes)
 
-    def expected(self, values: Sequence[np.ndarray], anchors: Sequence[np.ndarray]) -> Expected:
-        mu, cov, cutpoints, _ = values
-        sd = np.broadcast_to(np.diagonal(cov, 0, -2, -1)[..., : mu.shape[-1]] ** 0.5, mu.shape)
-        cuts = np.broadcast_to(cutpoints, (*mu.shape, cutpoints.shape[-1])).reshape(mu.size, -1)
-        return ordered_categories(mu.ravel(), sd.ravel(), cuts)
+    def alternatives(self, given: Given) -> TensorVariable:
+        highest = (given.cutpoints < np.inf).sum(axis=-1, keepdims=True)
+        exists = pt.arange(given.cutpoints.shape[-1] + 1) <= highest
+        return exists & pt.neq(given.present, 0)[..., None]
 
-    def latent_data(
-        self, observed: TensorVariable, parameters: Sequence[TensorVariable]
-    ) -> TruncatedNormals | str:
-        mu, cov, cutpoints, present = parameters
+    def expected(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
+        sd = np.diagonal(values.cov, axis1=-2, axis2=-1) ** 0.5
+        return ordered_categories(values.mu, sd, values.cutpoints)
+
+    def latent_data(self, observed: TensorVariable, given: Given) -> TruncatedNormals | str:
+        mu, cov, cutpoints, present = given.mu, given.cov, given.cutpoints, given.present
         if current_shape(cutpoints)[-1] != 1:
             return "its outcomes are ordinal"
         if (shared := shared_matrix(cov)) is None:
@@ -86,23 +157,18 @@ class MultivariateProbitRV(SimulatedRV):
         units = Batch((side, 1))
         return TruncatedNormals(units.rows(mean, 1), shared, units.rows(side, 1))
 
-    def observations(
-        self, observed: np.ndarray, parameters: Sequence[TensorVariable]
-    ) -> np.ndarray:
-        return base.present_cells(parameters[-1], observed.shape)
-
-    def covariance(self, parameters: Sequence[TensorVariable]) -> Covariance:
-        return Covariance(parameters[1], "errors", "correlations")
+    def covariance(self, given: Given) -> Covariance:
+        return Covariance(given.cov, "errors", "correlations")
 
     def diagnose(
         self,
         names: Names,
         observed: np.ndarray,
-        parameters: Sequence[TensorVariable],
-        value_of: Callable[[TensorVariable], np.ndarray],
+        given: Given,
+        value_of: ValueOf,
     ) -> list[Finding]:
-        cutpoints, present = parameters[2:]
-        findings = super().diagnose(names, observed, parameters, value_of)
+        cutpoints, present = given.cutpoints, given.present
+        findings = super().diagnose(names, observed, given, value_of)
         if is_data(cutpoints):
             return findings
         cuts, seen = value_of(cutpoints), value_of(present) != 0
@@ -126,75 +192,7 @@ class MultivariateProbitRV(SimulatedRV):
         return findings
 
 
-def _in_order(cutpoints: TensorVariable) -> TensorVariable:
-    cutpoints = held(cutpoints)
-    rising = (cutpoints[..., :-1] <= cutpoints[..., 1:]).all(axis=(-2, -1))
-    return rising & ~pt.isnan(cutpoints).any(axis=(-2, -1))
-
-
-def _parameters(mu: Any, cov: Any, cutpoints: Any, present: Any) -> list[TensorVariable]:
-    """Convert the arguments, and check them against the number of outcomes."""
-    mu = pt.atleast_1d(checks.as_tensor("mu", mu, "Give the latent means, shaped (N, T)."))
-    cov, shape = as_covariance(cov, "Give a (T, T) matrix, such as ProbitCorrelation's.")
-    cutpoints = checks.as_tensor(
-        "cutpoints", [0.0] if cutpoints is None else cutpoints, "Give numbers."
-    )
-    cutpoints = pt.shape_padleft(cutpoints, max(2 - cutpoints.ndim, 0)).astype("float64")
-    if is_data(cutpoints):
-        values = np.asarray(typical_value(cutpoints))
-        if not values.size or np.isnan(values).any() or (values[..., :-1] > values[..., 1:]).any():
-            raise ValueError(
-                f"cutpoints must rise along their last axis; got {values.tolist()}. Pad an "
-                "outcome that has fewer categories with np.inf."
-            )
-    present, size, owner = base.as_present(present), shape[-1], f"cov has shape {shape}"
-    for argument, x, last, remedy in (
-        ("mu", mu, (size,), "Give a column for each outcome."),
-        ("present", present, (size,), "Give a column for each outcome."),
-        ("cutpoints", cutpoints, (size, None), "Give one row for all outcomes, or one for each."),
-    ):
-        base.check_shape(argument, x, (*[None] * (x.ndim - len(last)), *last), owner, remedy)
-    return [
-        stretchable(mu, [size]),
-        cov,
-        stretchable(cutpoints, [size, 1]),
-        stretchable(present, [size]),
-    ]
-
-
-def _check_outcomes(name: str, outcome: np.ndarray, present: np.ndarray, most: Any) -> None:
-    remedy = f"Code the categories as 0 to {np.max(most)}, the number of cutpoints (1 by default)."
-    checks.check_codes(name, outcome, present, most, remedy)
-
-
-def _check_observed(
-    name: str, observed: Any, mu: Any, cov: Any, cutpoints: Any, present: Any
-) -> None:
-    outcome = checks.observed_numbers(name, observed, _CODES)
-    if outcome is None:
-        return
-    shape, cov_shape = outcome.shape, current_shape(cov)
-    owner = f"observed for {name!r} has shape {shape}"
-    if not shape or cov_shape[-1] not in (shape[-1], None):
-        raise ValueError(f"cov has shape {cov_shape} but {owner}. {_CODES}")
-    base.check_shape("mu", mu, shape, owner, base.PANEL)
-    base.check_shape("cov", cov, (*shape, shape[-1]), owner, "Give one for all units, or one each.")
-    base.check_shape(
-        "cutpoints", cutpoints, (*shape, None), owner, "The last axis is the cutpoint."
-    )
-    if is_data(cov):
-        check_covariance(np.asarray(typical_value(cov)))
-    seen, mean = base.present_now(name, present, shape), typical_value(mu)
-    if seen is None:
-        return
-    cuts = typical_value(cutpoints)
-    _check_outcomes(name, outcome, seen, np.inf if cuts is None else (cuts != np.inf).sum(axis=-1))
-    if mean is not None:
-        remedy = "Fill in the value, or mark the cell absent with present=."
-        checks.check_finite(name, mu, ~np.isfinite(mean) & seen, checks.panel_cell, remedy)
-
-
-class MultivariateProbit(base.SimulatedDiscrete):
+class MultivariateProbit(Outcome, Discrete):
     r"""Correlated binary or ordinal outcomes, from a latent multivariate normal.
 
     .. math::
@@ -223,68 +221,3 @@ class MultivariateProbit(base.SimulatedDiscrete):
     """
 
     rv_type = MultivariateProbitRV
-    rv_op = MultivariateProbitRV.rv_op
-
-    def __new__(
-        cls,
-        name: str,
-        mu: Any,
-        cov: Any,
-        *,
-        cutpoints: Any = None,
-        present: Any = None,
-        simulator: Simulator | None = None,
-        observed: Any = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        mu, cov, cutpoints, present = parameters = _parameters(mu, cov, cutpoints, present)
-        if observed is not None:
-            _check_observed(name, observed, *parameters)
-            mu, present = (stretchable(x, base.observed_shape(observed)) for x in (mu, present))
-        arguments = {"mu": mu, "cov": cov, "cutpoints": cutpoints, "present": present}
-        return cls._add(
-            name, arguments | {"simulator": simulator}, observed, (mu, 0), present, kwargs
-        )
-
-    @classmethod
-    def dist(
-        cls,
-        mu: Any,
-        cov: Any,
-        *,
-        cutpoints: Any = None,
-        present: Any = None,
-        simulator: Simulator | None = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        """Create the distribution outside a model."""
-        parameters = _parameters(mu, cov, cutpoints, present)
-        return super().dist(parameters, simulator=normal_simulator(simulator), **kwargs)
-
-    def support_point(rv: Any, size: Any, mu: Any, cov: Any, cutpoints: Any, present: Any) -> Any:
-        outcome = pt.switch(present, (mu[..., None] > cutpoints).sum(axis=-1), 0)
-        return pt.full((*(size[k] for k in range(rv.ndim - 1)), cov.shape[-1]), outcome)
-
-
-@_logprob.register(MultivariateProbitRV)
-def _outcome_logp(
-    op: Any, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any
-) -> Any:
-    outcome, (mu, cov, cutpoints, present) = before_cast(values[0]), parameters
-    if outcome.ndim == 0:
-        raise ValueError(f"The value is a scalar. {_CODES}")
-    most = current_shape(cutpoints)[-1] or np.inf
-    base.recheck(op, partial(_check_outcomes, most=most), outcome, present)
-    n_outcomes = current_shape(cov)[-1] or current_shape(outcome)[-1]
-
-    mu, intact = with_stand_ins(mu, present)
-    seen, usable = pt.neq(present, 0), _in_order(cutpoints)[..., None]
-    code, mean = outcome[..., None], pt.switch(seen, mu, 0)
-    rank = pt.arange(cutpoints.shape[-1])
-    below, above = (pt.switch(pt.eq(code, rank + k), cutpoints, 0).sum(axis=-1) for k in (1, 0))
-    known = (outcome >= 0) & (outcome <= rank.shape[0]) & pt.eq(outcome, pt.floor(outcome))
-    usable &= (known if intact is None else known & intact) | ~seen
-    lower = pt.switch(seen & (outcome > 0), below - mean, -np.inf)
-    upper = pt.switch(seen & (outcome < rank.shape[0]), above - mean, np.inf)
-    upper = pt.switch(usable, upper, -np.inf)
-    return rectangle_logp(lower, upper, cov, op.simulator, n_outcomes)

@@ -1,16 +1,18 @@
 """Differentiable log-probabilities of normal rectangles, and choices stated as rectangles."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_simest.distributions import checks
-from pymc_simest.distributions.protocol import anchor
 from pymc_simest.graph.batch import Batch, stretchable
-from pymc_simest.graph.kernel_op import LogProbOp
+from pymc_simest.graph.draws import DrawPlan
+from pymc_simest.graph.kernel_op import DRAWS, LogProbOp, anchor
 from pymc_simest.graph.values import current_shape, is_data, typical_value
 from pymc_simest.kernels.mvn import rectangle_kernel
 from pymc_simest.simulators.normal import check_covariance
@@ -23,8 +25,12 @@ _USUAL_SIZE = 16  # sets the draws where a symbolic dimension is unknown
 class RectangleLogProb(LogProbOp):
     """Wraps :func:`~pymc_simest.kernels.mvn.rectangle_kernel` for GHK."""
 
-    dtypes = ("float64",) * 6 + ("int64", "int64")
-    differentiable = (0, 1, 2)
+    differentiable = ("lower", "upper", "cov")
+    arguments: ClassVar = {
+        **dict.fromkeys(differentiable, "float64"),
+        **dict.fromkeys(("anchor_lower", "anchor_upper", "anchor_cov"), "float64"),
+        **DRAWS,
+    }
     kernel = staticmethod(partial(rectangle_kernel, True))
 
 
@@ -37,7 +43,7 @@ class TextbookLogProb(RectangleLogProb):
 class FrequencyLogProb(TextbookLogProb):
     """The same, without a gradient."""
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, *variables: Sequence[Variable]) -> list[Variable]:
         # On NotImplementedError, pm.sample would turn to another sampler without saying why.
         raise ValueError(
             "The Frequency simulator counts draws, so it is a step function of the parameters: "
@@ -46,7 +52,7 @@ class FrequencyLogProb(TextbookLogProb):
         )
 
 
-def as_covariance(cov: Any, remedy: str) -> tuple[TensorVariable, tuple[int | None, ...]]:
+def _as_covariance(cov: TensorLike, remedy: str) -> tuple[TensorVariable, tuple[int | None, ...]]:
     """Convert a square matrix, check it if it is data, and return it with its shape."""
     cov = checks.as_tensor("cov", cov, remedy)
     shape = current_shape(cov)
@@ -58,19 +64,32 @@ def as_covariance(cov: Any, remedy: str) -> tuple[TensorVariable, tuple[int | No
 
 
 def rectangle_logp(
-    lower: TensorVariable, upper: TensorVariable, cov: TensorVariable, simulator: Any, size: Any
+    lower: TensorVariable,
+    upper: TensorVariable,
+    cov: TensorVariable,
+    simulator: Simulator,
+    size: int | None,
 ) -> TensorVariable:
     """Return log P(lower < X < upper) for X ~ N(0, cov), with draws for ``size`` dimensions."""
     units = Batch((lower, 1), (upper, 1), (cov, 2))
-    event = units.rows(lower, 1), units.rows(upper, 1), units.rows(cov, 2, share=True)
+    event = {
+        "lower": units.rows(lower, 1),
+        "upper": units.rows(upper, 1),
+        "cov": units.rows(cov, 2, share=True),
+    }
+    anchors = {f"anchor_{name}": anchor(x) for name, x in event.items()}
     op: type[LogProbOp] = FrequencyLogProb if isinstance(simulator, Frequency) else TextbookLogProb
     op = RectangleLogProb if isinstance(simulator, GHK) else op
-    logp = op()(*event, *map(anchor, event), *simulator.kernel_arguments(size or _USUAL_SIZE))[0]
+    logp = op(DrawPlan(simulator, size or _USUAL_SIZE)).apply(**event, **anchors)[0]
     return units.restore(logp)
 
 
 def choice_rectangle(
-    choice: TensorVariable, mu: TensorVariable, cov: TensorVariable, offered: Any, size: int
+    choice: TensorVariable,
+    mu: TensorVariable,
+    cov: TensorVariable,
+    offered: TensorVariable,
+    size: int,
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
     """State that in no period a rival beats the choice, as limits and a covariance.
 
@@ -92,7 +111,12 @@ def choice_rectangle(
 
 
 def mvn_logprob(
-    lower: Any, upper: Any, mu: Any, cov: Any, *, simulator: Simulator | None = None
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    mu: TensorLike,
+    cov: TensorLike,
+    *,
+    simulator: Simulator | None = None,
 ) -> TensorVariable:
     """Return log P(lower < X < upper) for X ~ N(mu, cov), as a PyTensor expression.
 
@@ -110,7 +134,7 @@ def mvn_logprob(
         The default is ``GHK()``.
     """
     simulator = normal_simulator(simulator)
-    cov, cov_shape = as_covariance(cov, "Give a covariance matrix, or a stack of them.")
+    cov, cov_shape = _as_covariance(cov, "Give a covariance matrix, or a stack of them.")
     given = {
         "lower": -np.inf if lower is None else lower,
         "upper": np.inf if upper is None else upper,

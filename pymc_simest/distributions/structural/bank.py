@@ -16,9 +16,10 @@ from pymc_simest.distributions.custom.given_latents import by_unit
 from pymc_simest.distributions.structural.latent import Latent
 from pymc_simest.distributions.structural.solving import BlackBox, PythonOp
 from pymc_simest.errors import FitError
+from pymc_simest.graph.draws import Draws
 from pymc_simest.graph.values import substituted
 from pymc_simest.optimize.differences import derivative
-from pymc_simest.simulators.settings import Ackerberg
+from pymc_simest.simulators.settings import Ackerberg, Simulator
 
 _MOST_CELLS, _MOST_SHARED_CELLS = 2**21, 2**24  # draws times units, when a fit raises the draws
 _STEP = 1e-5  # in a parameter of solve, relative to 1 + its size
@@ -86,9 +87,15 @@ class Structure:
         if self.centre is None or not _same(*([x[k] for k in own] for x in (centre, self.centre))):
             self.centre, self._banks, self.n_centres = centre, {}, self.n_centres + 1
 
-    def n_draws(self, settings: Ackerberg) -> int:
+    def n_draws(self, settings: Simulator) -> int:
         """Return the draws for each unit."""
-        return settings.draws or (2048 if settings.shared else 256 if self.error else 32)
+        return settings.draws or (
+            2048
+            if isinstance(settings, Ackerberg) and settings.shared
+            else 256
+            if self.error
+            else 32
+        )
 
     def bank(self, settings: Ackerberg, n_units: int) -> Bank:
         """Return the draws at the centre."""
@@ -104,7 +111,7 @@ class Structure:
                 self.n_draws(settings),
                 settings.shared,
                 factor,
-                settings.random_seed,  # type: ignore[arg-type]
+                settings.seed,
             )
             log_weights = latent.evaluate("density", self.centre, draws)[0] - log_proposal
             if not (effective := effective_share(log_weights)):
@@ -140,23 +147,18 @@ class Structure:
         return outcomes
 
 
-class Reweighting:
-    """One graph's use of a structure's draws; it answers like a ``Simulation``."""
-
-    graph: TensorVariable
-    nested = False
+class Reweighting(Draws):
+    """One graph's use of a structure's solved draws."""
 
     def __init__(self, structure: Structure, stated: Ackerberg) -> None:
         self.structure, self.stated, self.shared = structure, stated, stated.shared
         self.reset()
 
     def reset(self, offset: int = 0) -> None:
-        """Go back to the stated settings, with ``offset`` added to their seed."""
         self.settings, self.replicate = self.stated.reseeded(offset), 0
 
     @property
-    def draws(self) -> int:
-        """The draws for each unit."""
+    def count(self) -> int:
         return self.structure.n_draws(self.settings)
 
     def reseed(self, replicate: int) -> None:
@@ -164,12 +166,11 @@ class Reweighting:
         self.replicate = replicate
 
     def multiply(self, factor: int) -> bool:
-        """Use up to ``factor`` times the draws, unless their number was stated."""
         assert self.structure.centre is not None
         most = (_MOST_SHARED_CELLS if self.shared else _MOST_CELLS) // self.structure.centre[0][0]
-        if self.stated.draws is not None or most < 2 * self.draws:
+        if self.stated.draws is not None or most < 2 * self.count:
             return False
-        self.settings = replace(self.settings, draws=int(min(factor * self.draws, most, 2**14)))
+        self.settings = replace(self.settings, draws=int(min(factor * self.count, most, 2**14)))
         return True
 
     def bank(self, n_units: int) -> Bank:
@@ -189,7 +190,7 @@ class Reweighting:
         structure, error = self.structure, self.structure.error
         assert error is not None
         own, inputs = structure.split(values)
-        *draws, log_proposal = _Draws(self)(own[0])
+        *draws, log_proposal = _Latents(self)(own[0])
         given = dict(zip((error.value, *structure.latent.inputs), (value, *own), strict=True))
         [terms] = substituted([by_unit(error.terms)], given)
         terms = vectorize_graph(terms, {error.outcome: _Outcomes(self)(own[0], *inputs)})
@@ -199,7 +200,7 @@ class Reweighting:
 def reweightings(graph: TensorVariable) -> list[Reweighting]:
     """List the uses of solved draws in a graph."""
     ops = (v.owner.op for v in ancestors([graph]) if v.owner)
-    return list(dict.fromkeys(op.owner for op in ops if isinstance(op, _Draws)))
+    return list(dict.fromkeys(op.owner for op in ops if isinstance(op, _Latents)))
 
 
 class _Banked(PythonOp):
@@ -209,7 +210,7 @@ class _Banked(PythonOp):
         self.owner = owner
 
 
-class _Draws(_Banked):
+class _Latents(_Banked):
     def make_node(self, shape: Any) -> Apply:
         shared = self.owner.shared
         log_proposal = pt.tensor(dtype="float64", shape=(None, 1 if shared else None))

@@ -15,6 +15,7 @@ from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.type import TensorType
 from scipy.special import logsumexp
 
 from pymc_simest.distributions import checks
@@ -29,13 +30,13 @@ from pymc_simest.distributions.custom.tracing import (
     data_shaped,
     for_each_unit,
 )
-from pymc_simest.distributions.protocol import Latents, WeightedRV, Weights
 from pymc_simest.distributions.structural.bank import Measurement, Reweighting, Structure
 from pymc_simest.distributions.structural.latent import Latent, range_depends_on
 from pymc_simest.distributions.structural.solving import BlackBox, Solve, check_names
+from pymc_simest.distributions.weighted import Latents, WeightedRV, Weights
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import held, is_data, substituted, typical_value
-from pymc_simest.simulators.settings import Ackerberg
+from pymc_simest.simulators.settings import Ackerberg, Simulator
 from pymc_simest.simulators.textbook import Frequency
 
 
@@ -43,19 +44,23 @@ class StructuralRV(WeightedRV):
     """Takes the structure's values, and then generators."""
 
     name = "structural"
-    _print_name = ("Structural", "\\operatorname{Structural}")
     default_output = 0
-    structure: Structure
+
+    def __init__(
+        self, *args: object, structure: Structure, simulator: Simulator, **kwargs: object
+    ) -> None:
+        self.structure = structure
+        super().__init__(*args, simulator=simulator, **kwargs)
 
     @property
     def default_simulator(self) -> Any:  # type: ignore[override]
         return replace(self.simulator, draws=None)
 
-    def __eq__(self, other: Any) -> bool:
-        return super().__eq__(other) and self.structure is other.structure
+    def _distinction(self) -> tuple[object, ...]:
+        return *super()._distinction(), self.structure
 
-    def __hash__(self) -> int:
-        return super().__hash__()
+    def definition(self) -> list[object]:
+        return [*super().definition(), self.structure.box.job.function]
 
     def dist_params(self, node: Any) -> tuple[TensorVariable, ...]:
         return tuple(x for x in node.inputs if isinstance(x, TensorVariable))
@@ -142,8 +147,13 @@ def _unit(index: tuple[int, ...]) -> str:
 
 @lru_cache(maxsize=4)
 def _weigher(op: StructuralRV, shared: bool) -> tuple[Reweighting, Callable[..., np.ndarray]]:
-    owner = op.reweighting(replace(op.simulator, shared=True) if shared else op.simulator)
-    value, *values = (x() for x in (op.output_types[0], *op.input_types) if hasattr(x, "dtype"))
+    stated = op.simulator
+    owner = op.reweighting(
+        replace(stated, shared=True) if shared and isinstance(stated, Ackerberg) else stated
+    )
+    value, *values = (
+        x() for x in (op.output_types[0], *op.input_types) if isinstance(x, TensorType)
+    )
     return owner, compile_to_numpy([value, *values], owner.log_terms(value, values))
 
 
@@ -259,8 +269,8 @@ class Structural(Distribution):
             outputs=[sample, *updates.values()],
             ndim_supp=len(row),
             simulator=simulator,
+            structure=structure,
         )
-        op.structure = structure
         if _observed[1] is not None:
             op.check_data(*_observed, [lengths, *used, *given])
         return op(lengths, *used, *given, *updates)

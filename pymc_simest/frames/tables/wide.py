@@ -1,8 +1,7 @@
 """Wide choice data, with a row for each case, turned into long data."""
 
 import re
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ _SEPARATOR = r"[._:\- ]?"
 Stubs = dict[str, dict[int, tuple[str, ...]]]
 
 
-def stubs(columns: Collection[str], alternatives: Sequence[Any]) -> Stubs:
+def stubs(columns: Collection[str], alternatives: Sequence[Hashable]) -> Stubs:
     """Find names like price.bus or bus_price; return their columns by stub and alternative."""
     found: Stubs = {}
     order = sorted(range(len(alternatives)), key=lambda j: -len(str(alternatives[j])))
@@ -32,8 +31,8 @@ def stubs(columns: Collection[str], alternatives: Sequence[Any]) -> Stubs:
     return found
 
 
-def refuse_strays(columns: Collection[str], used: Stubs) -> None:
-    """Refuse columns that seem to belong to an alternative that nobody chose."""
+def strays(columns: Collection[str], used: Stubs) -> list[str]:
+    """List the labels of other alternatives for which every stub has a column."""
     rests = []
     for stub, own in used.items():
         name, taken = re.escape(stub), [x for columns in own.values() for x in columns]
@@ -41,14 +40,10 @@ def refuse_strays(columns: Collection[str], used: Stubs) -> None:
         shape = rf"{name}(?:[._:\- ](.+)|(\d+))|(.+?){joined}{name}"
         matches = (re.fullmatch(shape, x) for x in columns if x not in taken)
         rests.append({match[match.lastindex or 0] for match in matches if match})
-    if rests and (common := sorted(set.intersection(*rests))):
-        raise ValueError(
-            f"The columns of {list(used)} also come for {common}, which nobody chose. List the "
-            "alternatives to use in alternatives=."
-        )
+    return sorted(set.intersection(*rests)) if rests else []
 
 
-def lengthened(table: pd.DataFrame, used: Stubs, alternatives: Sequence[Any]) -> pd.DataFrame:
+def lengthened(table: pd.DataFrame, used: Stubs, alternatives: Sequence[Hashable]) -> pd.DataFrame:
     """Repeat each row for every alternative. A stub without a column for one is missing there."""
     if both := [stub for stub in used if stub in table]:
         raise ValueError(

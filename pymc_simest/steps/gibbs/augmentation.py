@@ -9,8 +9,9 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.adapter.factors import simulations
-from pymc_simest.distributions.protocol import LatentData, SimulatedRV
+from pymc_simest.distributions.descriptions import LatentData
+from pymc_simest.distributions.protocol import SimulatedRV, given_to
+from pymc_simest.graph.simulations import simulations
 from pymc_simest.simulators.toolbox import require_count
 from pymc_simest.steps.gibbs.complete import CompleteData
 from pymc_simest.steps.gibbs.conjugate import NormalPrior
@@ -48,6 +49,13 @@ class Augmentation(Step):
     most_sweeps: ClassVar[int]
     cell_work: ClassVar[float]
     """About the microseconds that a sweep spends on each latent variable."""
+    by_kind: ClassVar[dict[type[LatentData], type["Augmentation"]]] = {}
+    """The step for each class of latent data, which is how a family names its Gibbs step."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls):
+            cls.by_kind.setdefault(cls.kind, cls)
 
     def __init__(
         self,
@@ -88,10 +96,10 @@ class Augmentation(Step):
         for rv in filter(lambda x: simulations(self.terms[x]), self.terms):
             if not (isinstance(op := rv.owner.op, SimulatedRV) and rv in model.observed_RVs):
                 reasons[rv] = (
-                    "its simulation is in a Potential, a prior or a wrapper such as total_size"
+                    "its simulation is in a Potential, a prior, or a wrapper such as a mixture"
                 )
                 continue
-            found = op.latent_data(model.rvs_to_values[rv], op.dist_params(rv.owner))
+            found = op.latent_data(model.rvs_to_values[rv], given_to(rv))
             if isinstance(found, self.kind):
                 served[rv] = found
             else:

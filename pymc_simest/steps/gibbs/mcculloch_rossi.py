@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_simest.adapter.linear import Design
-from pymc_simest.distributions.protocol import TruncatedNormals
+from pymc_simest.distributions.descriptions import TruncatedNormals
 from pymc_simest.kernels import conjugate_draws
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.conjugate import WishartPrior

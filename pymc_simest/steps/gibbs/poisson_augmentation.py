@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_simest.adapter.linear import Design
-from pymc_simest.distributions.protocol import LogRates
+from pymc_simest.distributions.descriptions import LogRates
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.log_rates import Rates
 from pymc_simest.steps.gibbs.updates import Slice

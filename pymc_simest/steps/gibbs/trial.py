@@ -17,10 +17,10 @@ from pymc_simest.adapter import factors
 from pymc_simest.adapter.flat import initial_point
 from pymc_simest.adapter.mode import MOST_DENSE
 from pymc_simest.blas import one_blas_thread
+from pymc_simest.distributions.protocol import given_to
+from pymc_simest.graph.simulations import simulations
 from pymc_simest.graph.values import typical_value
 from pymc_simest.steps.gibbs.augmentation import Augmentation
-from pymc_simest.steps.gibbs.mcculloch_rossi import McCullochRossi
-from pymc_simest.steps.gibbs.poisson_augmentation import PoissonAugmentation
 from pymc_simest.steps.nuts import DISPERSION
 from pymc_simest.steps.step import StartError
 
@@ -39,15 +39,20 @@ def _gradient_work(model: pm.Model) -> float | str:
         if replace(op.simulator, random_seed=0) != op.default_simulator:
             return f"the simulator of {rv.name!r} was stated"
         n_units = np.prod(np.asarray(typical_value(value)).shape[: rv.ndim - op.ndim_supp])
-        for node in factors.simulations(model.logp(rv, sum=False)[0]):
-            points, rule = (x.data for x in node.inputs[-2:])
-            work += n_units * len(points) * (0.5 + 0.004 * op.draws_in(points, rule))
+        for plan in (node.op.plan for node in simulations(model.logp(rv, sum=False)[0])):
+            work += n_units * len(plan.arrays()[0]) * (0.5 + 0.004 * plan.count)
     return work if work > _SLOW_GRADIENT else "it is quick on this model"
 
 
 def _gibbs_step(model: pm.Model, compile_kwargs: Mapping[str, Any] | None) -> Augmentation | str:
     """Return the step that serves the whole model, or why there is none."""
-    for kind in (McCullochRossi, PoissonAugmentation):
+    latent_data = (
+        rv.owner.op.latent_data(model.rvs_to_values[rv], given_to(rv))
+        for rv in factors.simulated_variables(model)
+    )
+    for kind in dict.fromkeys(Augmentation.by_kind.get(type(x)) for x in latent_data):
+        if kind is None:
+            continue
         try:
             step = kind(model=model, compile_kwargs=compile_kwargs)
         except ValueError:

@@ -1,0 +1,153 @@
+"""What a distribution hands to estimators: findings, residuals, latent data and predictions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.distributions.parameters import Parameters
+from pymc_simest.errors import listed
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Trouble that a distribution sees in its data or at an estimate."""
+
+    kind: str
+    message: str
+    source: TensorVariable | None = None
+    """The input whose free parameters cannot be trusted, if any."""
+    most: int | None = None
+    """If set, these data identify so many of those parameters, and only more are trouble."""
+
+
+@dataclass(frozen=True)
+class Names:
+    """What messages call an observed ``variable``, its ``units`` and the codes of its outcomes."""
+
+    variable: str
+    units: Sequence[object] | None = None
+    outcomes: Sequence[object] | None = None
+    interchangeable: bool = False
+    """Whether it is known that no alternative has a parameter of its own."""
+
+    def unit(self, position: int) -> str:
+        """Name a unit by its label, or else by its position."""
+        return f"unit {position if self.units is None else self.units[position]}"
+
+    def outcome_list(self, codes: Sequence[int]) -> str:
+        """Name some outcomes by their labels, or else by their codes."""
+        return listed(codes if self.outcomes is None else (self.outcomes[k] for k in codes))
+
+
+@dataclass(frozen=True)
+class LatentData:
+    """Normal variables that would make the likelihood simple, were they observed.
+
+    Its class says which Gibbs step serves them.
+    """
+
+    mean: TensorVariable
+    """(N, d), and finite also in the cells that were not observed."""
+    scales: TensorVariable
+    outcome: TensorVariable
+    """A row for each unit, from data alone."""
+
+
+@dataclass(frozen=True)
+class TruncatedNormals(LatentData):
+    """A probit's latent variables; ``scales`` is their (d, d) covariance.
+
+    ``outcome`` is 1 for a variable above its bound, -1 below it, and 0 if it has none. With d
+    columns the bound is zero. With d + 1, the first is a base of utility zero, and the bound is
+    the best rival that has one itself.
+    """
+
+
+@dataclass(frozen=True)
+class LogRates(LatentData):
+    """A count panel's log rates. ``outcome`` holds the counts, and -1 in absent cells.
+
+    ``scales`` is (4, N or 1): sigma_u, rho, sigma_e and the first period's sd.
+    """
+
+    gamma: bool
+    free: tuple[int, ...]
+    """The rows of ``scales`` that depend on parameters."""
+
+
+@dataclass(frozen=True)
+class ResidualKind:
+    """Says what the method of simulated moments matches by default."""
+
+
+@dataclass(frozen=True)
+class Score(ResidualKind):
+    """The likelihood is exact, so its score is the best moment."""
+
+
+@dataclass(frozen=True)
+class Categories(ResidualKind):
+    """Indicators less their probabilities. ``offered`` marks the outcomes that are possible."""
+
+    offered: TensorVariable
+
+
+@dataclass(frozen=True)
+class CountMoments(ResidualKind):
+    """Counts less their means, and their products less their covariances, in closed form.
+
+    ``function`` takes the data's shape and the parameters' values. It returns the means m (N, T),
+    with NaN in absent cells, and k (N or 1, T, T), such that the covariance is diag(m) + k m m'.
+    """
+
+    function: Callable[[tuple[int, ...], Parameters[np.ndarray]], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class SimulatedMoments(ResidualKind):
+    """Outcomes and their products, less their means over simulated data sets."""
+
+
+@dataclass(frozen=True)
+class Integration:
+    """How a prediction is to be computed.
+
+    Attributes
+    ----------
+    seed : int
+        With the same seed and ``anchors``, a prediction must be smooth in the parameters.
+    draws : int or None
+        For each cell. None leaves them to the distribution.
+    anchors : Parameters
+        The values of the parameters at which a simulator should tune itself.
+    derivatives : bool
+        Whether ``Expected.derivatives`` will be used.
+    """
+
+    seed: int
+    draws: int | None
+    anchors: Parameters[np.ndarray]
+    derivatives: bool = False
+
+
+@dataclass(frozen=True)
+class Expected:
+    """A distribution's prediction for each cell, without regard to the unit's own outcomes.
+
+    Attributes
+    ----------
+    mean : ndarray
+        It has the data's shape, and then an axis over the outcomes: their probabilities, or with
+        length 1 an expectation. Absent cells may hold anything.
+    derivatives : dict, optional
+        By parameter, a function from a change in it to the first-order change in ``mean``.
+        Finite differences serve the parameters that are left out.
+    draws : int
+        Those used for each cell; 0 if the prediction is exact.
+    """
+
+    mean: np.ndarray
+    derivatives: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    draws: int = 0

@@ -1,0 +1,116 @@
+"""Turning a design into a PyMC model."""
+
+from collections.abc import Hashable, Iterable
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.distributions.choices import ChoiceRV
+from pymc_simest.frames.design import IDENTITY, Design
+from pymc_simest.frames.priors import Dims, Prior, Priors, Scales
+
+
+def _coordinates(labels: Iterable[Hashable]) -> list[Hashable]:
+    """Return labels that ArviZ can store."""
+    index = labels if isinstance(labels, pd.Index) else pd.Index(list(labels))
+    if isinstance(index, pd.MultiIndex):
+        return [", ".join(map(str, x)) for x in index]
+    values = index.tolist()
+    numbers = len({type(x) for x in values}) == 1 and isinstance(values[0], int | float)
+    return values if numbers else index.astype(str).tolist()
+
+
+class Builder:
+    """What a family's ``build`` works with, inside the model's context.
+
+    Attributes
+    ----------
+    design : Design
+    data : dict
+        The model's containers by name, such as ``data["X"]``. Their first axes are the outcome's.
+    """
+
+    def __init__(self, design: Design, model: pm.Model) -> None:
+        self.design, self.model, self._priors = design, model, Priors(design.priors)
+        layout, inner = design.layout, ("alternative",) if design.alternatives else ()
+        model.add_coords(
+            dict(zip(design.dims, (_coordinates(layout.units), layout.periods), strict=False))
+        )
+        if inner:
+            model.add_coord("alternative", _coordinates(design.alternatives))
+        model.add_coords({x.dim: x.labels for x in design.groups})
+        own = {x.container: (*inner, x.dim) for x in design.groups} | {"available": inner}
+        self.data = {}
+        for name, values in design.stored.items():
+            dims = design.dims + own.get(name, ())
+            self.data[name] = pm.Data(
+                name, values.copy(), dims=dims if len(dims) == values.ndim else None
+            )
+        pm.Data(IDENTITY, np.array(design.identity, np.uint32))
+
+    @cached_property
+    def scales(self) -> Scales:
+        """Each term's ``sizes`` and default prior ``sds``, in the order of ``design.terms``."""
+        return self.design.reader.scales()
+
+    def prior(self, name: str, default: Prior, dims: Dims = None) -> TensorVariable:
+        """Add a variable: the user's from ``priors=``, or else ``default(name, dims=dims)``."""
+        return self._priors(name, default, dims)
+
+    def coefficients(self, name: str, default: Prior, dims: str) -> TensorVariable:
+        """Add a variable like :meth:`prior`, and see that the model has it under that name."""
+        variable = self.prior(name, default, dims)
+        return (
+            variable
+            if name in self.model.named_vars
+            else pm.Deterministic(name, variable, dims=dims)
+        )
+
+    def pair(self, dim: str) -> tuple[str, str]:
+        """Return the dims of a square matrix over one dimension."""
+        self.model.add_coord(f"other_{dim}", self.model.coords[dim])
+        return dim, f"other_{dim}"
+
+    def linear_index(self, constant: float = 0.0) -> TensorVariable | int:
+        """Return ``X @ beta`` under weak priors, centred on ``constant`` for a constant term."""
+        if "X" not in self.data:
+            return 0
+        own = np.isin(self.design.terms, self.model.coords["term"])
+        centre = (constant * self.scales.constants)[own] if constant else 0
+        default = partial(pm.Normal, mu=centre, sigma=self.scales.sds[own])
+        return self.data["X"] @ self.coefficients("beta", default, "term")
+
+    def observe(self) -> None:
+        """Add the family's priors, and then its observed variable."""
+        design, distribution = self.design, self.design.family.distribution
+        arguments, rv_type = dict(design.family.build(self)), distribution.rv_type
+        if issubclass(rv_type, ChoiceRV):
+            arguments[rv_type.availability()] = self.data["available"]
+        if "present" in self.data:
+            if (presence := rv_type.presence()) is not None:
+                arguments[presence] = self.data["present"]
+            elif not design.stored["present"].all():
+                raise ValueError(
+                    f"Some units lack some periods, but {distribution.__name__} has no mask of the "
+                    "observed ones. Declare one, as in present=Parameter('period?', role='mask')."
+                )
+        if design.simulator is not None:
+            arguments["simulator"] = design.simulator
+        distribution(
+            design.name,
+            **arguments,
+            observed=self.data["observed"],
+            dims=design.dims,
+            design=design,
+        )
+        self._priors.finish()
+
+
+def build_model(design: Design) -> pm.Model:
+    """Return the model of a design."""
+    with pm.Model(model=None) as model:
+        Builder(design, model).observe()
+    return model

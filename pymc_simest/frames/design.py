@@ -1,0 +1,161 @@
+"""What a table became: the one record that fits and predictions read of a model's origin."""
+
+import hashlib
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.distributions.checks import kept_whole
+from pymc_simest.distributions.protocol import OutcomeRV
+from pymc_simest.frames.choice_terms import ChoiceReader
+from pymc_simest.frames.family import ChoiceFamily, Family, TermGroup
+from pymc_simest.frames.layout import Layout
+from pymc_simest.frames.priors import Prior
+from pymc_simest.frames.reader import Reader, Rows
+from pymc_simest.frames.responses import Response
+from pymc_simest.simulators.settings import Simulator
+
+Cells = dict[str, np.ndarray]
+"""The containers' values, each with a first axis over cells."""
+IDENTITY = "design_identity"
+"""The container that holds a design's identity, which so reaches any sampler's output."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A table as one family reads it. It does not change once it is made.
+
+    Attributes
+    ----------
+    family : Family
+    terms, alternatives, outcomes : tuple
+        The labels of the terms, of any alternatives, and of what is predicted for a cell.
+    layout : Layout
+        Each cell's unit and period; ``layout.periods`` has the periods' labels.
+    response : Response
+        ``response.values`` has each cell's outcome.
+    """
+
+    reader: Reader
+    family: Family
+    response: Response
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    simulator: Simulator | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return self.reader.rows
+
+    @property
+    def layout(self) -> Layout:
+        return self.reader.layout
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(self.reader.labels)
+
+    @property
+    def alternatives(self) -> tuple[Hashable, ...]:
+        return tuple(self.reader.alternatives)
+
+    @property
+    def outcomes(self) -> tuple[Hashable, ...]:
+        return self.response.labels
+
+    @property
+    def name(self) -> str:
+        """That of the observed variable."""
+        return "choice" if self.alternatives else "outcome"
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """Those of the observed variable."""
+        return ("case",) if self.layout.period is None else ("unit", "period")
+
+    @property
+    def groups(self) -> list[TermGroup]:
+        """The terms by container."""
+        return [x for x in self.family.term_groups(self.terms) if x.labels]
+
+    def cells(self, rows: Rows) -> Cells:
+        """Return the covariates and masks of any rows."""
+        X = self.reader.matrix(rows)
+        terms = {x.container: X[..., [self.terms.index(k) for k in x.labels]] for x in self.groups}
+        return terms | self.reader.masks(rows) | self.family.extra_data(rows)
+
+    def arranged(self, cells: Cells, layout: Layout) -> dict[str, np.ndarray]:
+        """Return cells as the containers hold them: by unit, and in a panel by period."""
+        if layout.period is not None:
+            cells = cells | {"present": np.ones(len(layout.unit), bool)}
+        return {
+            k: layout.arrange(x.astype(np.int8) if x.dtype == bool else x) for k, x in cells.items()
+        }
+
+    @cached_property
+    def stored(self) -> Mapping[str, np.ndarray]:
+        """What the model's containers were given."""
+        values = self.response.values
+        observed = kept_whole("The outcome", values) if values.dtype.kind == "i" else values
+        arrays = self.arranged(self.cells(self.rows) | {"observed": observed}, self.layout)
+        for array in arrays.values():
+            array.setflags(write=False)
+        return arrays
+
+    @property
+    def identity(self) -> int:
+        """A digest of what the parameters mean: the family, its options, and all labels."""
+        labels = [[str(x) for x in own] for own in (self.terms, self.outcomes)]
+        text = repr([self.family.identity(), labels[: 1 + self.response.categorical]])
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4])
+
+    @property
+    def interchangeable(self) -> bool:
+        """Whether the model has alternatives, and no parameter belongs to one of them."""
+        reader, family = self.reader, self.family
+        if not (isinstance(reader, ChoiceReader) and isinstance(family, ChoiceFamily)):
+            return False
+        return not reader.own_terms and family.interchangeable(self)
+
+    def with_alternatives(self, added: Sequence[Hashable]) -> "Design":
+        """Return this design with more alternatives, which are on offer in none of its cases."""
+        assert isinstance(self.reader, ChoiceReader)
+        response = replace(self.response, labels=(*self.outcomes, *added))
+        return replace(self, reader=self.reader.with_alternatives(added), response=response)
+
+
+def design_behind(rv: TensorVariable) -> Design | None:
+    """Return the design that gave an observed variable its data, if one did."""
+    op = rv.owner.op
+    design = op.origin.design if isinstance(op, OutcomeRV) and op.origin else None
+    return design if isinstance(design, Design) else None
+
+
+def designed_variable(model: pm.Model) -> TensorVariable | None:
+    """Return the observed variable that came from a table, if there is one."""
+    return next((rv for rv in model.observed_RVs if design_behind(rv)), None)
+
+
+def design_of(model: pm.Model) -> Design | None:
+    """Return what a table became in a model from ``choice_model`` or ``panel_model``; else None."""
+    return None if (rv := designed_variable(model)) is None else design_behind(rv)
+
+
+def design_identity(model: pm.Model) -> int | None:
+    """Return the identity of a model's design, if it has one."""
+    return None if (design := design_of(model)) is None else design.identity
+
+
+def design_digest(model: pm.Model) -> str | None:
+    """Return a digest of a designed model's terms and their values. Saved fits hold this one."""
+    if (rv := designed_variable(model)) is None or (design := design_behind(rv)) is None:
+        return None
+    op, random = rv.owner.op, design.family.distributions_of_terms()
+    digest = hashlib.sha256(repr([op.name, op.settings, list(design.terms), random]).encode())
+    for name in sorted(x.container for x in design.groups):
+        # Rounding hides the last digits, in which machines differ.
+        digest.update((design.stored[name].astype("<f4") + 0).tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,168 @@
+"""What a family tells ``choice_model`` and ``panel_model``, and the table in which they find it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, ClassVar, Literal, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from pytensor.tensor import TensorVariable
+
+from pymc_simest.distributions.constructor import Outcome
+from pymc_simest.frames.layout import Spacing
+from pymc_simest.frames.reader import Rows
+from pymc_simest.frames.responses import Response
+
+if TYPE_CHECKING:
+    from pymc_simest.frames.builder import Builder
+    from pymc_simest.frames.design import Design
+
+
+@dataclass(frozen=True)
+class TermGroup:
+    """Some of a formula's terms: their data ``container``, its last dimension, and their labels."""
+
+    container: str
+    dim: str
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The utility's coefficients by term, in the order of the term groups.
+
+    For a coefficient that varies over people, ``values`` has its median. ``near_zero`` names the
+    terms whose coefficient is near 0 for some people, so that nothing can be divided by it.
+    """
+
+    values: TensorVariable
+    near_zero: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family(ABC):
+    """A distribution's entry for formulas. It is a frozen dataclass, whose fields are its options.
+
+    Attributes
+    ----------
+    name : str
+        What ``family=`` calls it, once it is registered.
+    distribution : type
+        Its :class:`Outcome`.
+    link : {"logit", "log", "identity"}
+        The scale on which intervals for its predictions are made.
+    """
+
+    name: ClassVar[str]
+    distribution: ClassVar[type[Outcome]]
+    link: ClassVar[Literal["logit", "log", "identity"]] = "logit"
+
+    @abstractmethod
+    def build(self, builder: "Builder") -> Mapping[str, object]:
+        """Add the priors to the model in context, and return the distribution's arguments.
+
+        The masks, the outcomes and the simulator are added to those.
+        """
+
+    @property
+    def spacing(self) -> Spacing:
+        """How times become periods: ``"grid"``, ``"distinct"``, or ``"any"`` if order is moot."""
+        return "any"
+
+    def resolved(self, terms: Sequence[str]) -> Self:
+        """Return this family with its options checked against the terms, and spelt in one way."""
+        return self
+
+    def term_groups(self, terms: Sequence[str]) -> list[TermGroup]:
+        """Say in which containers the terms go."""
+        return [TermGroup("X", "term", tuple(terms))]
+
+    def extra_data(self, rows: Rows) -> dict[str, np.ndarray]:
+        """Return other containers' values, with a first axis over the cells."""
+        return {}
+
+    def identity(self) -> str:
+        """Say what a result must have been fitted under, for this family to read it.
+
+        Options at their default are left out, so that adding one does not disown saved fits.
+        """
+        options = {x.name: (getattr(self, x.name), x.default) for x in fields(self)}
+        stated = {name: value for name, (value, default) in options.items() if value != default}
+        return f"{self.name} {sorted(stated.items())}"
+
+    def distributions_of_terms(self) -> dict[str, str]:
+        """Name the distribution over people of each coefficient that has one."""
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChoiceFamily(Family):
+    """A family for ``choice_model``. Its distribution's variable is a :class:`ChoiceRV`."""
+
+    needs_time: ClassVar[bool] = False
+
+    def interchangeable(self, design: "Design") -> bool:
+        """Say whether the errors treat all alternatives alike, so that one may be added."""
+        return False
+
+    def coefficients(
+        self, design: "Design", variable: Callable[[str], TensorVariable]
+    ) -> Coefficients:
+        """Return the coefficients, given the model's variables by name."""
+        return Coefficients(variable("beta"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelFamily(Family):
+    """A family for ``panel_model``. Its distribution has the outcome axis ``"period"``."""
+
+    keeps_constant: ClassVar[bool] = True
+    """False if other parameters take the constant's place, as cutpoints do."""
+
+    @abstractmethod
+    def read_response(self, column: pd.Series) -> Response:
+        """Check the formula's left side, and return the outcomes."""
+
+    def columns(self) -> dict[str, str]:
+        """Name the columns that ``extra_data`` reads, by the option that gives each."""
+        return {}
+
+
+Kind = TypeVar("Kind", bound=Family)
+_REGISTERED: dict[tuple[bool, str], type[Family]] = {}
+
+
+def register(family: type[Kind]) -> type[Kind]:
+    """Let ``family=`` find a class by its ``name``. Use it as a decorator."""
+    if not (isinstance(family, type) and issubclass(family, ChoiceFamily | PanelFamily)):
+        raise TypeError(
+            f"register takes a subclass of ChoiceFamily or PanelFamily; got {family!r}."
+        )
+    for attribute in ("name", "distribution"):
+        if not hasattr(family, attribute):
+            raise TypeError(f"{family.__name__} needs the class attribute {attribute!r}.")
+    key = issubclass(family, ChoiceFamily), family.name
+    known = _REGISTERED.get(key, family)
+    # A class may be defined again, as in a notebook, but may not take another's name.
+    if (known.__module__, known.__qualname__) != (family.__module__, family.__qualname__):
+        raise ValueError(f"The name {family.name!r} belongs to {known.__name__}. Choose another.")
+    _REGISTERED[key] = family
+    return family
+
+
+def registered(kind: type[Kind] = Family) -> list[type[Kind]]:  # type: ignore[assignment]
+    """List the classes that ``family=`` knows by name, or those of one kind."""
+    return [family for family in _REGISTERED.values() if issubclass(family, kind)]
+
+
+def require_one_of(argument: str, value: object, known: Sequence[str]) -> None:
+    """Refuse an option that is not among the known ones."""
+    if value not in known:
+        raise ValueError(f"{argument} must be one of {list(known)}; got {value!r}.")
+
+
+def refuse_size(count: int, most: int, what: str, remedy: str) -> None:
+    """Refuse a model that would be too large to fit."""
+    if count > most:
+        raise ValueError(f"The model would have {count} {what}, and the limit is {most}. {remedy}.")
