@@ -1,6 +1,7 @@
 """What a new family is written with. The architecture page of the manual shows how."""
 
 from pymc_simest._compat import draw
+from pymc_simest.conformance.suite import check_family
 from pymc_simest.distributions.checks import refuse_outcomes
 from pymc_simest.distributions.choices import ChoiceRV
 from pymc_simest.distributions.constructor import Outcome
@@ -58,6 +59,7 @@ __all__ = [
     "SimulatedMoments",
     "SimulatedRV",
     "TermGroup",
+    "check_family",
     "design_of",
     "draw",
     "read_binary",

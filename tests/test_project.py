@@ -29,7 +29,8 @@ LAYERS = [
     {"classical", "steps", "importance", "rules"},
     {"reporting"},
     {"experiments"},
-    {"extend", "testing"},
+    {"conformance"},
+    {"extend"},
 ]
 WITHOUT_PYMC = {"kernels", "optimize", "simulators"}
 

@@ -202,9 +202,6 @@ class Estimator:
             draws={name: x.count for name, x in self.simulations().items() if x},
             evidence=solution.evidence | penalty,
             design_digest=design_digest(self.model),
-            _fingerprints={}
-            if self.brief
-            else fingerprints(self.model, self.factors, self.weighted()[0].units),
             **inference.results(),
             **solution.facts,
         )
@@ -214,6 +211,8 @@ class Estimator:
         if self._loaded:
             check_data(self.model)
         self._loaded, fit = True, self.refit(offset)
+        digests = fingerprints(self.model, self.factors, self.weighted()[0].units)
+        fit = replace(fit, _fingerprints=digests)
         requirements.warn_of_whole_weights(fit.weight_type, stated=self.weighting[1])
         for problem in fit.problems:
             warnings.warn(problem.message, FitWarning, stacklevel=3)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 from pymc_simest.distributions.covariance.correlation import MultiperiodCovariance
 from pymc_simest.distributions.covariance.probit_covariance import ProbitCovariance
@@ -39,6 +40,10 @@ class Probit(ChoiceFamily):
     name = "probit"
     distribution = MultinomialProbit
     structure: str = "full"
+
+    @classmethod
+    def examples(cls) -> list[Self]:
+        return [cls(), cls(structure="iid")]
 
     def build(self, builder: Builder) -> Mapping[str, object]:
         _refuse_large(builder.design, self.structure)
@@ -78,6 +83,10 @@ class Multiperiod(ChoiceFamily):
     @property
     def spacing(self) -> Spacing:
         return "grid" if "ar1" in self.serial else "any"
+
+    @classmethod
+    def examples(cls) -> list[Self]:
+        return [cls(structure="iid", serial="ar1"), cls()]
 
     def build(self, builder: Builder) -> Mapping[str, object]:
         _refuse_large(design := builder.design, self.structure)

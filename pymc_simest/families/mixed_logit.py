@@ -49,6 +49,10 @@ class MixedLogit(ChoiceFamily):
     def __post_init__(self) -> None:
         require_one_of("structure", self.structure, ("diagonal", "full"))
 
+    @classmethod
+    def examples(cls) -> list[Self]:
+        return [cls(random=["x"]), cls(random={"x": "lognormal", "z": "normal"}, structure="full")]
+
     def distributions_of_terms(self) -> dict[str, str]:
         random = [self.random] if isinstance(self.random, str) else self.random
         return dict(random) if isinstance(random, Mapping) else dict.fromkeys(random, "normal")

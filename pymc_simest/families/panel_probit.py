@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,10 @@ class PanelProbit(PanelFamily):
         if self.structure == "full":
             return "distinct"
         return "grid" if "ar1" in self.structure else "any"
+
+    @classmethod
+    def examples(cls) -> list[Self]:
+        return [cls(), cls(structure="full")]
 
     def read_response(self, column: pd.Series) -> Response:
         return read_binary(column)

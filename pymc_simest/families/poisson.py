@@ -51,6 +51,10 @@ class Poisson(PanelFamily):
         require_one_of("structure", self.structure, SERIAL)
         require_one_of("effect", self.effect, ("normal", "gamma"))
 
+    @classmethod
+    def examples(cls) -> list[Self]:
+        return [cls(), cls(structure="ar1", exposure="weight")]
+
     def resolved(self, terms: Sequence[str]) -> Self:
         if self.effect != "normal" and "effect" not in self.structure:
             message = (

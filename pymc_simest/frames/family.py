@@ -91,6 +91,11 @@ class Family(ABC):
         stated = {name: value for name, (value, default) in options.items() if value != default}
         return f"{self.name} {sorted(stated.items())}"
 
+    @classmethod
+    def examples(cls) -> list[Self]:
+        """List the options under which the conformance suite tries it, on the terms x and z."""
+        return [cls()]
+
     def distributions_of_terms(self) -> dict[str, str]:
         """Name the distribution over people of each coefficient that has one."""
         return {}

@@ -63,20 +63,21 @@ def _use_arrays(fgraph: Any, node: Apply) -> list[Any] | None:
     return [_OnArrays(node.op)(*node.inputs)]
 
 
-def compile_to_numpy(
-    inputs: Sequence[TensorVariable], outputs: Any, rewrite: bool = True, **options: Any
-) -> Callable[..., Any]:
-    """Make a function of NumPy calls. Without ``rewrite`` it is made faster, and runs slower."""
+def numpy_mode(rewrite: bool = True) -> Mode:
+    """Return the PyTensor mode that runs a graph as NumPy calls."""
     rewrites = RewriteDatabaseQuery(
         include=["fast_run" if rewrite else "minimum_compile"],
         exclude=["fusion", "inplace", "BlasOpt", "cxx_only"],
     )
     mode = Mode(VMLinker(use_cloop=False, c_thunks=False), rewrites)
-    options = {
-        "on_unused_input": "ignore",
-        "mode": mode.register((in2out(_use_arrays), 200)),
-        **options,
-    }
+    return mode.register((in2out(_use_arrays), 200))
+
+
+def compile_to_numpy(
+    inputs: Sequence[TensorVariable], outputs: Any, rewrite: bool = True, **options: Any
+) -> Callable[..., Any]:
+    """Make a function of NumPy calls. Without ``rewrite`` it is made faster, and runs slower."""
+    options = {"on_unused_input": "ignore", "mode": numpy_mode(rewrite), **options}
     with pytensor.config.change_flags(cxx=""):
         return pymc_compile(list(inputs), outputs, **options)
 

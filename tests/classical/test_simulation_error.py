@@ -209,7 +209,7 @@ def test_raising_stops_when_it_does_not_help(monkeypatch):
     noise, rounds = MSL._noise, []
 
     def stubborn(self, end, inverse):
-        rounds.append(self.simulations()["y"].draws)
+        rounds.append(self.simulations()["y"].count)
         return np.sqrt(np.diag(inverse))[:, None] / 2, noise(self, end, inverse)[1]
 
     monkeypatch.setattr(MSL, "_noise", stubborn)

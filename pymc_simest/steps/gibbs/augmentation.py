@@ -96,7 +96,8 @@ class Augmentation(Step):
         for rv in filter(lambda x: simulations(self.terms[x]), self.terms):
             if not (isinstance(op := rv.owner.op, SimulatedRV) and rv in model.observed_RVs):
                 reasons[rv] = (
-                    "its simulation is in a Potential, a prior, or a wrapper such as a mixture"
+                    "its simulation is in a Potential, a prior, a mixture, or a wrapper "
+                    "such as total_size"
                 )
                 continue
             found = op.latent_data(model.rvs_to_values[rv], given_to(rv))

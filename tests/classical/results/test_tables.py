@@ -1,5 +1,7 @@
 """What fits show and are told: standard deviations, correlations and labels."""
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -200,7 +202,11 @@ def test_alternatives_that_nobody_chose_are_named_once_and_by_label():
     with pm.Model(coords={"case": range(400), "alt": labels}) as by_hand:
         mu = pm.Normal("b") * pm.Data("x", x[..., 0], dims=("case", "alt"))
         ps.MultinomialProbit("y", mu, np.eye(5), observed=y)
-    framed = ps.choice_model(long, "y ~ x | 0", case="case", alternative="alt", structure="iid")
+    build = partial(
+        ps.choice_model, long, "y ~ x | 0", case="case", alternative="alt", structure="iid"
+    )
+    assert not ps.fit_msl(build()).problems  # no parameter is theirs
+    framed = build(priors={"cov": lambda name, dims: np.eye(5)})
     for model, names in ((framed, "1, 2"), (by_hand, "2, 1")):
         with pytest.warns(ps.FitWarning, match=f"Alternatives {names} of") as caught:
             ps.fit_msl(model)

@@ -244,7 +244,7 @@ def spoiled(value, shape=(4, 3), fill=0.0):
         ({"observed": np.zeros((4, 3, 3))}, "has shape"),
         ({"available": spoiled([1, 0, 1], (4, 3, 3), 1)}, "unit 2, period 1, which is ruled out"),
         ({"available": spoiled(2, (4, 3, 3), 1)}, "available is 2.0 in unit 2, period 1"),
-        ({"available": np.ones(4)}, "there are 3 alternatives"),
+        ({"available": np.ones(4)}, r"available must be \(3, 3\)"),
         ({"present": np.ones((4, 2))}, "present has shape"),
         (
             {"x": spoiled(np.nan, (4, 3, 3, 2))},
@@ -262,7 +262,7 @@ def test_bad_data_are_refused(kind, options, message):
     [
         ("probit", {"cov": np.eye(3)}, "must have 9 rows"),
         ("probit", {"cov": np.ones((9, 9))}, "not positive definite"),
-        ("logit", {"mean": np.zeros(3)}, "mean .* needs 2"),
+        ("logit", {"mean": np.zeros(3)}, r"mean must be \(2,\)"),
         ("logit", {"sd": np.ones(4)}, "sd has shape"),
         ("logit", {"corr": 2 * np.eye(2)}, "diagonal of 1"),
         ("logit", {"lognormal": [0, 1]}, "lognormal must be"),

@@ -93,7 +93,7 @@ BUGS = {
     "counts, general": altered(log_rates.Rates, "given_errors", halved),
     "independence": altered(proposals.StudentT, "propose", lambda x: (x[0], 0.0)),
     # Draws that never change their distribution are those of plain simulated likelihood.
-    "pseudo-marginal counts": (pseudo_marginal.Draws, "propose", lambda self, *_: self.rule),
+    "pseudo-marginal counts": (pseudo_marginal.KeyedDraws, "propose", lambda self, *_: self.rule),
 }
 
 

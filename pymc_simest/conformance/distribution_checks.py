@@ -1,0 +1,169 @@
+"""A family's log-probability, draws and predictions must describe one distribution."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.log_density import LogDensity
+from pymc_simest.adapter.simulation import Simulation
+from pymc_simest.conformance.subject import LIMIT, DoesNotApply, Subject, require, require_centred
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.optimize.differences import jacobian
+from pymc_simest.reporting.effects import marginal_effects, predict, shares
+
+_SETS = 8  # of a simulator's draws
+_GRID = 200
+
+
+class _Measure:
+    """Every outcome that a unit could have, each with its probability under several sets of draws.
+
+    Categories are listed over all periods. Other outcomes are listed for the first period alone,
+    and ``units`` are those that were seen in it.
+    """
+
+    def __init__(self, subject: Subject) -> None:
+        design, op, shape = subject.design, subject.op, subject.design.layout.shape
+        self.present, changes = design.stored.get("present", np.ones(shape)) != 0, {}
+        if design.response.categorical:
+            codes = product(range(len(design.outcomes)), repeat=int(np.prod(shape[1:])))
+            self.outcomes, width = np.reshape(list(codes), (-1, 1, *shape[1:])), 1.0
+        elif (presence := op.presence()) is None:
+            raise DoesNotApply("it has no mask by which to take one period alone")
+        else:
+            self.present = self.present & (np.arange(shape[1]) == 0)
+            changes[presence] = pt.as_tensor(self.present)
+            grid, width = _grid(subject.draws[:, self.present], op.discrete)
+            self.outcomes = grid[:, None, None] * (np.arange(shape[1]) == 0)
+        value = pt.tensor(dtype=subject.rv.dtype, shape=shape)
+        simulation = Simulation(
+            subject.at_truth(op.logp(value, subject.rv.owner, **changes), subject.model)
+        )
+        logp, sets = compile_to_numpy([value], simulation.graph), []
+        for replicate in range(_SETS if simulation else 2):
+            simulation.reseed(replicate)
+            sets.append(
+                [logp(np.broadcast_to(x, shape).astype(value.dtype)) for x in self.outcomes]
+            )
+        # An absent cell is drawn as 0, and its other codes would count the same outcome again.
+        distinct = (
+            ((self.outcomes == 0) | self.present)
+            .reshape(len(self.outcomes), shape[0], -1)
+            .all(axis=-1)
+        )
+        self.probability = np.exp(sets) * width * distinct
+        self.units = self.present.reshape(shape[0], -1).any(axis=1)
+
+
+def _grid(draws: np.ndarray, discrete: bool) -> tuple[np.ndarray, float]:
+    """Return outcomes that more than cover the draws, and the width that each stands for."""
+    low, high = draws.min(), draws.max()
+    if discrete:
+        return np.arange(low, high + (high - low) // 2 + 1), 1.0
+    if np.unique(draws, return_counts=True)[1].max() > 1e-3 * draws.size:
+        raise DoesNotApply("its outcomes are neither discrete nor continuous")
+    edges, width = np.linspace(
+        1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, _GRID + 1, retstep=True
+    )
+    return edges[1:] - width / 2, float(width)
+
+
+def probabilities_sum_to_one(subject: Subject) -> None:
+    """Over all outcomes of a unit, within the simulator's error."""
+    measure = subject.shared(_Measure)
+    totals = measure.probability.sum(axis=1)[:, measure.units]
+    gaps = totals.mean(axis=0) - 1
+    # A grid leaves out a little of the tails.
+    slack = 1e-6 if subject.design.response.categorical else 3e-3
+    error = totals.std(axis=0, ddof=1)
+    require(
+        np.abs(gaps) < slack + LIMIT * error,
+        f"A unit's probabilities add up to {1 + gaps[np.nanargmax(np.abs(gaps))]:.6f}.",
+    )
+
+
+def draws_match_the_log_probability(subject: Subject) -> None:
+    """In the frequency of each sequence of categories, or in smooth functions of an outcome."""
+    measure, draws = subject.shared(_Measure), subject.draws
+    draws = np.where(measure.present, draws, 0).reshape(*draws.shape[:2], -1)[:, measure.units]
+    outcomes = measure.outcomes.reshape(len(measure.outcomes), -1)
+    statistics: Callable[[np.ndarray], np.ndarray]
+    if subject.design.response.categorical:
+
+        def statistics(y: np.ndarray) -> np.ndarray:
+            return (y[..., None, :] == outcomes).all(axis=-1) * 1.0
+
+    else:
+        centres, spread = np.quantile(draws[..., 0], [0.2, 0.5, 0.8]), draws[..., 0].std()
+
+        def statistics(y: np.ndarray) -> np.ndarray:
+            return np.tanh(2 * (y[..., :1] - centres) / spread)
+
+    expected = measure.probability.mean(axis=0)[:, measure.units].T @ statistics(outcomes)
+    gaps = statistics(draws) - expected
+    # Errors that cancel over the units show once they are weighed by the expectation.
+    sums = np.hstack([gaps.sum(axis=1), (gaps * (expected - expected.mean(axis=0))).sum(axis=1)])
+    common = np.tile(np.abs(expected).sum(axis=0) > 0.5, 2)
+    require_centred(sums[:, common], "The draws differ from the log-probability")
+
+
+def gradients_match_differences(subject: Subject) -> None:
+    """At the truth, with the simulator's tuning held still."""
+    flat = FlatModel(subject.model, subject.truth)
+    density, theta = LogDensity(flat, subject.model.logp(subject.rv, sum=False)), flat.start
+    gradient = density(theta, theta)[1]
+    differences = jacobian(lambda x: np.array(density.value(x, theta)), theta, 1e-5)
+    worst = np.max(np.abs(gradient - differences)) / np.abs(differences).max()
+    require(
+        worst < 1e-5, f"The gradient differs from finite differences by {worst:.2g} of its size."
+    )
+
+
+def predictions_match_draws(subject: Subject) -> None:
+    """In every period; for the model's own rows, and for those rows given anew in another order."""
+    design, layout = subject.design, subject.design.layout
+    labels = list(design.outcomes[design.response.hidden :])
+    draws = subject.draws[(slice(None), *layout.index)][..., None]
+    if design.response.categorical:
+        draws = draws == np.arange(design.response.hidden, len(design.outcomes))
+    shuffled = subject.table.sample(frac=1, random_state=subject.rng("rows")).drop(columns="y")
+    period = np.zeros(len(layout.unit)) if layout.period is None else layout.period
+    for data in (None, shuffled):
+        table = predict(subject.truth, data, model=subject.model)["estimate"].unstack(
+            fill_value=0.0
+        )
+        expected = table.loc[design.rows.index, labels].to_numpy()
+        for own in (period == t for t in np.unique(period)):
+            gaps, centred = (
+                draws[:, own] - expected[own],
+                expected[own] - expected[own].mean(axis=0),
+            )
+            sums = np.hstack([gaps.sum(axis=1), (gaps * centred).sum(axis=1)])
+            require_centred(
+                sums, f"The predictions differ from the draws in period {period[own][0]:.0f}"
+            )
+
+
+def effects_match_differences(subject: Subject) -> None:
+    """A marginal effect is the derivative of the shares."""
+    table, design, step = subject.table, subject.design, 1e-3
+    changed = table["mode"] == design.alternatives[1] if design.alternatives else True
+    ahead, behind = (
+        shares(subject.truth, table.assign(x=table["x"] + by * changed), model=subject.model)
+        for by in (step, -step)
+    )
+    effects = marginal_effects(subject.truth, "x", model=subject.model)
+    if design.alternatives:
+        effects = effects.xs(design.alternatives[1], level="changed")
+    differences = (ahead["estimate"] - behind["estimate"]).to_numpy() / (2 * step)
+    # A simulator's order of integration may change within the step.
+    slack = 1e-4 * np.abs(differences).max() + LIMIT * effects["simulation_error"].to_numpy()
+    slack += 0.1 * ahead["simulation_error"].to_numpy() / step
+    require(
+        np.abs(effects["estimate"].to_numpy() - differences) <= slack,
+        f"The marginal effects are {effects['estimate'].tolist()}, but the shares "
+        f"change by {differences.tolist()}.",
+    )

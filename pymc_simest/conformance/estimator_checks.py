@@ -1,0 +1,132 @@
+"""Every estimator that serves a family must find the same answer."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_simest._compat import Trace
+from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.msm import fit_msm
+from pymc_simest.classical.mss import fit_mss
+from pymc_simest.conformance.subject import LIMIT, DoesNotApply, Subject, require
+from pymc_simest.distributions.protocol import SimulatedRV, given_to
+from pymc_simest.graph.numpy_mode import numpy_mode
+from pymc_simest.importance.sampler import importance_sample
+from pymc_simest.reporting.compare import posterior_table
+from pymc_simest.steps.gibbs.augmentation import Augmentation
+from pymc_simest.steps.pseudo_marginal import PseudoMarginal
+from pymc_simest.steps.routes import sample
+
+
+def _free(subject: Subject, fit: Fit) -> pd.DataFrame:
+    """Return the rows of a converged fit's free variables."""
+    reasons = " ".join(x.message for x in fit.problems)
+    require(fit.converged, f"{fit.method} did not converge. {reasons}")
+    return fit.summary(list(subject.truth))
+
+
+def _require_near(
+    ours: pd.Series, theirs: np.ndarray | pd.Series, error: pd.Series, what: str
+) -> None:
+    gaps = ((ours - theirs) / error).abs().dropna()
+    require(len(gaps), f"{what}: there is no standard error to judge by.")
+    require(gaps < LIMIT, f"{what} by {gaps.max():.1f} standard errors, in {gaps.idxmax()}.")
+
+
+def msl_finds_the_truth(subject: Subject) -> None:
+    """Within its standard errors."""
+    table = _free(subject, subject.fit)
+    truth = np.concatenate([np.ravel(x) for x in subject.truth.values()])
+    _require_near(table["estimate"], truth, table["std_error"], "MSL misses the truth")
+
+
+def _agrees_with_msl(subject: Subject, estimator: Callable[..., Fit]) -> None:
+    ours, fit = _free(subject, subject.fit), estimator(subject.model, progressbar=False)
+    theirs = _free(subject, fit)
+    # MSL is efficient, so the gap's variance is the difference of the two. That is itself noisy.
+    variance = (theirs["std_error"] ** 2 - ours["std_error"] ** 2).clip(
+        0.05 * ours["std_error"] ** 2
+    )
+    _require_near(ours["estimate"], theirs["estimate"], variance**0.5, f"{fit.method} misses MSL")
+
+
+def msm_agrees(subject: Subject) -> None:
+    """With MSL, on the default moments."""
+    _agrees_with_msl(subject, fit_msm)
+
+
+def mss_agrees(subject: Subject) -> None:
+    """With MSL."""
+    _agrees_with_msl(subject, fit_mss)
+
+
+def _reference(subject: Subject) -> pd.DataFrame:
+    """Return the posterior by importance sampling, against which the chains are judged."""
+    found = importance_sample(
+        2000,
+        n_starts=1,
+        model=subject.model,
+        random_seed=subject.rng("importance"),
+        progressbar=False,
+    )
+    return found.summary(list(subject.truth))
+
+
+def importance_sampling_agrees(subject: Subject) -> None:
+    """With MSL: under weak priors, within a posterior standard deviation or so."""
+    table, fit = subject.shared(_reference), _free(subject, subject.fit)
+    _require_near(table["mean"], fit["estimate"], table["sd"] / 3, "The posterior misses MSL")
+
+
+def _agrees_with_reference(subject: Subject, trace: Trace, name: str) -> None:
+    ours, theirs = (
+        posterior_table(trace.posterior, list(subject.truth), 0.95),
+        subject.shared(_reference),
+    )
+    error = np.hypot(ours["simulation_error"], theirs["nse"])
+    require(error < 0.5 * theirs["sd"], f"{name} mixes too slowly to be judged.")
+    _require_near(ours["estimate"], theirs["mean"], error, f"{name} misses importance sampling")
+
+
+def _options(subject: Subject) -> dict:
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    return {"chains": 1, "model": subject.model, "random_seed": subject.rng("chain"), **quiet}
+
+
+def gibbs_step(subject: Subject) -> type[Augmentation]:
+    """Return the step that the family's latent data name."""
+    found = subject.op.latent_data(subject.model.rvs_to_values[subject.rv], given_to(subject.rv))
+    if isinstance(found, str):
+        raise DoesNotApply(found)
+    return Augmentation.by_kind[type(found)]
+
+
+def pseudo_marginal_step(subject: Subject) -> PseudoMarginal:
+    """Return that step, which serves any simulated likelihood."""
+    if not isinstance(subject.op, SimulatedRV):
+        raise DoesNotApply("its likelihood is exact")
+    return PseudoMarginal(sweeps=2, model=subject.model, compile_kwargs={"mode": numpy_mode()})
+
+
+def nuts_agrees(subject: Subject) -> None:
+    """With importance sampling, within their Monte Carlo errors."""
+    trace = sample(
+        200, tune=100, route="nuts", compile_kwargs={"mode": numpy_mode()}, **_options(subject)
+    )
+    _agrees_with_reference(subject, trace, "NUTS")
+
+
+def gibbs_agrees(subject: Subject) -> None:
+    """With importance sampling, within their Monte Carlo errors."""
+    step = gibbs_step(subject)(model=subject.model, compile_kwargs={"mode": numpy_mode()})
+    _agrees_with_reference(
+        subject, pm.sample(400, tune=100, step=step, **_options(subject)), "Gibbs"
+    )
+
+
+def pseudo_marginal_agrees(subject: Subject) -> None:
+    """With importance sampling, within their Monte Carlo errors."""
+    trace = pm.sample(400, tune=100, step=pseudo_marginal_step(subject), **_options(subject))
+    _agrees_with_reference(subject, trace, "PseudoMarginal")
