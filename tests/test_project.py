@@ -11,6 +11,7 @@ import pytest
 import run
 
 import pymc_simest as ps
+from pymc_simest.frames import family
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -36,8 +37,9 @@ WITHOUT_PYMC = {"kernels", "optimize", "simulators"}
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
-def test_the_manual_runs(page):
-    namespace = {}
+def test_the_manual_runs(page, monkeypatch):
+    monkeypatch.setattr(family, "_REGISTERED", dict(family._REGISTERED))
+    namespace = {"__name__": __name__}
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(block, namespace)
     assert namespace["ps"] is ps
@@ -45,7 +47,9 @@ def test_the_manual_runs(page):
 
 def test_the_api_reference_has_every_public_name():
     listed = re.findall(
-        r"^\.\. auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.rst").read_text("utf-8"), re.MULTILINE
+        r"^\.\. auto\w+:: (?:pymc_simest\.)?(\w+)(?:\(\))?$",
+        (ROOT / "docs/api.rst").read_text("utf-8"),
+        re.MULTILINE,
     )
     assert sorted(listed) == sorted(ps.__all__)
 

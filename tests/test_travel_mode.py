@@ -55,5 +55,5 @@ def test_both_routes_to_the_posterior_converge_and_agree():
     for moment in ("mean", "sd"):
         error = np.hypot(a[f"mcse_{moment}"], b[f"mcse_{moment}"])
         assert (abs(a[moment] - b[moment]) < 4 * error).all()
-    if runs[1].sample_stats["diverging"].any():
-        pytest.xfail("a diagonal mass matrix diverges now and then: see docs/validation.md")
+    # A diagonal mass matrix diverges on up to about 1% of the draws, as the README says.
+    assert runs[1].sample_stats["diverging"].mean() < 0.02

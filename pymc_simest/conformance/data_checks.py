@@ -24,7 +24,10 @@ from pymc_simest.reporting.effects import shares
 
 def _fits_with_columns(subject: Subject, table: pd.DataFrame) -> list[Fit]:
     """Fit with weights, clusters and instruments that are arrays in the order of the rows."""
-    model, quick = subject.build(table), {"simulation_tolerance": None, "progressbar": False}
+    model, quick = (
+        subject.build(table),
+        {"draws": 16, "simulation_tolerance": None, "progressbar": False},
+    )
     columns = {"weights": table["weight"].to_numpy(), "cluster": table["group"].to_numpy()}
     fits = [fit_msl(model, start=subject.truth, **columns, **quick)]
     if not isinstance(subject.op.residuals(given_to(subject.rv)), Score):

@@ -65,7 +65,8 @@ def mss_agrees(subject: Subject) -> None:
 def _reference(subject: Subject) -> pd.DataFrame:
     """Return the posterior by importance sampling, against which the chains are judged."""
     found = importance_sample(
-        2000,
+        1000,
+        rounds=3,
         n_starts=1,
         model=subject.model,
         random_seed=subject.rng("importance"),
