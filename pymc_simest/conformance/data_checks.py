@@ -24,19 +24,15 @@ from pymc_simest.reporting.effects import shares
 
 def _fits_with_columns(subject: Subject, table: pd.DataFrame) -> list[Fit]:
     """Fit with weights, clusters and instruments that are arrays in the order of the rows."""
-    model, quick = (
-        subject.build(table),
-        {"draws": 16, "simulation_tolerance": None, "progressbar": False},
-    )
-    columns = {"weights": table["weight"].to_numpy(), "cluster": table["group"].to_numpy()}
-    fits = [fit_msl(model, start=subject.truth, **columns, **quick)]
+    model = subject.build(table)
+    options: dict = {"draws": 16, "simulation_tolerance": None, "progressbar": False}
+    options |= {"weights": table["weight"].to_numpy(), "cluster": table["group"].to_numpy()}
+    fits = [fit_msl(model, start=subject.truth, **options)]
     if not isinstance(subject.op.residuals(given_to(subject.rv)), Score):
         instruments = table.assign(one=1.0)[["one", "x", "z"]].to_numpy()
         fixed = {name: x for name, x in subject.truth.items() if name != "beta"}
         start = {name: x for name, x in subject.truth.items() if name not in fixed}
-        fits.append(
-            fit_msm(model, instruments=instruments, start=start, fixed=fixed, **columns, **quick)
-        )
+        fits.append(fit_msm(model, instruments=instruments, start=start, fixed=fixed, **options))
     return fits
 
 
@@ -107,7 +103,9 @@ def set_data_is_followed(subject: Subject) -> None:
 def survives_pickling_and_saving(subject: Subject) -> None:
     """A copy of the model has the same likelihood, and predicts alike from a stored fit."""
     model, fit = cloudpickle.loads(cloudpickle.dumps(subject.model)), subject.fit
-    same = np.array_equal(*(_log_likelihoods(subject, x) for x in (model, subject.model)))
+    same = np.array_equal(
+        _log_likelihoods(subject, model), _log_likelihoods(subject, subject.model)
+    )
     require(same, "A pickled model has another likelihood.")
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder) / "fit.nc")

@@ -126,7 +126,7 @@ def predictions_match_draws(subject: Subject) -> None:
     """In every period; for the model's own rows, and for those rows given anew in another order."""
     design, layout = subject.design, subject.design.layout
     labels = list(design.outcomes[design.response.hidden :])
-    draws = subject.draws[(slice(None), *layout.index)][..., None]
+    draws = np.array([x[layout.index] for x in subject.draws])[..., None]
     if design.response.categorical:
         draws = draws == np.arange(design.response.hidden, len(design.outcomes))
     shuffled = subject.table.sample(frac=1, random_state=subject.rng("rows")).drop(columns="y")

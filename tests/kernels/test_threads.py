@@ -78,3 +78,8 @@ def test_memory_does_not_grow_with_units_times_draws():
 def test_bad_thread_counts(n):
     with pytest.raises(ValueError, match="whole number of threads"):
         ps.set_num_threads(n)
+
+
+def test_a_frame_refuses_an_array_with_more_axes_than_it_holds():
+    with pytest.raises(numba.TypingError, match="has 4 axes"):
+        numba.njit(lambda x: threads.launch(0, (x,), 0, 0))(np.zeros((1, 1, 1, 1)))

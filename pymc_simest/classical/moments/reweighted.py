@@ -179,7 +179,7 @@ class ReweightedResiduals(OwnResiduals):
             for k, outcome in enumerate(outcomes):
                 outcome = np.broadcast_to(outcome, (n_units, *outcome.shape[1:])).copy()
                 if self._error:
-                    [outcome] = self._error([outcome, *own], (self.draws.settings.random_seed, k))
+                    [outcome] = self._error([outcome, *own], (self.draws.settings.seed, k))
                 table = self.statistic([outcome])
                 found.append(table[:1].copy() if (table == table[0]).all() else table)
             return np.stack(np.broadcast_arrays(*found))

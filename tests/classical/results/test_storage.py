@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from frames_data import travel
+from frames_data import epilepsy, travel
 from numpy.testing import assert_allclose
 
 import pymc_simest as ps
@@ -75,6 +75,7 @@ def test_the_stored_file_of_version_1_opens():
         atol=1e-4,
     )
     assert_allclose(np.diag(fit.cov_params()), fit.summary()["std_error"] ** 2)
+    assert ps.shares(fit, model=epilepsy())["std_error"].item() > 0
 
 
 def test_damaged_foreign_and_newer_files_get_clear_errors(tmp_path, monkeypatch):

@@ -1,0 +1,98 @@
+"""A result belongs to one model, and a likelihood ratio to one set of outcomes."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from frames_data import EPILEPSY, TRAVEL, epilepsy, travel
+from numpy.testing import assert_allclose
+
+import pymc_simest as ps
+
+FORMULA = "choice ~ gcost + I(-wait)"
+
+
+def test_every_kind_of_result_is_refused_under_another_mixing_distribution():
+    own, other = (travel(formula=FORMULA, random={"I(-wait)": x}) for x in ("normal", "lognormal"))
+    fit = ps.fit_msl(own)
+    step = ps.MetropolisHastings(model=own)
+    options = {"model": own, "progressbar": False, "random_seed": 0}
+    posterior = pm.sample(
+        5, tune=0, chains=1, step=step, compute_convergence_checks=False, **options
+    )
+    with pytest.warns(ps.FitWarning):
+        weighted = ps.importance_sample(100, rounds=1, n_starts=1, **options)
+    for result in (
+        pickle.loads(pickle.dumps(fit)),
+        fit.to_idata(2),
+        posterior,
+        weighted,
+        weighted.to_idata(2),
+    ):
+        assert np.isclose(ps.shares(result, model=own, max_samples=2)["estimate"].sum(), 1)
+        for function in (ps.shares, ps.conditional_moments):
+            with pytest.raises(ValueError, match="another family, structure or mixing"):
+                function(result, model=other)
+
+
+def test_results_without_an_identity_are_judged_by_their_variables():
+    fit = replace(ps.fit_msl(travel(structure="diagonal")), _fingerprints={}, _inference=None)
+    assert np.isclose(ps.shares(fit, model=travel(structure="diagonal"))["estimate"].sum(), 1)
+    for result in (fit, dict(fit.params)):
+        with pytest.raises(ValueError, match=r"cov_share.*another structure"):
+            ps.shares(result, model=travel(structure="iid"))
+    point = {"beta": np.zeros(6), "sigma_u": 1.0, "rho": 0.5, "sigma_e": 1.0}
+    with pytest.warns(ps.FitWarning, match="rho, sigma_e, which the model lacks"):
+        ps.shares(point, model=epilepsy())
+    with pytest.raises(ValueError, match=r"shape \(5,\) for 'beta'"):
+        ps.shares({"beta": np.zeros(5), "sigma_u": 1.0}, model=epilepsy())
+
+
+def test_other_spellings_of_one_model_and_other_units_share_a_fit():
+    fit = ps.fit_msl(epilepsy())
+    same = epilepsy(EPILEPSY[::-1], family=ps.families.Poisson(structure="effect"), effect="normal")
+    pd.testing.assert_frame_equal(ps.shares(fit, model=same), ps.shares(fit))
+    fewer = epilepsy(EPILEPSY[EPILEPSY["subject"] > 10])
+    ours, theirs = (ps.conditional_moments(fit, model=x)["u_mean"] for x in (None, fewer))
+    assert_allclose(ours[10:], theirs, atol=1e-3)
+
+
+def test_a_likelihood_ratio_needs_the_same_outcomes():
+    def small(data=TRAVEL, **options):
+        return ps.fit_msl(travel(data, "choice ~ gcost", family="logit", **options))
+
+    large = ps.fit_msl(travel(family="logit"))
+    statistic = large.lr_test(small()).statistic
+    for same in (small(TRAVEL[::-1]), small(base="car")):
+        assert np.isclose(large.lr_test(same).statistic, statistic)
+    for choice in (
+        np.roll(TRAVEL["choice"], 4),
+        np.roll(TRAVEL["choice"].to_numpy().reshape(-1, 4), 1, 1).ravel()[::-1],
+    ):
+        with pytest.raises(ValueError, match="different outcomes"):
+            large.lr_test(small(TRAVEL.assign(choice=choice)))
+
+
+def test_a_logit_is_tested_against_a_mixed_logit_over_people():
+    data = TRAVEL.assign(home=TRAVEL["individual"] // 3)
+    plain, mixed = (
+        ps.fit_msl(travel(data, **x))
+        for x in ({"family": "logit"}, {"random": ["wait"], "unit": "home"})
+    )
+    assert np.isclose(mixed.lr_test(plain).statistic, 2 * (mixed.loglik - plain.loglik))
+
+
+def test_outcomes_in_arrays_are_compared_too():
+    def fit(y, free):
+        with pm.Model():
+            pm.Normal("y", pm.Normal("mu") if free else 0, pm.HalfNormal("sd"), observed=y)
+            return ps.fit_msl()
+
+    y = np.random.default_rng(0).normal(size=30)
+    with pytest.raises(ValueError, match="different outcomes"):
+        fit(y, True).lr_test(fit(2 * y, False))
+    with pytest.warns(ps.FitWarning, match="different orders"):
+        fit(y, True).lr_test(fit(y[::-1], False))

@@ -1,0 +1,55 @@
+"""Every registered family passes the conformance suite, which the manual's table follows."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import pymc_simest as ps
+from pymc_simest.conformance import estimator_checks
+from pymc_simest.conformance.subject import DoesNotApply, Subject
+
+FAMILIES = [x for x in ps.extend.registered() if x.__module__.startswith("pymc_simest")]
+QUICK_SAMPLERS = ps.families.Logit, ps.families.Poisson
+
+
+def cases():
+    """A family's first example is tested at once; long runs, and further fits, are studies."""
+    for family in FAMILIES:
+        for k, example in enumerate(family.examples()):
+            quick = ["distribution", "predictions", *(() if k else ("classical", "data"))]
+            quick += ["samplers"] * (family in QUICK_SAMPLERS and not k)
+            rest = [x for x in ("classical", "data", "samplers") if x not in quick]
+            yield pytest.param(example, quick, id=f"{family.__name__}-{k}")
+            if rest:
+                yield pytest.param(
+                    example, rest, id=f"{family.__name__}-{k}-rest", marks=pytest.mark.study
+                )
+
+
+@pytest.mark.parametrize(("family", "groups"), list(cases()))
+def test_the_family_conforms(family, groups):
+    skipped = {k for k, x in ps.extend.check_family(family, groups=groups).items() if x != "passed"}
+    assert skipped <= {"gibbs_agrees", "pseudo_marginal_agrees"}
+
+
+def served(find, subject):
+    try:
+        return find(subject)
+    except DoesNotApply:
+        return None
+
+
+def test_the_manual_says_what_serves_what():
+    page = (Path(__file__).parents[2] / "docs/choosing.md").read_text("utf-8")
+    table = page.split("## What serves what")[1].split("\n\n")[2].splitlines()[2:]
+    stated = {tuple(re.sub("[` ]", "", row).split("|")[1:-1]) for row in table}
+    found = set()
+    for family in FAMILIES:
+        subject = Subject(family.examples()[0], {}, 0)
+        gibbs = served(estimator_checks.gibbs_step, subject)
+        pseudo = served(estimator_checks.pseudo_marginal_step, subject)
+        names = family.__name__, family.distribution.__name__
+        found.add((*names, "yes" * bool(pseudo), gibbs.__name__ if gibbs else ""))
+    assert stated == found
+    assert sorted(x.__name__ for x in FAMILIES) == ps.families.__all__
