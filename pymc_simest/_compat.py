@@ -1,14 +1,20 @@
 """What differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
 
 import warnings
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, Protocol
 
 import arviz
 import numpy as np
+import pymc as pm
 import pytensor
 import xarray
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorLike, TensorVariable
 
 PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 
@@ -18,11 +24,16 @@ class PullbackOp(Op):
 
     if not PYTENSOR_3:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def L_op(
+            self,
+            inputs: Sequence[Variable],
+            outputs: Sequence[Variable],
+            cotangents: Sequence[Variable],
+        ) -> list[Variable]:
             return self.pullback(inputs, outputs, cotangents)
 
 
-def quiet_object_mode(op: Any, node: Any, **kwargs: Any) -> tuple[Any, None]:
+def quiet_object_mode(op: Op, node: Apply, **kwargs: object) -> tuple[Callable, None]:
     """Let numba call an Op's Python code, without PyTensor's warning that it does."""
     from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 
@@ -31,7 +42,7 @@ def quiet_object_mode(op: Any, node: Any, **kwargs: Any) -> tuple[Any, None]:
         return generate_fallback_impl(op, node), None
 
 
-def draw(op: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
+def draw(op: Op, *parameters: TensorLike, **options: object) -> tuple[Variable, TensorVariable]:
     """Apply a PyTensor random variable, and return the next generator and the draw."""
     if PYTENSOR_3:
         return op(*parameters, **options, return_next_rng=True)
@@ -39,7 +50,9 @@ def draw(op: Any, *parameters: Any, **options: Any) -> tuple[Any, Any]:
     return next_rng, value
 
 
-def begin_chain(step: Any, state: Any, rng: Any, tune: int, draws: int) -> None:
+def begin_chain(
+    step: BlockedStep, state: object, rng: np.random.Generator, tune: int, draws: int
+) -> None:
     """Put a step method back in its first ``state``, as ``pm.sample`` does for each chain."""
     step.sampling_state, step.tune = state, True
     if PYTENSOR_3:
@@ -50,7 +63,7 @@ def begin_chain(step: Any, state: Any, rng: Any, tune: int, draws: int) -> None:
         step.reset_tuning()
 
 
-def inlined(op: Any, inputs: list[Any]) -> list[Any]:
+def inlined(op: Op, inputs: list[TensorVariable]) -> list[TensorVariable]:
     """Return the outputs of an OpFromGraph's inner graph on these inputs."""
     if PYTENSOR_3:
         return list(op.fgraph.bind(inputs))
@@ -78,7 +91,7 @@ def group_of(trace: object, name: str) -> xarray.Dataset | None:
     return group.to_dataset() if isinstance(group, xarray.DataTree) else group
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """Import matplotlib, which PyMC 6 does not install."""
     try:
         import matplotlib.pyplot as plt
@@ -100,7 +113,7 @@ def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return smoothed, float(k_hat)
 
 
-def observed_variables(model: Any) -> list[Any]:
+def observed_variables(model: pm.Model) -> list[TensorVariable]:
     """Return a model's observed variables, and mend the model's own list of them.
 
     PyMC 5.28's ``sample_posterior_predictive`` appends each again, which breaks ``model.logp``.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:
@@ -24,10 +23,10 @@ class FitWarning(UserWarning):
 class SolveError(RuntimeError):
     """The ``solve`` of a ``Structural`` model failed."""
 
-    given: dict[str, Any] | None = None
+    given: dict[str, object] | None = None
 
     @property
-    def inputs(self) -> dict[str, Any] | None:
+    def inputs(self) -> dict[str, object] | None:
         """What it was called with, by argument."""
         # PyTensor raises a copy, with the original as its context.
         return self.given or getattr(self.__context__, "inputs", None)

@@ -9,22 +9,25 @@ from concurrent import futures
 from functools import partial
 from itertools import islice
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import loky
 from threadpoolctl import threadpool_limits
 
+from pymc_simest.annotations import Workers
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
 
 _MOST_PENDING = 1024
 _MOST_BREAKS = 3
 _IDLE_SECONDS = 60
-_JOBS: dict[bytes, Callable[..., Any]] = {}  # a worker keeps its last jobs, and what they compiled
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+_JOBS: dict[bytes, Callable] = {}  # a worker keeps its last jobs, and what they compiled
 _in_worker = False
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: Workers) -> None:
     """Refuse anything that ``run_tasks`` cannot use."""
     counted = (
         isinstance(executor, Integral) and not isinstance(executor, bool) and int(executor) > 0
@@ -59,11 +62,11 @@ def _identity() -> tuple[str, int]:
 
 
 def _results(
-    executor: Any, call: Callable[..., Any], left: dict[int, Any]
-) -> Iterator[tuple[int, Any]]:
+    executor: futures.Executor, call: Callable[[Task], Answer], left: dict[int, Task]
+) -> Iterator[tuple[int, Answer]]:
     """Yield results as they come, and take their tasks out of ``left``."""
     queue = iter(list(left))
-    pending: dict[Any, int] = {}
+    pending: dict[futures.Future, int] = {}
     try:
         while left:
             for k in islice(queue, _MOST_PENDING - len(pending)):
@@ -78,8 +81,8 @@ def _results(
 
 
 def run_tasks(
-    job: Callable[[Any], Any], tasks: Iterable[Any], executor: Any
-) -> Iterator[tuple[int, Any]]:
+    job: Callable[[Task], Answer], tasks: Iterable[Task], executor: Any
+) -> Iterator[tuple[int, Answer]]:
     """Yield each task's position and ``job(task)``, in the order in which they finish."""
     left = dict(enumerate(tasks))
     executor = default_workers() if executor is None else executor

@@ -7,13 +7,15 @@ from typing import Any
 
 from rich import progress as columns
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import Progress, ProgressColumn
 
 QUIET_SECONDS = 2.0
 
 
 @contextmanager
-def _line(enabled: bool, total: int | None, *parts: Any) -> Iterator[Callable[..., None]]:
+def _line(
+    enabled: bool, total: int | None, *parts: str | ProgressColumn
+) -> Iterator[Callable[..., None]]:
     progress, began = Progress(*parts, console=Console(stderr=True)), time.monotonic()
     task = progress.add_task("", total=total)
 

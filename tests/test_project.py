@@ -19,7 +19,7 @@ PAGES = [
 ]
 LAYERS = [
     {"kernels"},
-    {"_compat", "blas", "errors", "progress"},
+    {"_compat", "annotations", "blas", "errors", "progress"},
     {"executors", "optimize"},
     {"simulators"},
     {"graph"},

@@ -1,7 +1,7 @@
 """Moving the centre of solved draws along with a search (Ackerberg 2001, section 4.0.4)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,12 @@ from pymc_simest.adapter.evaluation import AtPoints
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel, check_data, element_labels
 from pymc_simest.adapter.results import AnyResult, as_result
-from pymc_simest.distributions.structural.bank import Reweighting, effective_share, reweightings
+from pymc_simest.distributions.structural.bank import (
+    Bank,
+    Reweighting,
+    effective_share,
+    reweightings,
+)
 from pymc_simest.distributions.structural.variable import StructuralRV
 from pymc_simest.errors import Problem
 from pymc_simest.optimize.differences import jacobian
@@ -49,7 +54,9 @@ class Centring:
         for rv, user in self.users.items():
             user.structure.move(self.values[rv](theta))
 
-    def _log_weights(self, rv: TensorVariable, theta: np.ndarray) -> tuple[Any, Any, np.ndarray]:
+    def _log_weights(
+        self, rv: TensorVariable, theta: np.ndarray
+    ) -> tuple[Bank, Sequence[np.ndarray], np.ndarray]:
         user = self.users[rv]
         own = user.structure.split(self.values[rv](theta))[0]
         bank = user.bank(own[0][0])
@@ -85,7 +92,10 @@ class Centring:
         return {k: v / max(x[k] for x in self.spreads) for k, v in self.spreads[-1].items() if v}
 
     def search(
-        self, run: Callable[[np.ndarray], End], start: np.ndarray, end_of: Callable[[End], Any]
+        self,
+        run: Callable[[np.ndarray], End],
+        start: np.ndarray,
+        end_of: Callable[[End], np.ndarray],
     ) -> End:
         """Search from ``start``, and again from each end at which the weights have decayed."""
         self.spreads = []

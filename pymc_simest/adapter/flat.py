@@ -1,6 +1,6 @@
 """A model's free variables as one unconstrained vector, and functions of that vector."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
 from itertools import product
@@ -19,6 +19,7 @@ from scipy.linalg import solve_triangular
 
 from pymc_simest.adapter.factors import outcome_variables
 from pymc_simest.adapter.ties import Tie
+from pymc_simest.annotations import Values
 from pymc_simest.distributions.covariance.structures import (
     CovarianceStructure,
     find_structures,
@@ -36,16 +37,16 @@ def check_data(model: pm.Model) -> None:
         rv.owner.op.check_data(rv.name, model.rvs_to_values[rv], given_to(rv))
 
 
-def check_start(model: pm.Model, start: Any) -> list[Mapping[str, Any] | None]:
+def check_start(model: pm.Model, start: Values | Sequence[Values] | None) -> list[Values | None]:
     """Return one start or several as a list, and require names of free variables."""
-    starts = list(start) if isinstance(start, Sequence) and start else [start or None]
+    starts: list = list(start) if isinstance(start, Sequence) and start else [start or None]
     free = [rv.name for rv in model.free_RVs]
     if unknown := [name for one in starts for name in one or () if name not in free]:
         raise ValueError(f"start has {unknown}; the model's free variables are {free}.")
     return starts
 
 
-def element_labels(name: str, coordinates: Sequence[Iterable[Any]]) -> list[str]:
+def element_labels(name: str, coordinates: Sequence[Iterable[Hashable]]) -> list[str]:
     """Label each element of an array as ArviZ does."""
     if not coordinates:
         return [name]
@@ -57,10 +58,10 @@ def joined(function: Callable[..., list[np.ndarray]]) -> Callable[[np.ndarray], 
     return lambda theta: np.concatenate([np.ravel(x) for x in function(theta)], dtype=float)
 
 
-def axes_of(model: pm.Model, name: str, shape: Sequence[Any]) -> dict[str, Sequence[Any]]:
+def axes_of(model: pm.Model, name: str, shape: Sequence) -> dict[str, Sequence[Hashable]]:
     """Return a variable's dimension names and coordinates, with ArviZ's defaults."""
     dims = [*(model.named_vars_to_dims.get(name) or ()), *[None] * len(shape)]
-    axes: dict[str, Sequence[Any]] = {}
+    axes: dict[str, Sequence[Hashable]] = {}
     for k, (dim, length) in enumerate(zip(dims, shape, strict=False)):
         coordinates = model.coords.get(dim) or range(length)
         if len(coordinates) != length:
@@ -72,7 +73,7 @@ def axes_of(model: pm.Model, name: str, shape: Sequence[Any]) -> dict[str, Seque
     return axes
 
 
-def initial_point(model: pm.Model, start: Mapping[Any, Any] | None) -> dict[str, np.ndarray]:
+def initial_point(model: pm.Model, start: Values | None) -> dict[str, np.ndarray]:
     """Return PyMC's initial point, with natural values from ``start``, without compiling."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
         return make_initial_point_fn(model=model, overrides=start, return_transformed=True)(0)
@@ -81,18 +82,19 @@ def initial_point(model: pm.Model, start: Mapping[Any, Any] | None) -> dict[str,
 class FlatModel:
     """The free variables of a model, on PyMC's unconstrained scale, as the vector ``theta``."""
 
-    _free: Any = slice(None)
+    _free: slice | np.ndarray = slice(None)
     _tie: Tie | None = None
     _basis: np.ndarray | None = None
 
     def __init__(
         self,
         model: pm.Model,
-        start: Mapping[Any, Any] | None = None,
-        compile_kwargs: Mapping[str, Any] | None = None,
+        start: Values | None = None,
+        compile_kwargs: Mapping[str, object] | None = None,
     ) -> None:
-        self.model, self._compile_kwargs = model, dict(compile_kwargs or {})
-        self._evaluators: dict[Any, Callable[..., list[np.ndarray]]] = {}
+        self.model = model
+        self._compile_kwargs: dict = dict(compile_kwargs or {})
+        self._evaluators: dict[tuple, Callable[..., list[np.ndarray]]] = {}
         point = initial_point(model, start)
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self._shapes = [np.shape(point[value.name]) for value in self._values]
@@ -150,7 +152,7 @@ class FlatModel:
             for value, part, shape in zip(self._values, self._slices, self._shapes, strict=True)
         }
 
-    def from_point(self, point: Mapping[str, Any]) -> np.ndarray:
+    def from_point(self, point: Values) -> np.ndarray:
         """Return PyMC's dictionary of value variables as a vector."""
         whole = np.concatenate([np.ravel(point[v.name]) for v in self._values], dtype=float)
         return self.in_basis(whole[self._free])
@@ -208,7 +210,7 @@ class FlatModel:
         if self._tie is not None and marked[self._tie.tied].any():
             marked |= self._tie.involved
         marked = marked[self._free]
-        return marked if self._basis is None else self._basis[marked].any(axis=0)
+        return marked if self._basis is None else np.asarray(self._basis[marked].any(axis=0))
 
     def in_theta(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Rewrite expressions of the value variables in terms of ``theta``."""
@@ -225,7 +227,9 @@ class FlatModel:
             pieces[value] = value.type.filter_variable(piece.astype(value.dtype))
         return graph_replace([graph.copy() for graph in graphs], pieces, strict=False)
 
-    def compile(self, inputs: Sequence[TensorVariable], outputs: Any) -> Callable[..., Any]:
+    def compile(
+        self, inputs: Sequence[TensorVariable], outputs: TensorVariable | Sequence[TensorVariable]
+    ) -> Callable[..., Any]:
         """Compile to NumPy calls unless a mode was asked for.
 
         The time goes into the kernels, and a search needs too few evaluations to repay
@@ -238,7 +242,7 @@ class FlatModel:
             return pymc_compile(list(inputs), outputs, **options)
 
     def compile_for_sampling(
-        self, inputs: Sequence[TensorVariable], outputs: Any
+        self, inputs: Sequence[TensorVariable], outputs: TensorVariable | Sequence[TensorVariable]
     ) -> Callable[..., Any]:
         """Compile as PyMC's samplers would, for a function that is called very often."""
         if pytensor.config.mode == "FAST_COMPILE":

@@ -1,12 +1,15 @@
 """Data simulated from a model on draws that stay fixed as the parameters move."""
 
-from collections.abc import Callable, Mapping, Sequence
+# NumPy overloads its samplers for scalars; these always give arrays.
+# mypy: disable-error-code="override"
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
@@ -38,43 +41,48 @@ def _poisson_quantile(u: np.ndarray, rate: np.ndarray) -> np.ndarray:
     return k.astype(np.int64)
 
 
+Size = int | tuple[int, ...] | None
+
+
 class _Inverting(np.random.Generator):
     """Inverts a CDF wherever NumPy would reject draws.
 
     One more rejection would shift every later draw, and so renew them all.
     """
 
-    def _invert(self, quantile: Any, size: Any, *parameters: Any) -> Any:
+    def _invert(
+        self, quantile: Callable[..., np.ndarray], size: Size, *parameters: ArrayLike
+    ) -> np.ndarray:
         shape = np.broadcast_shapes(*map(np.shape, parameters)) if size is None else size
         u = np.clip(self.random(shape), 1e-16, None)
         columns = (np.broadcast_to(x, u.shape).ravel() for x in (u, *parameters))
         return np.reshape(quantile(*columns), u.shape)[()]
 
-    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+    def poisson(self, lam: ArrayLike = 1.0, size: Size = None) -> np.ndarray:
         return self._invert(_poisson_quantile, size, lam)
 
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+    def binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> np.ndarray:
         return self._invert(stats.binom.ppf, size, n, p).astype(np.int64)
 
-    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+    def negative_binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> np.ndarray:
         return self._invert(stats.nbinom.ppf, size, n, p).astype(np.int64)
 
-    def geometric(self, p: Any, size: Any = None) -> Any:
+    def geometric(self, p: ArrayLike, size: Size = None) -> np.ndarray:
         return self._invert(stats.geom.ppf, size, p).astype(np.int64)
 
-    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+    def beta(self, a: ArrayLike, b: ArrayLike, size: Size = None) -> np.ndarray:
         return self._invert(stats.beta.ppf, size, a, b)
 
-    def standard_t(self, df: Any, size: Any = None) -> Any:
+    def standard_t(self, df: ArrayLike, size: Size = None) -> np.ndarray:
         return self._invert(stats.t.ppf, size, df)
 
-    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    def gamma(self, shape: ArrayLike, scale: ArrayLike = 1.0, size: Size = None) -> np.ndarray:
         return self._invert(lambda u, a, b: b * special.gammaincinv(a, u), size, shape, scale)
 
-    def standard_gamma(self, shape: Any, size: Any = None) -> Any:  # type: ignore[override]
+    def standard_gamma(self, shape: ArrayLike, size: Size = None) -> np.ndarray:
         return self.gamma(shape, 1.0, size)
 
-    def chisquare(self, df: Any, size: Any = None) -> Any:
+    def chisquare(self, df: ArrayLike, size: Size = None) -> np.ndarray:
         return self.gamma(np.divide(df, 2), 2.0, size)
 
 
@@ -84,10 +92,10 @@ class _FixedDraw(Op):
     def __init__(self, op: RandomVariable) -> None:
         self.op = op
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [x.type() for x in self.op.make_node(*inputs).outputs])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence, outputs: Sequence[list]) -> None:
         rng, size, *parameters = inputs
         own = _Inverting(copy(rng.bit_generator))
         value = self.op.rng_fn(own, *parameters, None if size is None else tuple(size))
@@ -95,7 +103,7 @@ class _FixedDraw(Op):
         outputs[1][0] = np.asarray(value, node.outputs[1].dtype)
 
 
-def _fixed(node: Apply, inputs: list[Any]) -> list[Any] | None:
+def _fixed(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if isinstance(node.op, RandomVariable):
         return _FixedDraw(node.op).make_node(*inputs).outputs
     if isinstance(node.op, OpFromGraph) and any(isinstance(x.type, RandomType) for x in inputs):
@@ -106,8 +114,10 @@ def _fixed(node: Apply, inputs: list[Any]) -> list[Any] | None:
 
 
 def on_fixed_draws(
-    inputs: Sequence[Any], outputs: Sequence[Any], replacements: Mapping[Any, Any]
-) -> Callable[[Sequence[Any], Sequence[int]], list[np.ndarray]]:
+    inputs: Sequence[TensorVariable],
+    outputs: Sequence[TensorVariable],
+    replacements: Mapping[TensorVariable, TensorVariable],
+) -> Callable[[Sequence[np.ndarray], Sequence[int]], list[np.ndarray]]:
     """Compile random graphs as a function of the inputs' values and a seed."""
     draw = compile_draws(inputs, substituted(outputs, replacements, _fixed))
     return lambda values, seed: draw(values, (_SALT, *seed))
@@ -123,7 +133,7 @@ class Forward:
         self._draw = on_fixed_draws(list(given.values()), observed, given | others)
         self._natural = flat.evaluator(model.free_RVs, quick=True)
 
-    def __call__(self, theta: np.ndarray, seed: int, count: int) -> Any:
+    def __call__(self, theta: np.ndarray, seed: int, count: int) -> Iterator[list[np.ndarray]]:
         """Yield ``count`` data sets, each a list of arrays. A seed always gives the same draws."""
         values = self._natural(theta)
         for k in range(count):

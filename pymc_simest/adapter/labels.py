@@ -1,7 +1,6 @@
 """What a result reports, and how its numbers get their names and coordinates."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -16,7 +15,7 @@ from pymc_simest.distributions.protocol import given_to
 from pymc_simest.frames.design import IDENTITY, design_behind
 from pymc_simest.graph.values import current_shape, typical_value
 
-Axes = Mapping[str, Mapping[str, Sequence[Any]]]
+Axes = Mapping[str, Mapping[str, Sequence[Hashable]]]
 """By variable, the coordinates of each dimension."""
 
 # A Deterministic with fewer elements is reported even if a length matches the data's by chance.

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort, walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
@@ -53,7 +52,7 @@ def _kind(node: Apply) -> str:
     return type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
 
 
-def _is_affine(node: Apply, varying: set[Any]) -> bool:
+def _is_affine(node: Apply, varying: set[Variable]) -> bool:
     kind, moving = _kind(node), [x for x in node.inputs if x in varying]
     if not all(getattr(x, "dtype", "").startswith("float") for x in (*moving, *node.outputs)):
         return False
@@ -71,14 +70,14 @@ def features_of(
         if _kind(node) not in ("Shape", "Shape_i") and varying.intersection(node.inputs):
             varying.update(node.outputs)
 
-    def passed(v: Any) -> bool:
+    def passed(v: Variable) -> bool:
         return v in varying and v.owner is not None and _is_affine(v.owner, varying)
 
     met = walk(means, lambda v: v.owner.inputs if passed(v) else ())
     return [v for v in met if v in varying and not passed(v)]
 
 
-class Design:
+class LinearMap:
     """A (d, N) mean that is an offset plus data times a vector of features."""
 
     def __init__(self, mean: Callable[[np.ndarray], np.ndarray], size: int) -> None:

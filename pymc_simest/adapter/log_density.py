@@ -43,7 +43,7 @@ def _expanded(
         given.append(variable.type())
         return given[-1]
 
-    def remake(node: Apply, inputs: list[Any]) -> list[Any] | None:
+    def remake(node: Apply, inputs: list[TensorVariable]) -> list[TensorVariable] | None:
         if not isinstance(node.op, LogProbOp):
             return None
         logp = earlier(node.outputs[0])
@@ -111,7 +111,11 @@ class LogDensity(Objective):
         return self._call(self._expanded, theta, anchor)
 
     def _call(
-        self, function: Callable[..., Any], theta: np.ndarray, anchor: np.ndarray, *known: Any
+        self,
+        function: Callable[..., Any],
+        theta: np.ndarray,
+        anchor: np.ndarray,
+        *known: np.ndarray,
     ) -> Any:
         theta, anchor = (np.where(self._held, self._held_at, x) for x in (theta, anchor))
         with np.errstate(all="ignore"):  # a trial step may overflow; the search then backs off

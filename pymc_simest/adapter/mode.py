@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.log_density import LogDensity
+from pymc_simest.annotations import Values
 from pymc_simest.optimize.search import Maximum, maximise
 
 # Beyond this many parameters a dense matrix costs more than it saves.
@@ -39,7 +40,7 @@ def is_isolated(end: Maximum) -> bool:
 
 def find_mode(
     model: pm.Model,
-    start: Any,
+    start: Values | None,
     progressbar: bool,
     log_densities: Sequence[TensorVariable] | None = None,
 ) -> tuple[LogDensity, Maximum] | str:

@@ -63,7 +63,7 @@ class Solution:
     """None if the search did not converge."""
     problems: list[Problem]
     n_iterations: int
-    evidence: dict[str, Any]
+    evidence: dict[str, float | str]
     facts: dict[str, Any] = field(default_factory=dict)
     strength: float = 0.0
     """That of the penalty under which it was found."""

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from pymc_simest._compat import Trace
 from pymc_simest.adapter.flat import element_labels
 from pymc_simest.adapter.results import Estimates, Result
+from pymc_simest.annotations import ByRow, Seed
 from pymc_simest.classical.hypotheses import HypothesisTest, wald
-from pymc_simest.classical.options import ByRow
 from pymc_simest.classical.results import report, storage
 from pymc_simest.classical.results.covariances import check_kind, default_kind
 from pymc_simest.classical.results.fingerprints import compare_outcomes
@@ -86,7 +86,7 @@ class Fit(Estimates):
     loglik_bias: float = np.nan
     loglik_error: float = np.nan
     draws: Mapping[str, int] = field(default_factory=dict)
-    evidence: Mapping[str, Any] = field(default_factory=dict)
+    evidence: Mapping[str, float | str] = field(default_factory=dict)
     j_test: HypothesisTest | None = None
     design_digest: str | None = None
     """For a model from a data frame, what ties the fit to that model."""
@@ -286,7 +286,7 @@ class Fit(Estimates):
         draws: int = 1000,
         *,
         chains: int = 4,
-        random_seed: int | np.random.Generator | None = 0,
+        random_seed: Seed = 0,
     ) -> Trace:
         """Return draws from the estimates' normal approximation, as ``pm.sample`` would.
 

@@ -6,11 +6,11 @@ from typing import Any, Literal
 import numpy as np
 import pymc as pm
 
+from pymc_simest.annotations import ByRow, Seed, Values
 from pymc_simest.classical.estimator import Estimator, Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.maximum import maximum
-from pymc_simest.classical.options import ByRow, Values
 from pymc_simest.classical.results.covariances import Covariances, compressed
 from pymc_simest.graph.draws import Draws
 from pymc_simest.optimize.optimizers import Optimizer
@@ -111,7 +111,7 @@ def fit_msl(
     cluster: ByRow | None = None,
     draws: int | None = None,
     simulation_tolerance: float | None = 0.05,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     include: Sequence[str] = (),
     include_potentials: bool | None = None,
     penalty: float | Literal["auto"] = "auto",

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import Centring, solved_variables
 from pymc_simest.adapter.penalty import Penalty
+from pymc_simest.annotations import ByRow, Seed, Values
 from pymc_simest.classical import singular
 from pymc_simest.classical.diagnosis import named_problem
 from pymc_simest.classical.estimator import Solution, Weighted
@@ -24,7 +25,6 @@ from pymc_simest.classical.moments.reweighted import (
 )
 from pymc_simest.classical.moments.simulated_data import DATA_SETS, DataSets, OwnResiduals
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
-from pymc_simest.classical.options import ByRow, Values
 from pymc_simest.classical.pilot import Piloted
 from pymc_simest.classical.results.covariances import Covariances, compressed
 from pymc_simest.classical.units import Units
@@ -254,7 +254,7 @@ class MSM(Piloted):
                 )
                 problems.append(Problem("simulation error", (name,), message))
         solver = search.solver
-        evidence = {
+        evidence: dict[str, float | str] = {
             "moments": len(solver.value),
             "weighting": search.scheme,
             "slopes": "exact" if solver.jacobian.smooth else "by wide steps",
@@ -377,7 +377,7 @@ def fit_msm(
     cluster: ByRow | None = None,
     draws: int | None = None,
     simulation_tolerance: float | None = 0.05,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     include: Sequence[str] = (),
     include_potentials: bool | None = None,
     penalty: float | Literal["auto"] = "auto",

@@ -8,11 +8,11 @@ import numpy as np
 import pymc as pm
 
 from pymc_simest.adapter.centring import solved_variables
+from pymc_simest.annotations import ByRow, Seed, Values
 from pymc_simest.classical.estimator import Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
-from pymc_simest.classical.options import ByRow, Values
 from pymc_simest.classical.pilot import Piloted
 from pymc_simest.classical.results.covariances import Covariances
 from pymc_simest.errors import FitError, Problem
@@ -140,7 +140,7 @@ class MSS(Piloted):
             solver = Solver(scores, self.flat, pilot.point.theta, free, root, report)
             solved = solver.run(None, self.max_iterations, jumps=bool(scores.parts))
         theta, problems = solver.theta, list(pilot.problems)
-        evidence = {
+        evidence: dict[str, float | str] = {
             "Newton step left, in standard errors": solver.remaining,
             "candidate draws": scores.length,
         }
@@ -195,7 +195,7 @@ def fit_mss(
     cluster: ByRow | None = None,
     draws: int | None = None,
     simulation_tolerance: float | None = 0.05,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     include: Sequence[str] = (),
     include_potentials: bool | None = None,
     penalty: float | Literal["auto"] = "auto",

@@ -6,17 +6,12 @@ from numbers import Real
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from pymc_simest.annotations import ByRow, Seed, Values
 from pymc_simest.classical import singular
 from pymc_simest.classical.results.covariances import check_kind
 from pymc_simest.optimize.optimizers import Optimizer
 from pymc_simest.simulators.toolbox import require_count
-
-Values = Mapping[str, ArrayLike]
-"""Values by a variable's name, or by an element's label."""
-ByRow = ArrayLike | Mapping[str, ArrayLike]
-"""Values for the data's rows or a column's name; or a dict of those by observed variable."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +27,7 @@ class FitOptions:
     cluster: ByRow | None = None
     draws: int | None = None
     simulation_tolerance: float | None = 0.05
-    random_seed: int | np.random.Generator | None = None
+    random_seed: Seed = None
     include: Sequence[str] = ()
     include_potentials: bool | None = None
     penalty: float | Literal["auto"] = "auto"

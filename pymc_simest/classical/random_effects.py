@@ -1,7 +1,6 @@
 """Recognising random effects that were left as free variables."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors, toposort
@@ -15,10 +14,12 @@ from pymc_simest.graph.values import current_shape
 _LARGEST_FACTOR = 10  # the longest axis of a scale, such as a Cholesky factor
 
 
-def _scale_of(rv: TensorVariable, parameters: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+def _scale_of(
+    rv: TensorVariable, parameters: Sequence[TensorVariable], others: Sequence[TensorVariable]
+) -> list[TensorVariable]:
     """Return the free variables that set the spread of ``rv``, in its prior or as a factor."""
 
-    def among(graph: Sequence[Any]) -> list[Any]:
+    def among(graph: Sequence[TensorVariable]) -> list[TensorVariable]:
         upstream = set(ancestors(graph, blockers=[rv, *others]))
         return [x for x in others if x in upstream]
 
@@ -38,7 +39,7 @@ def _scale_of(rv: TensorVariable, parameters: Sequence[Any], others: Sequence[An
     return found
 
 
-def _serves_few(flat: FlatModel, rv: TensorVariable, at: Callable[..., Any]) -> bool:
+def _serves_few(flat: FlatModel, rv: TensorVariable, at: Callable[..., list[np.ndarray]]) -> bool:
     """Say whether an element of ``rv`` moves the parameters of under half of the units."""
     own, base, shares = np.flatnonzero(flat.owners == rv.name), flat.start + 0.1, []
     rows = {

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ class Units:
     def __init__(
         self,
         shapes: Mapping[str, tuple[int, ...]],
-        weights: Any = None,
+        weights: object = None,
         weight_type: str | None = None,
         apart: tuple[str, ...] = (),
     ) -> None:
@@ -61,7 +60,7 @@ class Units:
     def _row(self, name: str, bad: np.ndarray) -> int:
         return int(np.argmax(bad)) // int(np.prod(self.shapes[name][1:]))
 
-    def _spread(self, argument: str, given: Any) -> dict[str, np.ndarray]:
+    def _spread(self, argument: str, given: object) -> dict[str, np.ndarray]:
         """Give each of a variable's terms the entry for its row."""
         names = [name for name in self.shapes if name not in self._apart]
         given = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
@@ -95,12 +94,12 @@ class Units:
         copies = self.weights if self.weight_type == "frequency" else self.weights > 0
         return float(copies @ self.rows())
 
-    def clusters(self, cluster: Any) -> np.ndarray:
+    def clusters(self, cluster: object) -> np.ndarray:
         """Return the units' codes, in a row for each of one or two ways to cluster them."""
         shape = next(iter(self.shapes.values()))
         return np.array([self._codes(x) for x in two_ways(cluster, shape) or [cluster]])
 
-    def _codes(self, cluster: Any) -> np.ndarray:
+    def _codes(self, cluster: object) -> np.ndarray:
         """Return a code for each unit; equal labels in different variables are one cluster."""
         spread = self._spread("cluster", cluster)
         for name, labels in spread.items():

@@ -43,7 +43,10 @@ def msl_finds_the_truth(subject: Subject) -> None:
 
 
 def _agrees_with_msl(subject: Subject, estimator: Callable[..., Fit]) -> None:
-    ours, fit = _free(subject, subject.fit), estimator(subject.model, progressbar=False)
+    ours, fit = (
+        _free(subject, subject.fit),
+        estimator(subject.model, simulation_tolerance=None, progressbar=False),
+    )
     theirs = _free(subject, fit)
     # MSL is efficient, so the gap's variance is the difference of the two. That is itself noisy.
     variance = (theirs["std_error"] ** 2 - ours["std_error"] ** 2).clip(

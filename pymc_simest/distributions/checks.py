@@ -44,7 +44,7 @@ def as_numbers(argument: str, data: object, remedy: str) -> np.ndarray:
             if any(kind.name == "category" for kind in np.atleast_1d(data.dtypes)):
                 raise TypeError("categories are labels")
             return data.to_numpy(dtype=float, na_value=np.nan)
-        array = np.ma.asarray(data)
+        array: np.ndarray = np.ma.asarray(data)
         if array.dtype.kind in "USMmc":
             raise TypeError("not real numbers")
         return np.ma.filled(array.astype(float), np.nan)

@@ -19,8 +19,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.type import TensorType
 
+from pymc_simest.annotations import FilePath
 from pymc_simest.distributions.protocol import OutcomeRV
 
 FORMAT, VERSION = "pymc_simest.checkpoint", 1
@@ -31,11 +33,11 @@ _VERIFIED, _AGREEMENT = 3, 2e-3
 _INSTALLED = "pymc_simest", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "arviz"
 
 
-def _graph(outputs: list[Any]) -> list[str]:
+def _graph(outputs: list[TensorVariable]) -> list[str]:
     """Digest each variable from its Op and its inputs, so that merged copies change nothing."""
-    known: dict[Any, str] = {}
+    known: dict[Variable, str] = {}
 
-    def of(v: Any) -> str:
+    def of(v: Variable) -> str:
         if v not in known:
             stored = isinstance(v.type, TensorType) and isinstance(v, Constant | SharedVariable)
             value = stored and np.asarray(v.data if isinstance(v, Constant) else v.get_value())
@@ -100,7 +102,7 @@ def _parts(x: Any) -> Any:
     return None
 
 
-def _pieces(x: Any, path: tuple[int, ...]) -> Iterator[bytes]:
+def _pieces(x: object, path: tuple[int, ...]) -> Iterator[bytes]:
     if id(x) in path:  # a function that calls itself
         return
     if isinstance(x, np.ndarray) and x.dtype != object:
@@ -114,7 +116,7 @@ def _pieces(x: Any, path: tuple[int, ...]) -> Iterator[bytes]:
         yield re.sub(r"0x[0-9a-fA-F]+", "", repr(x)).encode() + b","
 
 
-def fingerprint(x: Any) -> str:
+def fingerprint(x: object) -> str:
     """Return a digest of models, functions and data that is the same in every process."""
     digest = hashlib.sha256()
     for piece in _pieces(x, ()):
@@ -128,7 +130,9 @@ class Checkpoint:
     ``redo`` runs one replication. It verifies a file whose fingerprints are of another edition.
     """
 
-    def __init__(self, path: Any, parts: Mapping[str, Any], redo: Callable[[int], object]) -> None:
+    def __init__(
+        self, path: FilePath, parts: Mapping[str, object], redo: Callable[[int], object]
+    ) -> None:
         self.path, self.records = Path(path).expanduser(), {}  # type: ignore[var-annotated]
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise FileNotFoundError(
@@ -196,7 +200,7 @@ class Checkpoint:
             file.flush()
             os.fsync(file.fileno())
 
-    def add(self, replication: int, record: Any) -> None:
+    def add(self, replication: int, record: object) -> None:
         """Put a finished replication on the disk."""
         entry = {
             "replication": replication,
@@ -222,5 +226,5 @@ def _agree(old: object, new: object) -> bool:
     return _agree([old], [new]) if isinstance(old, float) and isinstance(new, float) else old == new
 
 
-def _digest(replication: int, record: Any) -> str:
+def _digest(replication: int, record: object) -> str:
     return hashlib.sha256(json.dumps([replication, record]).encode()).hexdigest()[:16]

@@ -10,9 +10,12 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from pymc_simest._compat import begin_chain, group_of, observed_variables
+from pymc_simest._compat import Trace, begin_chain, group_of, observed_variables
 from pymc_simest.adapter.flat import FlatModel, axes_of, joined
 from pymc_simest.adapter.labels import (
     all_labels,
@@ -22,6 +25,7 @@ from pymc_simest.adapter.labels import (
     reported_variables,
 )
 from pymc_simest.adapter.mode import Posterior, is_isolated
+from pymc_simest.annotations import Values
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.msl import MSL, fit_msl
 from pymc_simest.classical.msm import MSM, fit_msm
@@ -36,14 +40,14 @@ from pymc_simest.steps.nuts import guided_nuts
 from pymc_simest.steps.routes import sample
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
-_CLASSES = {fit_msl: MSL, fit_msm: MSM, fit_mss: MSS}
+_CLASSES: dict[Callable, Callable] = {fit_msl: MSL, fit_msm: MSM, fit_mss: MSS}
 _MOST_R_HAT = 1.1
 
 
 class Truth:
     """A model at known values of its free variables, or of Deterministics that stand for some."""
 
-    def __init__(self, model: pm.Model, values: Mapping[str, Any]) -> None:
+    def __init__(self, model: pm.Model, values: Values) -> None:
         known = {v.name: v for v in (*model.free_RVs, *model.deterministics)}
         if unknown := [name for name in values if name not in known]:
             raise ValueError(f"truth has {unknown}; the model's variables are {list(known)}.")
@@ -66,7 +70,7 @@ class Truth:
             )
         self._draw = compile_draws([], substituted(observed, self.given))
 
-    def _lacking(self, outputs: list[Any]) -> list[str]:
+    def _lacking(self, outputs: list[TensorVariable]) -> list[str]:
         upstream = set(ancestors(outputs, blockers=[*self.given, *self.model.free_RVs]))
         return [v.name for v in self.model.free_RVs if v in upstream and v not in self.given]
 
@@ -98,7 +102,7 @@ class _Chains:
     def __init__(
         self,
         model: pm.Model,
-        step: Callable[..., Any] | None = None,
+        step: Callable[..., BlockedStep] | None = None,
         draws: int = 1000,
         tune: int = 500,
         chains: int = 2,
@@ -125,7 +129,7 @@ class _Chains:
         elif left := [v.name for v in model.value_vars if v not in self.step.vars]:
             raise ValueError(f"step does not move {left}. Pass a function that calls pm.sample.")
 
-    def __call__(self, seed: int) -> Any:
+    def __call__(self, seed: int) -> Trace:
         (chains, tune, draws), flat, rng = self.counts, self.flat, np.random.default_rng(seed)
         step, starts = self.step, [flat.to_point(flat.start)] * chains
         if step is None:
@@ -187,7 +191,13 @@ def _judged(result: object, names: list[str], level: float) -> tuple[pd.DataFram
 class Fitter:
     """One estimator, on a private model whose outcomes can be replaced."""
 
-    def __init__(self, estimator: Any, model: pm.Model, ready: dict[Any, Any], brief: bool) -> None:
+    def __init__(
+        self,
+        estimator: Callable[..., object],
+        model: pm.Model,
+        ready: dict[pm.Model, dict[str, SharedVariable]],
+        brief: bool,
+    ) -> None:
         function, options = estimator, {}
         if isinstance(estimator, partial) and not estimator.args:
             function, options = estimator.func, dict(estimator.keywords)
@@ -210,7 +220,7 @@ class Fitter:
             quiet = {k: x for k, x in {"progressbar": False, "cores": 1}.items() if k in known}
             self.run = partial(self._call, partial(function, **quiet | options), known)
 
-    def _call(self, function: Callable[..., Any], known: Mapping[str, Any], seed: int) -> Any:
+    def _call(self, function: Callable[..., object], known: Mapping[str, Any], seed: int) -> Any:
         seeded = {"random_seed": seed % 2**32} if "random_seed" in known else {}
         data = (
             {"data": {k: x.get_value() for k, x in self.containers.items()}}

@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import walk
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_simest._compat import observed_variables
+from pymc_simest.annotations import FilePath, Seed, Workers
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitWarning
 from pymc_simest.executors import check_executor, run_tasks
@@ -32,7 +35,7 @@ _HEAVY = 2.0  # an sd over that which the outer deciles imply; a Cauchy's is abo
 _ONE_AT_A_TIME = threading.RLock()  # PyTensor's settings and the warnings' filters are global
 
 
-def with_own_data(model: pm.Model) -> dict[str, Any]:
+def with_own_data(model: pm.Model) -> dict[str, SharedVariable]:
     """Give a private copy of a model containers for its outcomes, and return them by name."""
     by_name = {}
     for rv in observed_variables(model):
@@ -50,7 +53,7 @@ def with_own_data(model: pm.Model) -> dict[str, Any]:
 def warn_of_fed_outcomes(model: pm.Model) -> None:
     """Warn if a container of outcomes is also a covariate, which simulation leaves as it is."""
 
-    def inputs(v: Any) -> list[Any]:
+    def inputs(v: Variable) -> list[Variable]:
         stop = not v.owner or v in model.basic_RVs or isinstance(v.owner.op, Shape | Shape_i)
         return [] if stop else v.owner.inputs
 
@@ -96,11 +99,11 @@ class _Experiment:
 
 def replicate(
     build: Callable[[], Callable[[np.random.Generator], Record]],
-    parts: Mapping[str, Any],
+    parts: Mapping[str, object],
     replications: int,
-    random_seed: Any,
-    executor: Any,
-    checkpoint: Any,
+    random_seed: Seed,
+    executor: Workers,
+    checkpoint: FilePath | None,
     progressbar: bool,
 ) -> list[Record]:
     """Return every replication's record. ``parts`` are all that the records depend on."""
@@ -137,7 +140,7 @@ def failures_in(records: Sequence[Record], consequence: str) -> pd.DataFrame:
     return table
 
 
-def heavy_tailed(values: pd.DataFrame) -> list[Any]:
+def heavy_tailed(values: pd.DataFrame) -> list:
     """List the columns whose spread comes from a few wild values (Stern 1999, section 1.3)."""
     values = values.loc[:, values.count() >= 20]
     middle = (values.quantile(0.9) - values.quantile(0.1)) / 2.563

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.compile import SharedVariable
 
 from pymc_simest.adapter.labels import observed_data
+from pymc_simest.annotations import ByRow, FilePath, Seed, Workers
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import critical_value, readings_in
 from pymc_simest.errors import FitWarning, listed
@@ -33,12 +35,12 @@ class _Plan:
     """How a fit was made, and its estimates."""
 
     model: pm.Model
-    estimator: Any
+    estimator: type
     options: dict[str, Any]
     values: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, argument: str, fit: Any) -> "_Plan":
+    def of(cls, argument: str, fit: Fit) -> "_Plan":
         if not isinstance(fit, Fit):
             raise TypeError(f"{argument} must be a Fit; got {type(fit).__name__}.")
         if not fit.converged:
@@ -65,7 +67,9 @@ class _Plan:
             dict(zip((v.name for v in flat.model.free_RVs), values, strict=True)),
         )
 
-    def fitter(self, ready: dict[Any, Any], brief: bool, **changes: Any) -> Fitter:
+    def fitter(
+        self, ready: dict[pm.Model, dict[str, SharedVariable]], brief: bool, **changes: Any
+    ) -> Fitter:
         return Fitter(partial(self.estimator, **self.options | changes), self.model, ready, brief)
 
     def require_simulable(self, weight_type: str | None) -> None:
@@ -158,7 +162,7 @@ def _resampled(
 
 
 def _bootstrap(
-    prepare: Callable[..., Any], *arguments: Any
+    prepare: Callable[..., Callable[[np.random.Generator], Fitter]], *arguments: Any
 ) -> Callable[[np.random.Generator], Record]:
     prepared = prepare(*arguments)
 
@@ -174,10 +178,10 @@ def bootstrap(
     replications: int = 499,
     *,
     kind: str | None = None,
-    cluster: Any = None,
-    random_seed: Any = 0,
-    executor: Any = None,
-    checkpoint: Any = None,
+    cluster: ByRow | None = None,
+    random_seed: Seed = 0,
+    executor: Workers = None,
+    checkpoint: FilePath | None = None,
     progressbar: bool = True,
 ) -> Bootstrap:
     """Repeat a fit, with its options, on simulated or resampled data and new simulation draws.
@@ -216,8 +220,8 @@ def bootstrap(
                 "The fit has too few independent units to resample, or Potentials. Use "
                 "kind='parametric'."
             )
-        cluster = in_model_order(plan.model, "cluster", own if cluster is None else cluster)
-        codes, *other = units.clusters(cluster) if kind == "cluster" else [None]
+        labels = in_model_order(plan.model, "cluster", own if cluster is None else cluster)
+        codes, *other = units.clusters(labels) if kind == "cluster" else [None]
         if other:
             raise ValueError(
                 "The bootstrap draws clusters in one way, but cluster has two. Pass one of them "
@@ -299,9 +303,9 @@ def monte_carlo_test(
     replications: int = 199,
     *,
     statistic: Callable[..., float] | None = None,
-    random_seed: Any = 0,
-    executor: Any = None,
-    checkpoint: Any = None,
+    random_seed: Seed = 0,
+    executor: Workers = None,
+    checkpoint: FilePath | None = None,
     progressbar: bool = True,
 ) -> MonteCarloTest:
     """Rank a statistic among its values on data simulated at the ``null`` fit.

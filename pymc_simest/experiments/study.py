@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import xarray as xr
 
 from pymc_simest.adapter.flat import FlatModel, check_data
 from pymc_simest.adapter.results import as_result
+from pymc_simest.annotations import FilePath, Seed, Values, Workers
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import critical_value
 from pymc_simest.errors import FitWarning, listed
@@ -25,6 +26,9 @@ from pymc_simest.experiments.replications import (
     warn_of_fed_outcomes,
 )
 from pymc_simest.reporting.plots import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -100,7 +104,7 @@ class MonteCarlo:
         }
         return pd.DataFrame(columns)
 
-    def plot(self, labels: list[str] | None = None) -> Any:
+    def plot(self, labels: list[str] | None = None) -> "Figure":
         """Draw the estimates' distributions against the truth, and the statistics' histograms."""
         labels = self._readable() if labels is None else labels
         if len(labels) > 40:
@@ -112,9 +116,13 @@ class MonteCarlo:
         for axis, label in zip(axes, labels, strict=False):
             columns = [x[~np.isnan(x)] for x in estimates.sel(label=label).values.T]
             axis.axvline(self.truth[label], color="C1", linewidth=1)
-            lines = {"medianprops": {"color": "C0"}, "flierprops": {"markersize": 2}}
+            lines: dict = {"medianprops": {"color": "C0"}, "flierprops": {"markersize": 2}}
             axis.boxplot(
-                columns, orientation="horizontal", whis=(2.5, 97.5), tick_labels=names, **lines
+                columns,
+                orientation="horizontal",
+                whis=(2.5, 97.5),
+                tick_labels=list(names),
+                **lines,
             )
             axis.set(title=label, ylim=(len(names) + 0.6, 0.4))
         for axis, (name, values) in zip(axes[len(labels) :], self.statistics.items(), strict=False):
@@ -165,16 +173,16 @@ def _experiment(
 
 
 def monte_carlo(
-    truth: Any,
-    estimators: Mapping[str, Callable[..., Any]],
+    truth: Values | Fit,
+    estimators: Mapping[str, Callable[..., object]],
     replications: int = 200,
     *,
     statistics: Mapping[str, Callable[[dict[str, Any]], float]] | None = None,
-    data: Callable[[np.random.Generator], Mapping[str, Any]] | None = None,
+    data: Callable[[np.random.Generator], Values] | None = None,
     level: float = 0.95,
-    random_seed: Any = 0,
-    executor: Any = None,
-    checkpoint: Any = None,
+    random_seed: Seed = 0,
+    executor: Workers = None,
+    checkpoint: FilePath | None = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
 ) -> MonteCarlo:

@@ -92,7 +92,9 @@ class ChoiceRows(Reader):
         if self.is_wide:
             found = wide.stubs(table.columns, self.alternatives)
             used = {x: found.get(x, {}) for x in self.stubs if x != self.available}
-            labels = [x for x in wide.strays(table.columns, used) if x not in self._strays]
+            labels: list[Hashable] = [
+                x for x in wide.strays(table.columns, used) if x not in self._strays
+            ]
         else:
             [column] = tables.require_columns(table, "The model", self.alternative)
             labels = tables.levels_of(table[column])

@@ -1,7 +1,6 @@
 """Any batch of units as the single leading axis that the kernels read."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
@@ -15,7 +14,7 @@ class Batch:
 
     def __init__(self, *parts: tuple[TensorVariable, int]) -> None:
         ndim = max(x.ndim - core for x, core in parts)
-        self.shape: list[Any] = [1] * ndim
+        self.shape: list[int | TensorVariable] = [1] * ndim
         for x, core in reversed(parts):
             for k in range(x.ndim - core):
                 if not x.type.broadcastable[k]:

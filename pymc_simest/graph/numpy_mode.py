@@ -9,6 +9,7 @@ import pytensor
 from pymc.pytensorf import compile as pymc_compile
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
@@ -23,7 +24,7 @@ from scipy import special
 from pymc_simest.graph.values import substituted
 
 # Without C, PyTensor would call Python once for each element of these.
-_ON_ARRAYS: dict[type, Callable[..., Any]] = {
+_ON_ARRAYS: dict[type, Callable] = {
     basic.Add: lambda *terms: reduce(np.add, terms),
     basic.Mul: lambda *factors: reduce(np.multiply, factors),
     basic.Cast: np.array,
@@ -44,10 +45,10 @@ class _OnArrays(Op):
     def __init__(self, elemwise: Elemwise) -> None:
         self.elemwise = elemwise
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [self.elemwise(*inputs).type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         Elemwise._check_runtime_broadcast(node, inputs)
         function, dtype = _ON_ARRAYS[type(self.elemwise.scalar_op)], node.outputs[0].dtype
         with np.errstate(all="ignore"):
@@ -56,7 +57,7 @@ class _OnArrays(Op):
 
 
 @node_rewriter([Elemwise])
-def _use_arrays(fgraph: Any, node: Apply) -> list[Any] | None:
+def _use_arrays(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     kind = type(node.op.scalar_op)
     if kind not in _ON_ARRAYS or (kind in (basic.Add, basic.Mul) and len(node.inputs) <= 2):
         return None
@@ -74,7 +75,10 @@ def numpy_mode(rewrite: bool = True) -> Mode:
 
 
 def compile_to_numpy(
-    inputs: Sequence[TensorVariable], outputs: Any, rewrite: bool = True, **options: Any
+    inputs: Sequence[TensorVariable],
+    outputs: TensorVariable | Sequence[TensorVariable],
+    rewrite: bool = True,
+    **options: Any,
 ) -> Callable[..., Any]:
     """Make a function of NumPy calls. Without ``rewrite`` it is made faster, and runs slower."""
     options = {"on_unused_input": "ignore", "mode": numpy_mode(rewrite), **options}
@@ -84,7 +88,7 @@ def compile_to_numpy(
 
 def compile_draws(
     inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
-) -> Callable[[Sequence[Any], Sequence[int]], list[np.ndarray]]:
+) -> Callable[[Sequence[np.ndarray], Sequence[int]], list[np.ndarray]]:
     """Make a function of the inputs' values and a seed; a seed always gives the same draws."""
     rngs = {
         v: v.type() for v in ancestors(outputs) if not v.owner and isinstance(v.type, RandomType)

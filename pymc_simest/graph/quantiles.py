@@ -1,16 +1,18 @@
 """Fixed uniforms for each unit, and their differentiable maps to a latent distribution."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.math import BetaIncInv, GammaIncCInv, GammaIncInv
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_simest.graph.kernel_op import DRAWS, KernelOp
 from pymc_simest.graph.values import held
@@ -29,13 +31,18 @@ class UnitUniforms(KernelOp):
     def most_draws(self, cells: float) -> float:
         return min(2**21, 2**23 / cells)  # every cell's draws are in memory at once
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, self.tensors(inputs), [pt.dtensor3(), pt.dmatrix()])
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False, False] for _ in node.inputs]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         return [DisconnectedType()() for _ in inputs]
 
 
@@ -44,7 +51,9 @@ def normal_quantile(uniform: TensorVariable) -> TensorVariable:
     return -np.sqrt(2) * pt.erfcinv(2 * uniform)
 
 
-def _student(uniform: TensorVariable, nu: Any, mu: Any, sigma: Any) -> tuple[Any, Any]:
+def _student(
+    uniform: TensorVariable, nu: TensorVariable, mu: TensorVariable, sigma: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
     """Map z to t with log(1 + t^2 / nu) = z^2 / nu, and weigh it so that t is exactly Student's.
 
     The true quantile function takes a hundred times as long, and has no derivative in nu.
@@ -70,7 +79,7 @@ def _with_shape_gradients(quantile: TensorVariable) -> TensorVariable:
     """Give inverse incomplete gamma and beta functions the derivatives that PyTensor lacks."""
     replacements = {}
     for variable in ancestors([quantile]):
-        op: Any = variable.owner.op if variable.owner else None
+        op: Elemwise = variable.owner.op if variable.owner else None
         if isinstance(getattr(op, "scalar_op", None), BetaIncInv | GammaIncInv | GammaIncCInv):
             *shapes, p = variable.owner.inputs
             fixed = [held(a.astype("float64")) for a in shapes]
@@ -83,7 +92,9 @@ def _with_shape_gradients(quantile: TensorVariable) -> TensorVariable:
     return graph_replace(quantile.copy(), replacements) if replacements else quantile
 
 
-def from_uniforms(name: str, rv: TensorVariable, uniform: TensorVariable) -> tuple[Any, Any]:
+def from_uniforms(
+    name: str, rv: TensorVariable, uniform: TensorVariable
+) -> tuple[TensorVariable, TensorVariable | None]:
     """Return draws of ``rv`` from uniforms of its shape, and their log-weights or None.
 
     Invalid parameters give NaN, or fail a check.

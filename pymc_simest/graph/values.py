@@ -1,7 +1,6 @@
 """Looking at the data inside a PyTensor graph, without compiling anything."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -11,7 +10,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.scalar.basic import Cast, UnaryScalarOp, as_scalar
@@ -25,16 +24,23 @@ class _Held(UnaryScalarOp):
 
     nfunc_spec = ("positive", 1, 1)
 
-    def make_node(self, x: Any) -> Apply:
+    def make_node(self, x: TensorVariable) -> Apply:
         return Apply(self, [x := as_scalar(x)], [x.type()])
 
-    def impl(self, x: Any) -> Any:
+    def impl(self, x: float) -> float:
         return x
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False]]
 
-    def c_code(self, node: Apply, name: str, inputs: Any, outputs: Any, sub: Any) -> str:
+    def c_code(
+        self,
+        node: Apply,
+        name: str,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        sub: Mapping[str, str],
+    ) -> str:
         return f"{outputs[0]} = {inputs[0]};"
 
     def c_code_cache_version(self) -> tuple[int]:
@@ -44,12 +50,12 @@ class _Held(UnaryScalarOp):
 held = Elemwise(_Held())
 
 
-def is_random(variable: Any) -> bool:
+def is_random(variable: Variable) -> bool:
     """Say whether a variable is itself a distribution's draw."""
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
 
 
-def _is_stored(variable: Any) -> bool:
+def _is_stored(variable: Variable) -> bool:
     return isinstance(variable, Constant | SharedVariable)
 
 
@@ -77,10 +83,12 @@ def unwrapped(x: TensorVariable) -> TensorVariable:
 
 
 def substituted(
-    outputs: Sequence[Any],
-    replacements: Mapping[Any, Any],
-    remake: Callable[[Apply, list[Any]], Sequence[Any] | None] = lambda node, inputs: None,
-) -> list[Any]:
+    outputs: Sequence[Variable],
+    replacements: Mapping[Variable, Variable],
+    remake: Callable[[Apply, list[Variable]], Sequence[Variable] | None] = lambda node, inputs: (
+        None
+    ),
+) -> list[Variable]:
     """Replace variables in graphs. PyTensor 2's own way fails if one lies behind another.
 
     ``remake`` sees each node with its new inputs, and may return outputs to take its place.
@@ -102,14 +110,14 @@ def containers(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
     return [v for v in stored if isinstance(v.type, TensorType)]
 
 
-def _upstream(variable: TensorVariable, stop: Any) -> list[Any]:
+def _upstream(variable: TensorVariable, stop: Callable[[Variable], bool]) -> list[Variable]:
     """List the variables met on the way up a graph, not passing those where ``stop`` holds."""
     return list(walk([variable], lambda v: v.owner.inputs if v.owner and not stop(v) else ()))
 
 
-def _at_support(variable: TensorVariable, keep: Any = None) -> TensorVariable:
+def _at_support(variable: TensorVariable, keep: Variable | None = None) -> TensorVariable:
     # A support point may mention its own variable, for the shape; `keep` ends that recursion.
-    def replaced(v: Any) -> bool:
+    def replaced(v: Variable) -> bool:
         return is_random(v) and v is not keep
 
     random = filter(replaced, _upstream(variable, replaced))

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_simest._compat import Trace, pyplot
 from pymc_simest.adapter.labels import Axes, all_labels, as_dataset, as_posterior
 from pymc_simest.adapter.results import Estimates, Result, as_result
+from pymc_simest.annotations import Seed
 from pymc_simest.errors import Problem
 from pymc_simest.importance.sums import BINS, PAIR_BINS, WEIGHT_EDGES, Sums, pair_sums
 from pymc_simest.importance.target import by_draw
@@ -207,7 +208,7 @@ class ImportanceSample(Estimates):
         draws: int = 1000,
         *,
         chains: int = 4,
-        random_seed: int | np.random.Generator | None = 0,
+        random_seed: Seed = 0,
     ) -> Trace:
         """Resample the draws by their weights, and return them as ``pm.sample`` would.
 

@@ -16,6 +16,7 @@ from pymc_simest.adapter.flat import FlatModel, check_data, check_start, initial
 from pymc_simest.adapter.labels import all_labels, as_dataset, names_in, observed_data
 from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_noise
+from pymc_simest.annotations import Seed
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitError, FitWarning, Problem, listed
 from pymc_simest.frames.design import design_digest, design_identity
@@ -189,7 +190,7 @@ def importance_sample(
     start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     n_starts: int = 6,
     include: Sequence[str] = (),
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
 ) -> ImportanceSample:

@@ -1,14 +1,14 @@
 """Classical fits and posteriors side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_simest._compat import group_of, pyplot
+from pymc_simest._compat import Trace, group_of, pyplot
 from pymc_simest.adapter.flat import element_labels
 from pymc_simest.adapter.results import Estimates, as_result
 from pymc_simest.classical.fit import Fit
@@ -18,6 +18,9 @@ from pymc_simest.classical.results.summaries import (
     replaced_by_readings,
 )
 from pymc_simest.importance.result import ImportanceSample
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
 
@@ -31,7 +34,7 @@ def _variables(name: str, result: object) -> list[str]:
     )
 
 
-def posterior_table(posterior: Any, names: Sequence[str], level: float) -> pd.DataFrame:
+def posterior_table(posterior: xr.Dataset, names: Sequence[str], level: float) -> pd.DataFrame:
     """Return a posterior's means, sds, Monte Carlo errors and intervals."""
     labels, rows = [], []
     for name in names:
@@ -45,7 +48,10 @@ def posterior_table(posterior: Any, names: Sequence[str], level: float) -> pd.Da
 
 
 def compare_fits(
-    fits: Mapping[str, Any], var_names: str | Sequence[str] | None = None, *, level: float = 0.95
+    fits: Mapping[str, Estimates | Trace],
+    var_names: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """Tabulate any mix of fits and posteriors, with a column for each fit and statistic.
 
@@ -79,7 +85,7 @@ def compare_fits(
             table = result.summary(own, level=level).set_axis(_COLUMNS, axis=1)
             tables[name] = table if own else table[:0]
         elif not isinstance(result, Fit):
-            tables[name] = posterior_table(result.posterior, own, level)
+            tables[name] = posterior_table(xr.Dataset(as_result(result).values), own, level)
         else:
             table = result.summary(own, level=level)[_COLUMNS]
             tables[name if result.converged else f"{name} (not converged)"] = (
@@ -94,7 +100,7 @@ def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return table[~constant]
 
 
-def _readings_table(result: Any, level: float) -> tuple[pd.DataFrame, list[str]]:
+def _readings_table(result: Estimates | Trace, level: float) -> tuple[pd.DataFrame, list[str]]:
     """Return a result's standard deviations and correlations, and the labels that they replace."""
     if isinstance(result, Fit):
         values, table = result.params, result.table(level=level)[_COLUMNS]
@@ -107,7 +113,7 @@ def _readings_table(result: Any, level: float) -> tuple[pd.DataFrame, list[str]]
             return table, replaced
         table = pd.DataFrame(columns=_COLUMNS)  # they cannot be had without the draws
     else:
-        draws = xr.Dataset(dict(result.posterior.data_vars)).transpose("chain", "draw", ...)
+        draws = xr.Dataset(as_result(result).values).transpose("chain", "draw", ...)
         values = draws.isel(chain=0, draw=0)
         own = {
             x.label: (("chain", "draw"), x.of(draws[x.source].values)) for x in readings_in(values)
@@ -121,7 +127,9 @@ def _readings_table(result: Any, level: float) -> tuple[pd.DataFrame, list[str]]
     ]
 
 
-def _readable(table: pd.DataFrame, results: Sequence[Any], level: float) -> pd.DataFrame:
+def _readable(
+    table: pd.DataFrame, results: Sequence[Estimates | Trace], level: float
+) -> pd.DataFrame:
     """Put standard deviations and correlations in the place of matrices and their coordinates."""
     tables, found = {}, [_readings_table(result, level) for result in results]
     replaced = [label for _, labels in found for label in labels]
@@ -132,8 +140,11 @@ def _readable(table: pd.DataFrame, results: Sequence[Any], level: float) -> pd.D
 
 
 def plot_fits(
-    fits: Mapping[str, Any], var_names: str | Sequence[str] | None = None, *, level: float = 0.95
-) -> Any:
+    fits: Mapping[str, Estimates | Trace],
+    var_names: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+) -> "Figure":
     """Draw a forest plot of :func:`compare_fits`, and return the matplotlib figure.
 
     Each parameter has its own scale. A thin line is the interval, and a thick one two

@@ -1,8 +1,8 @@
 """Each unit's latent variables given its data, and the health of its importance weights."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -54,7 +54,7 @@ def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray
     """Give an array the units' coordinates, and any others that the distribution knows."""
     shape = np.asarray(typical_value(model.rvs_to_values[rv])).shape
     op = rv.owner.op
-    data: list[Any] = list(axes_of(model, rv.name, shape).items())
+    data: list[tuple[str, Sequence]] = list(axes_of(model, rv.name, shape).items())
     like = op.labelled_like(name, given_to(rv))
     axes = data if isinstance(like, str) else data[: len(shape) - op.ndim_supp]
     if isinstance(like, TensorVariable) and like.name in model.named_vars_to_dims:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,12 @@ from pymc_simest.errors import FitWarning
 from pymc_simest.reporting.effects import predictions
 from pymc_simest.reporting.predictor import Predictor
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+
+def panels(count: int, size: tuple[float, float], **options: Any) -> tuple["Figure", list["Axes"]]:
     """Return a figure with so many panels of this size, and its axes."""
     columns = count if count <= 4 else 3
     rows = -(-count // columns)
@@ -31,7 +35,7 @@ def panels(count: int, size: tuple[float, float], **options: Any) -> tuple[Any, 
     return figure, list(axes.flat)
 
 
-def plot_effects(table: pd.DataFrame) -> Any:
+def plot_effects(table: pd.DataFrame) -> "Figure":
     """Draw a table from ``marginal_effects``, ``elasticities``, ``shares`` or the like.
 
     Each variable has a panel with its own scale.
@@ -62,7 +66,7 @@ def plot_effects(table: pd.DataFrame) -> Any:
     return figure
 
 
-def plot_correlation(result: AnyResult, var_name: str | None = None) -> Any:
+def plot_correlation(result: AnyResult, var_name: str | None = None) -> "Figure":
     """Draw the correlations of a covariance matrix, at a fit or as posterior means.
 
     The default is the first of ``cov``, ``corr`` and ``cov_within``. A probit's base has no
@@ -85,11 +89,13 @@ def plot_correlation(result: AnyResult, var_name: str | None = None) -> Any:
         )
     axis.set_xticks(range(size), labels[kept], rotation=45, ha="right")
     axis.set_yticks(range(size), labels[kept])
-    axis.set_title(name if kept.all() else f"{name}: differences from {labels[~kept][0]}")
+    axis.set_title(str(name) if kept.all() else f"{name}: differences from {labels[~kept][0]}")
     return figure
 
 
-def plot_calibration(result: AnyResult, *, bins: int = 8, model: pm.Model | None = None) -> Any:
+def plot_calibration(
+    result: AnyResult, *, bins: int = 8, model: pm.Model | None = None
+) -> "Figure":
     """Draw observed against predicted outcomes, in groups of cases with like predictions.
 
     The bars are two standard errors of a group's mean, were its cases independent: from the
@@ -125,7 +131,7 @@ def plot_simulation_error(
     *,
     estimator: Callable[..., Fit] = fit_msl,
     **options: Any,
-) -> Any:
+) -> "Figure":
     """Fit with each number of draws; draw the simulation errors, and how far the estimates move.
 
     Both are shares of the standard errors, with a line for each parameter. ``options`` go to the

@@ -3,23 +3,24 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.replace import vectorize_graph
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
+from pymc_simest.annotations import Seed
 from pymc_simest.distributions import checks
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import is_data, substituted
-from pymc_simest.simulators.toolbox import draw_from
+from pymc_simest.simulators.toolbox import Frozen, draw_from
 
 _CELLS = 2**15  # periods times paths in one call
 
 
-def finite_array(argument: str, value: Any) -> np.ndarray:
+def finite_array(argument: str, value: ArrayLike) -> np.ndarray:
     """Return finite numbers."""
     array = checks.as_numbers(argument, value, "Give a number, or a vector of them.")
     if not array.size or not np.isfinite(array).all():
@@ -27,7 +28,13 @@ def finite_array(argument: str, value: Any) -> np.ndarray:
     return array
 
 
-def _traced(argument: str, function: Any, shape: Any, *given: Any, **named: Any) -> TensorVariable:
+def _traced(
+    argument: str,
+    function: Callable,
+    shape: tuple[int, ...] | None,
+    *given: TensorVariable,
+    **named: TensorVariable,
+) -> TensorVariable:
     """Call a user's function on one path's symbols, and require a result of this shape."""
     try:
         inspect.signature(function).bind(*given, **named)
@@ -50,7 +57,9 @@ def _traced(argument: str, function: Any, shape: Any, *given: Any, **named: Any)
     return pt.specify_shape(result, shape).astype("float64")
 
 
-def _over_paths(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+def _over_paths(
+    inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]
+) -> Callable[..., list[np.ndarray]]:
     """Compile graphs of one path for arrays with a first axis over paths."""
     batched = [pt.tensor(dtype="float64", shape=(None, *x.type.shape)) for x in inputs]
     results = vectorize_graph([x.copy() for x in outputs], dict(zip(inputs, batched, strict=True)))
@@ -61,7 +70,7 @@ def _over_paths(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., 
     return compile_to_numpy(batched, results, trust_input=True)
 
 
-def _slopes(value: TensorVariable, wrt: Sequence[Any]) -> list[TensorVariable]:
+def _slopes(value: TensorVariable, wrt: Sequence[TensorVariable]) -> list[TensorVariable]:
     """Return (entries of the value, entries of each variable) Jacobians."""
     options = {"disconnected_inputs": "ignore", "return_disconnected": "zero"}
     rows = [
@@ -76,14 +85,14 @@ class Programme:
 
     def __init__(
         self,
-        reward: Callable[..., Any],
-        shocks: Callable[..., Any],
-        rule: Callable[..., Any],
-        feasible: Callable[..., Any] | None,
+        reward: Callable[..., TensorLike],
+        shocks: Callable[..., TensorLike],
+        rule: Callable[..., TensorLike],
+        feasible: Callable[..., TensorLike] | None,
         shapes: Mapping[str, tuple[int, ...]],
         state: np.ndarray,
         shock: np.ndarray,
-        innovations: Any,
+        innovations: Frozen,
     ) -> None:
         self.state, self.shock, self.innovations = state, shock, innovations
         sizes = [math.prod(shape) for shape in shapes.values()]
@@ -132,7 +141,7 @@ class Programme:
             slopes = [*_slopes(choice, [x, psi]), *_slopes(gain, [x, after])]
             self._slopes = _over_paths([x, after, z, boost, psi], slopes)
 
-    def shock_paths(self, periods: int, paths: int, antithetic: bool, seed: Any) -> np.ndarray:
+    def shock_paths(self, periods: int, paths: int, antithetic: bool, seed: Seed) -> np.ndarray:
         """Return z from period 0 on. Antithetic partners are half the paths apart."""
         noise = draw_from("innovations", self.innovations, periods * paths, antithetic, seed)
         noise = np.swapaxes(noise.reshape(paths, periods, *noise.shape[1:]), 0, 1)
@@ -163,7 +172,7 @@ class Programme:
         return x
 
     def _by_period(
-        self, function: Any, x: np.ndarray, z: np.ndarray, *fixed: Any
+        self, function: Callable, x: np.ndarray, z: np.ndarray, *fixed: ArrayLike
     ) -> list[np.ndarray]:
         step, parts = max(_CELLS // z.shape[1], 1), []
         for t in range(0, len(z), step):

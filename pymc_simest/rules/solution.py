@@ -1,14 +1,15 @@
 """A solved rule: its parameters, its value, and its behaviour."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from pymc_simest.adapter.labels import Axes, all_labels
+from pymc_simest.annotations import Seed
 from pymc_simest.errors import FitError, Problem
 from pymc_simest.rules.programme import Programme, finite_array
 from pymc_simest.simulators.toolbox import Estimate, require_count
@@ -32,7 +33,7 @@ class Sample:
         return self.units(self.discounts @ self.programme.rewards(x, self.z, boost))
 
 
-def standard_error(rows: np.ndarray) -> Any:
+def standard_error(rows: np.ndarray) -> np.ndarray:
     """Return the standard error of the mean of independent rows."""
     return rows.std(axis=0, ddof=1) / np.sqrt(len(rows))
 
@@ -73,7 +74,7 @@ class RuleSolution:
     value_error: float
     converged: bool
     problems: tuple[Problem, ...]
-    evidence: dict[str, Any]
+    evidence: dict[str, object]
     _axes: Axes
     _psi: np.ndarray
     _cov: np.ndarray
@@ -137,7 +138,7 @@ class RuleSolution:
         paths = sample.z.shape[1]
         return Estimate(float(np.expm1(root)), float(np.exp(root) * error / slope), paths, paths)
 
-    def decide(self, state: Any, shock: Any) -> np.ndarray:
+    def decide(self, state: ArrayLike, shock: ArrayLike) -> np.ndarray:
         """Return the rule's next state. Both arguments may have the same axes in front."""
         programme, arrays = self._sample.programme, []
         for name, given, one in (
@@ -152,7 +153,7 @@ class RuleSolution:
         rows = [np.broadcast_to(x, lead + core).reshape(-1, *core) for x, core in arrays]
         return programme.decide(self._psi, *rows).reshape(lead + programme.state.shape)
 
-    def simulate(self, periods: int, *, paths: int = 1, random_seed: Any = None) -> xr.Dataset:
+    def simulate(self, periods: int, *, paths: int = 1, random_seed: Seed = None) -> xr.Dataset:
         """Return new paths of the ``state``, ``shock``, ``next_state`` and ``reward``.
 
         A seed gives the same shocks under every rule. An infeasible choice is a ``FitError``.

@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorLike
 from scipy import stats
 
 from pymc_simest.adapter.labels import all_labels, as_dataset
+from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitError, FitWarning, Problem
 from pymc_simest.optimize.curvature import Curvature
@@ -18,7 +20,7 @@ from pymc_simest.optimize.search import Maximum
 from pymc_simest.rules.programme import Programme, finite_array
 from pymc_simest.rules.solution import RuleSolution, Sample, explain_infeasible, standard_error
 from pymc_simest.rules.value import RuleParameters, Value
-from pymc_simest.simulators.toolbox import require_count
+from pymc_simest.simulators.toolbox import Frozen, require_count
 
 _NEGLIGIBLE_DISCOUNT = 1e-7
 _LATE_SHARE, _MOST_DOUBLINGS = 1e-5, 4  # of the reward, in the last tenth of an open horizon
@@ -110,20 +112,20 @@ def _solve(
 
 
 def solve_rule(
-    reward: Callable[..., Any],
-    shocks: Callable[..., Any],
-    rule: Callable[..., Any],
-    start: Mapping[str, Any] | None = None,
+    reward: Callable[..., TensorLike],
+    shocks: Callable[..., TensorLike],
+    rule: Callable[..., TensorLike],
+    start: Values | None = None,
     *,
-    state: Any,
-    shock: Any,
+    state: ArrayLike,
+    shock: ArrayLike,
     discount: float,
-    innovations: Any = None,
-    feasible: Callable[..., Any] | None = None,
+    innovations: Frozen | None = None,
+    feasible: Callable[..., TensorLike] | None = None,
     horizon: int | None = None,
     paths: int = 200,
     antithetic: bool = True,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
     max_iterations: int = 500,
     progressbar: bool = True,
 ) -> RuleSolution:

@@ -2,11 +2,12 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from pymc_simest.annotations import Seed
 from pymc_simest.errors import FitWarning
 from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.mvn import rectangle_kernel, saddle_kernel
@@ -29,12 +30,12 @@ _NO_BOUND = (
 class Probability:
     """A simulated probability. Each field is a float, or an array over a batch."""
 
-    value: Any
-    log_value: Any
+    value: np.ndarray | float
+    log_value: np.ndarray | float
     """Accurate also where ``value`` underflows."""
-    error: Any
+    error: np.ndarray | float
     """The standard error of ``value``."""
-    relative_error: Any
+    relative_error: np.ndarray | float
     """The error over the value: to first order, the standard error of ``log_value``."""
 
 
@@ -69,7 +70,9 @@ def check_covariance(cov: np.ndarray) -> None:
         )
 
 
-def _centred(lower: Any, upper: Any, mu: Any, cov: Any) -> tuple[np.ndarray, ...]:
+def _centred(
+    lower: ArrayLike | None, upper: ArrayLike | None, mu: ArrayLike, cov: ArrayLike
+) -> tuple[np.ndarray, ...]:
     """Check a batch of rectangles; return their limits less the mean, and the covariance."""
     cov = np.asarray(cov, float)
     check_covariance(cov)
@@ -133,10 +136,10 @@ def _by_complement(
 
 
 def mvn_probability(
-    lower: Any,
-    upper: Any,
-    mu: Any,
-    cov: Any,
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
+    mu: ArrayLike,
+    cov: ArrayLike,
     *,
     simulator: Simulator | None = None,
     replicates: int = 64,
@@ -193,7 +196,13 @@ def mvn_probability(
 
 
 def truncated_mvn_draws(
-    lower: Any, upper: Any, mu: Any, cov: Any, size: int = 1, *, random_seed: Any = None
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
+    mu: ArrayLike,
+    cov: ArrayLike,
+    size: int = 1,
+    *,
+    random_seed: Seed = None,
 ) -> np.ndarray:
     """Return (size, d) exact, independent draws of N(mu, cov) inside one rectangle.
 

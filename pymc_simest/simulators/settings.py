@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
@@ -211,7 +211,7 @@ class Ackerberg(Simulator):
         return self.widen or min(math.sqrt((1 + math.sqrt(1 - kept)) / kept), 1.5)
 
 
-def latent_simulator(simulator: Any) -> LaplaceImportance | Plain:
+def latent_simulator(simulator: Simulator | None) -> LaplaceImportance | Plain:
     """Return settings for a kernel with latent draws, fitted ones for None; refuse any others."""
     if not isinstance(simulator, LaplaceImportance | Plain | None):
         raise TypeError(

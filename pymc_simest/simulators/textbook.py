@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -98,7 +98,7 @@ class LogitKernel(Textbook):
             raise ValueError(f"bandwidth must be a positive number; got {self.bandwidth!r}.")
 
 
-def normal_simulator(simulator: Any, single_choice: bool = False) -> Simulator:
+def normal_simulator(simulator: Simulator | None, single_choice: bool = False) -> Simulator:
     """Return settings for a normal probability, with GHK for None; refuse any others."""
     if not isinstance(simulator, GHK | Textbook | None):
         raise TypeError(f"simulator must be settings such as GHK(draws=512); got {simulator!r}.")

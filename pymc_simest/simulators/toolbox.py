@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from pymc_simest.annotations import Seed
 from pymc_simest.errors import FitWarning
 
 _LEAST_ACCEPTANCE = 1e-5
@@ -16,25 +18,28 @@ _MOST_AT_ONCE = 2**20
 _LEAST_EFFECTIVE = 30
 _HEAVIEST_TAIL = 0.5  # a Pareto tail with a larger index has no variance
 
+Frozen: TypeAlias = Any
+"""A frozen SciPy distribution, or a list of them. SciPy exports no common class for those."""
+
 
 @dataclass(frozen=True)
 class Estimate:
     """A simulated expectation and its standard error, shaped as one value of h."""
 
-    value: Any
-    error: Any
+    value: np.ndarray | float
+    error: np.ndarray | float
     draws: int
     effective_draws: float
     """The squared sum of the importance weights over their sum of squares."""
 
 
-def require_count(argument: str, value: Any, least: int) -> None:
+def require_count(argument: str, value: object, least: int) -> None:
     """Refuse anything but a whole number of at least ``least``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise ValueError(f"{argument} must be a whole number, {least} or more; got {value!r}.")
 
 
-def _uniforms(size: int, width: int, antithetic: bool, random_seed: Any) -> np.ndarray:
+def _uniforms(size: int, width: int, antithetic: bool, random_seed: Seed) -> np.ndarray:
     """Return uniforms inside (0, 1); with ``antithetic``, the second half mirrors the first."""
     if antithetic and size % 2:
         raise ValueError(f"The number of draws must be even to form antithetic pairs; got {size}.")
@@ -43,11 +48,11 @@ def _uniforms(size: int, width: int, antithetic: bool, random_seed: Any) -> np.n
     return np.concatenate([u, 1 - u]) if antithetic else u
 
 
-def _is_mvn(dist: Any) -> bool:
+def _is_mvn(dist: Frozen) -> bool:
     return isinstance(dist, type(stats.multivariate_normal()))
 
 
-def _margins(argument: str, dist: Any) -> list[Any]:
+def _margins(argument: str, dist: Frozen) -> list[Frozen]:
     margins = list(dist) if isinstance(dist, Sequence) else [dist]
     if not margins or not all(hasattr(x, "ppf") and np.ndim(x.ppf(0.5)) == 0 for x in margins):
         raise TypeError(
@@ -61,7 +66,7 @@ def _margins(argument: str, dist: Any) -> list[Any]:
 
 
 def draw_from(
-    argument: str, dist: Any, size: int, antithetic: bool, random_seed: Any
+    argument: str, dist: Frozen, size: int, antithetic: bool, random_seed: Seed
 ) -> np.ndarray:
     """Return draws by inversion; with ``antithetic``, the second half mirrors the first."""
     if _is_mvn(dist):
@@ -79,7 +84,7 @@ def draw_from(
     return x if isinstance(dist, Sequence) else x[:, 0]
 
 
-def _log_density(argument: str, dist: Any, x: np.ndarray) -> np.ndarray:
+def _log_density(argument: str, dist: Frozen, x: np.ndarray) -> np.ndarray:
     margins = [] if _is_mvn(dist) else _margins(argument, dist)
     columns = x.reshape(len(x), -1)
     if columns.shape[1] != (len(margins) or dist.dim):
@@ -90,7 +95,7 @@ def _log_density(argument: str, dist: Any, x: np.ndarray) -> np.ndarray:
     return np.sum([f(column) for f, column in zip(densities, columns.T, strict=True)], axis=0)
 
 
-def _values(argument: str, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
+def _values(argument: str, function: Callable[..., ArrayLike], x: np.ndarray) -> np.ndarray:
     values = np.asarray(function(x), float)
     if values.shape[:1] != x.shape[:1]:
         raise ValueError(
@@ -100,7 +105,9 @@ def _values(argument: str, function: Callable[..., Any], x: np.ndarray) -> np.nd
     return values
 
 
-def _weighted(argument: str, function: Callable[..., Any], x: np.ndarray, weight: Any) -> Any:
+def _weighted(
+    argument: str, function: Callable[..., ArrayLike], x: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
     """Return weight times the function, which may be undefined where the weight is zero."""
     values = _values(argument, function, x)
     weight = weight.reshape(-1, *[1] * (values.ndim - 1))
@@ -112,15 +119,15 @@ def _weighted(argument: str, function: Callable[..., Any], x: np.ndarray, weight
 
 
 def expectation(
-    h: Callable[[np.ndarray], Any],
-    dist: Any,
+    h: Callable[[np.ndarray], ArrayLike],
+    dist: Frozen,
     draws: int = 10_000,
     *,
-    proposal: Any = None,
+    proposal: Frozen | None = None,
     antithetic: bool = False,
-    control: Callable[[np.ndarray], Any] | None = None,
-    control_mean: Any = None,
-    random_seed: Any = None,
+    control: Callable[[np.ndarray], ArrayLike] | None = None,
+    control_mean: ArrayLike | None = None,
+    random_seed: Seed = None,
 ) -> Estimate:
     """Simulate E h(U) for U ~ ``dist``. The options for lowering the variance can be combined.
 
@@ -151,9 +158,12 @@ def expectation(
     columns, n_outputs = values.reshape(draws, -1), values[0].size
     if control is not None:
         known = _weighted("control", control, x, weight).reshape(draws, -1)
-        if np.size(control_mean) != known.shape[1]:
-            raise ValueError(f"control_mean must hold {known.shape[1]} means; got {control_mean}.")
-        columns = np.hstack([columns, known - np.ravel(control_mean)])
+        means = np.asarray(control_mean, float).ravel()
+        if len(means) != known.shape[1]:
+            raise ValueError(
+                f"control_mean must hold {known.shape[1]} means; got {control_mean!r}."
+            )
+        columns = np.hstack([columns, known - means])
     if antithetic:  # a pair is one independent draw
         columns = (columns[: draws // 2] + columns[draws // 2 :]) / 2
     terms, controls, rank = columns[:, :n_outputs], columns[:, n_outputs:], 0
@@ -203,13 +213,13 @@ def _tail_index(sizes: np.ndarray) -> float:
 
 
 def inverse_cdf_draws(
-    dist: Any,
+    dist: Frozen,
     size: int = 1,
     *,
     lower: float | None = None,
     upper: float | None = None,
     antithetic: bool = False,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> np.ndarray:
     """Draw from a univariate distribution given lower < U <= upper, by inversion (eq. 2.2).
 
@@ -272,12 +282,12 @@ def accept_until(
 
 
 def accept_reject_draws(
-    density: Callable[[np.ndarray], Any],
-    proposal: Any,
+    density: Callable[[np.ndarray], ArrayLike],
+    proposal: Frozen,
     bound: float,
     size: int = 1,
     *,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> np.ndarray:
     """Draw exactly from ``density``, which must be at most ``bound`` times the proposal's.
 

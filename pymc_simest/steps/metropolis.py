@@ -14,6 +14,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.mode import find_mode
+from pymc_simest.annotations import Seed
 from pymc_simest.errors import FitError
 from pymc_simest.simulators.toolbox import require_count
 from pymc_simest.steps import proposals
@@ -79,15 +80,15 @@ class MetropolisHastings(Step):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[TensorVariable] | None = None,
         *,
         proposal: str | Callable[..., Any] | None = "random_walk",
         df: float = 5.0,
         sweeps: int = 1,
         blocked: bool = True,
         model: pm.Model | None = None,
-        compile_kwargs: Mapping[str, Any] | None = None,
-        rng: Any = None,
+        compile_kwargs: Mapping[str, object] | None = None,
+        rng: Seed = None,
     ) -> None:
         if not (proposal is None or callable(proposal) or proposal in _PROPOSALS):
             raise ValueError(
@@ -126,7 +127,9 @@ class MetropolisHastings(Step):
         """Return the observed variables whose draws belong to the chain."""
         return []
 
-    def _unit_terms(self, likelihoods: Sequence[TensorVariable]) -> tuple[list[Any], list[Any]]:
+    def _unit_terms(
+        self, likelihoods: Sequence[TensorVariable]
+    ) -> tuple[list[TensorVariable], list[TensorVariable]]:
         """Return inputs for their draws, and their log-probabilities by unit."""
         return [], []
 
@@ -145,7 +148,9 @@ class MetropolisHastings(Step):
         objective, mode = found
         assert mode.curvature is not None
         metric = Metric(root := mode.curvature.root)
-        probe = partial(metric.probe, lambda x, _: objective(x, mode.anchor), mode.theta, None, 1.0)
+        probe = partial(
+            metric.probe, lambda x, _: objective(x, mode.anchor), mode.theta, self.rng, 1.0
+        )
         with np.errstate(all="ignore"):
             if not probe():  # as at a kink, where the Hessian is arbitrarily large
                 for _ in range(8):
@@ -203,7 +208,7 @@ class MetropolisHastings(Step):
             proposal.adapt(theta, chance)
         return {"accept": chance}
 
-    def _leave(self, theta: np.ndarray) -> dict[str, Any]:
+    def _leave(self, theta: np.ndarray) -> dict[str, object]:
         if not self.tune and total(self.chain.terms) == -math.inf:
             raise StartError(
                 "Tuning ended where the posterior has no density. Give pm.sample initvals."

@@ -20,6 +20,7 @@ from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.mode import find_mode
 from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_noise
+from pymc_simest.annotations import Values
 from pymc_simest.errors import FitWarning
 from pymc_simest.optimize.search import Maximum
 
@@ -34,14 +35,14 @@ NUTS_OPTIONS = ("max_treedepth", "early_max_treedepth", "Emax")
 
 
 def _dispersed_start(
-    objective: LogDensity, mode: Maximum, root: np.ndarray, rng: Any
+    objective: LogDensity, mode: Maximum, root: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw from a widened normal at the mode, coming closer if it lands off the posterior."""
     top, noise = objective(mode.theta, mode.theta)[0], DISPERSION * rng.normal(size=root.shape[1])
     for _ in range(30):
         theta = mode.theta + root @ noise
         value, gradient = objective(theta, theta)
-        if top - value < 10 + 5 * noise @ noise and np.isfinite(gradient).all():
+        if top - value < 10 + 5 * np.sum(noise**2) and np.isfinite(gradient).all():
             break
         noise *= 0.7
     return theta
@@ -49,11 +50,11 @@ def _dispersed_start(
 
 def nuts_arguments(
     model: pm.Model,
-    initvals: dict[str, Any] | None,
+    initvals: Values | None,
     rng: np.random.Generator,
     chains: int,
     tune: int,
-    compile_kwargs: Mapping[str, Any] | None,
+    compile_kwargs: Mapping[str, object] | None,
     progressbar: bool,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -85,7 +86,12 @@ def warn_of_weights(trace: Trace, model: pm.Model) -> None:
 
 
 def guided_nuts(
-    objective: LogDensity, mode: Maximum, rng: Any, chains: int, tune: int, **options: Any
+    objective: LogDensity,
+    mode: Maximum,
+    rng: np.random.Generator,
+    chains: int,
+    tune: int,
+    **options: Any,
 ) -> tuple[Any, list[dict[str, np.ndarray]]]:
     """Return a step whose mass matrix starts from the mode's Hessian, and dispersed starts."""
     assert mode.curvature is not None

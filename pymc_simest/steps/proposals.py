@@ -42,7 +42,7 @@ class StudentT:
         self.stride, self.n_tuned, self._walked = 1.0, 0, False
         self._first, self._second, self._weight = np.zeros(size), np.eye(size), 10.0 * size
 
-    def propose(self, theta: np.ndarray, rng: Any) -> tuple[np.ndarray, float]:
+    def propose(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Return new values for the block, and the log-ratio."""
         centre, df = self.guide.centre(theta) + self.shift, self.df
         old = self.inverse @ (theta[self.guide.block] - centre)
@@ -86,7 +86,7 @@ class RandomWalk:
         self.block, self.root, self.n_tuned = block, 2.38 / math.sqrt(len(block)) * root, 0
         self._wanted, self._last = 0.234 + 0.2 / len(block), np.zeros(len(block))
 
-    def propose(self, theta: np.ndarray, rng: Any) -> tuple[np.ndarray, float]:
+    def propose(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Return new values for the block, and the log-ratio."""
         self._last = rng.standard_normal(len(self.block))
         return theta[self.block] + self.root @ self._last, 0.0
@@ -163,7 +163,7 @@ class OwnProposal:
                 )
         return [x.astype(was.dtype) for x, was in zip(new, old, strict=True)], float(result[1])
 
-    def propose(self, theta: np.ndarray, rng: Any) -> tuple[np.ndarray, float]:
+    def propose(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """Return new values for the block, and the log-ratio; -inf outside the support."""
         old = [np.array(x) for x in self._natural(theta)]
         current = {rv.name: x.copy() for rv, x in zip(self.rvs, old, strict=True)}

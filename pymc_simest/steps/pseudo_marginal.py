@@ -12,6 +12,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter import factors
+from pymc_simest.annotations import Seed
 from pymc_simest.distributions.structural.variable import StructuralRV
 from pymc_simest.graph.draws import keyed, keys_in, sibling_keys
 from pymc_simest.graph.simulations import is_nested, simulations, with_draws
@@ -28,7 +29,7 @@ class KeyedDraws:
     """One variable's draws, as a ``rule`` that ends in a key for each unit and coordinate."""
 
     def __init__(
-        self, rule: np.ndarray, n_units: int, width: int, renewed: float, rng: Any
+        self, rule: np.ndarray, n_units: int, width: int, renewed: float, rng: np.random.Generator
     ) -> None:
         self.rule = keyed(rule, rng.integers(2**63, size=(n_units, width)))
         self.shape, self.renewed, self.n_tuned = (n_units, width), renewed, 0
@@ -38,7 +39,7 @@ class KeyedDraws:
         """Return a view of a rule's keys, with a row for each unit."""
         return keys_in(rule, self.shape)
 
-    def propose(self, rng: Any, renewed: float) -> np.ndarray:
+    def propose(self, rng: np.random.Generator, renewed: float) -> np.ndarray:
         """Return a rule in which each key is new with probability ``renewed``."""
         rule = self.rule.copy()
         chosen = True if renewed == 1 else rng.random(self.shape) < renewed
@@ -84,15 +85,15 @@ class PseudoMarginal(MetropolisHastings):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[TensorVariable] | None = None,
         *,
         proposal: str | Callable[..., Any] | None = None,
         correlation: float | None = None,
         df: float = 5.0,
         sweeps: int = 1,
         model: pm.Model | None = None,
-        compile_kwargs: Mapping[str, Any] | None = None,
-        rng: Any = None,
+        compile_kwargs: Mapping[str, object] | None = None,
+        rng: Seed = None,
     ) -> None:
         if not (correlation is None or (isinstance(correlation, Real) and 0 <= correlation < 1)):
             raise ValueError(
@@ -130,7 +131,9 @@ class PseudoMarginal(MetropolisHastings):
         self._mark_exact([rv.name for rv in observed])
         return observed
 
-    def _unit_terms(self, likelihoods: Sequence[TensorVariable]) -> tuple[list[Any], list[Any]]:
+    def _unit_terms(
+        self, likelihoods: Sequence[TensorVariable]
+    ) -> tuple[list[TensorVariable], list[TensorVariable]]:
         self._rules, inputs, units = [], [], []
         for rv, term in zip(likelihoods, self.flat.model.logp(likelihoods, sum=False), strict=True):
             nodes = simulations(term)
@@ -206,7 +209,7 @@ class PseudoMarginal(MetropolisHastings):
                 draws.adapt(share)
         return {"draws_accept": min(shares), **super()._sweep(theta)}
 
-    def _leave(self, theta: np.ndarray) -> dict[str, Any]:
+    def _leave(self, theta: np.ndarray) -> dict[str, object]:
         ages, warning = [int(draws.age.max()) for draws in self.chain.draws], None
         if max(ages) >= _STUCK and not (self.tune or self.chain.warned):
             k, self.chain.warned = int(np.argmax(ages)), True

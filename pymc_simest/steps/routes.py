@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_simest._compat import Trace, group_of
 from pymc_simest.adapter.flat import check_data
+from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.steps.gibbs.trial import piloted_gibbs
 from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, warn_of_weights
@@ -26,12 +28,12 @@ def sample(
     cores: int | None = None,
     route: str = "auto",
     target_accept: float | None = None,
-    initvals: dict[str, Any] | Sequence[dict[str, Any]] | None = None,
-    random_seed: Any = None,
+    initvals: Values | Sequence[Values] | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     model: pm.Model | None = None,
     **kwargs: Any,
-) -> Any:
+) -> Trace:
     """Sample the posterior by the fastest sound route, from dispersed starts.
 
     The log says which route was taken and why, and ``posterior.attrs["route"]`` records it.
@@ -99,7 +101,7 @@ def sample(
     kwargs |= {"tune": tune, "chains": chains, "cores": cores, "progressbar": progressbar}
     with one_blas_thread() if "step" in arguments else nullcontext():
         result = pm.sample(draws, random_seed=rng, model=model, **arguments, **kwargs)
-    if hasattr(result, "posterior"):
+    if group_of(result, "posterior") is not None:
         result.posterior.attrs["route"] = route
     if route == "nuts":
         warn_of_weights(result, model)

@@ -18,6 +18,7 @@ from rich.table import Column
 
 from pymc_simest.adapter import factors
 from pymc_simest.adapter.flat import FlatModel, check_data
+from pymc_simest.annotations import Seed
 
 
 class StartError(ValueError):
@@ -46,15 +47,18 @@ class Step(BlockedStep):
     """Takes the place of ``sweeps`` while tuning, if it is set."""
     stats_dtypes: list[dict[str, Any]]
     chain: Any
-    rng: Any
+    rng: np.random.Generator
 
-    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, vars: Sequence[TensorVariable] | None = None, **kwargs: object) -> Any:
         if vars is None and kwargs.get("blocked") is False:
             vars = pm.modelcontext(kwargs.get("model")).continuous_value_vars
         return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
 
     def __init__(
-        self, model: pm.Model | None, compile_kwargs: Mapping[str, Any] | None, rng: Any
+        self,
+        model: pm.Model | None,
+        compile_kwargs: Mapping[str, object] | None,
+        rng: Seed,
     ) -> None:
         model = pm.modelcontext(model)
         check_data(model)
@@ -74,7 +78,10 @@ class Step(BlockedStep):
         return [self.flat.model.values_to_rvs[value].name for value in values]
 
     def _own(
-        self, vars: Any, likelihoods: Sequence[TensorVariable] = (), discrete: bool = False
+        self,
+        vars: Sequence[TensorVariable] | None,
+        likelihoods: Sequence[TensorVariable] = (),
+        discrete: bool = False,
     ) -> None:
         """Take ``vars``, or by default all that ``likelihoods`` and their priors depend on.
 
@@ -131,11 +138,11 @@ class Step(BlockedStep):
             self.step(self.flat.to_point(self.flat.start))
         self.set_rng(rng)
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Seed) -> None:
         """Begin a new chain, as PyMC 5 asks it."""
         self.rng, self.tune, self.chain = get_random_generator(rng, copy=False), True, None
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """Begin a new chain, as PyMC 6 asks it."""
         self.set_rng(rng)
 
@@ -185,7 +192,7 @@ class Step(BlockedStep):
     def _sweep(self, theta: np.ndarray) -> Mapping[str, float]:
         raise NotImplementedError
 
-    def _leave(self, theta: np.ndarray) -> dict[str, Any]:
+    def _leave(self, theta: np.ndarray) -> dict[str, object]:
         """Note where the step ended, and return any statistics of that state."""
         self.chain.theta = theta
         return self._marks
@@ -198,7 +205,7 @@ class Step(BlockedStep):
         return [column], {"accepting": [0.0] * n_chains}
 
     @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+    def _make_progressbar_update_functions() -> tuple:
         return (lambda stats: {"accepting": stats["accept"]},)
 
 

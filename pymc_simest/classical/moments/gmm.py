@@ -1,9 +1,9 @@
 """The rounds of GMM: weighting, renewing instruments, and parameters that end on a bound."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.classical.hypotheses import HypothesisTest
@@ -42,7 +42,7 @@ class GMM:
         self,
         moments: Moments,
         flat: FlatModel,
-        weighting: Any,
+        weighting: str | ArrayLike,
         budget: int,
         report: Callable[[int, float], None],
     ) -> None:
@@ -81,7 +81,7 @@ class GMM:
             inverse = np.linalg.pinv(jacobian.white @ jacobian.values)
             moments.loading = -jacobian.values @ inverse @ inverse.T @ jacobian.axes.T
 
-    def _rounds(self, theta: np.ndarray, root: Any) -> bool:
+    def _rounds(self, theta: np.ndarray, root: np.ndarray | None) -> bool:
         """Solve, then renew the instruments and the weights there, and solve again."""
         iterated, count = self.scheme == "iterated", 0
         for round_ in range(_MOST_ROUNDS if iterated else 2):

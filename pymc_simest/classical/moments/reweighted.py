@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -88,7 +89,11 @@ class ReweightedResiduals(OwnResiduals):
     draws: Reweighting
 
     def __init__(
-        self, flat: FlatModel, rv: TensorVariable, function: Callable[..., Any], settings: Ackerberg
+        self,
+        flat: FlatModel,
+        rv: TensorVariable,
+        function: Callable[..., ArrayLike],
+        settings: Ackerberg,
     ) -> None:
         self.flat, self.observed, self.function = flat, [rv], function
         self.structure = structure = rv.owner.op.structure
@@ -142,13 +147,15 @@ class ReweightedResiduals(OwnResiduals):
         self.control = table @ np.linalg.lstsq(table, self.data)[0]
         self._last: dict[str, tuple[Any, Any]] = {}
 
-    def _cached(self, what: str, key: Sequence[Any], make: Callable[[], np.ndarray]) -> np.ndarray:
+    def _cached(self, what: str, key: Sequence, make: Callable[[], np.ndarray]) -> np.ndarray:
         known, value = self._last.get(what, ((), None))
         if not known or known[0] is not key[0] or not all(map(np.array_equal, known[1:], key[1:])):
             self._last[what] = key, (value := make())
         return value
 
-    def _over_draws(self, function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+    def _over_draws(
+        self, function: Callable[..., np.ndarray], *arguments: np.ndarray
+    ) -> np.ndarray:
         draws, n_units = self.draws.bank(len(self.data)).draws, len(self.data)
         parts = in_blocks(len(draws[0]), n_units)
         return np.concatenate([function(*arguments, *(x[part] for x in draws)) for part in parts])

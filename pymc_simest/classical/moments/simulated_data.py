@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import FlatModel
@@ -141,7 +141,9 @@ class SimulatedResiduals(_FromData):
 class OwnResiduals(_FromData):
     """A user's statistics of the data, less their means over simulated data."""
 
-    def __init__(self, flat: FlatModel, function: Callable[..., Any], draws: DataSets) -> None:
+    def __init__(
+        self, flat: FlatModel, function: Callable[..., ArrayLike], draws: DataSets
+    ) -> None:
         super().__init__(flat, flat.model.observed_RVs, draws)
         self.function, self.shape = function, None
         self.load()

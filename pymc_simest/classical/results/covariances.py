@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ KINDS = ("hessian", "opg", "robust", "cluster")
 _FEW_CLUSTERS = 10
 
 
-def check_kind(covariance: str | None, cluster: Any) -> None:
+def check_kind(covariance: str | None, cluster: object) -> None:
     """Require a known kind that agrees with ``cluster``."""
     if covariance not in (None, *KINDS):
         raise ValueError(f"covariance must be one of {list(KINDS)}; got {covariance!r}.")
@@ -24,7 +23,7 @@ def check_kind(covariance: str | None, cluster: Any) -> None:
         )
 
 
-def default_kind(units: Units, with_noise: bool, cluster: Any) -> str:
+def default_kind(units: Units, with_noise: bool, cluster: object) -> str:
     """Return the kind to use if none is asked for; ``with_noise`` is as in ``Covariances``."""
     plain = units.weight_type != "sampling" and bool(units.too_few or not with_noise)
     return "cluster" if cluster is not None else "hessian" if plain else "robust"
@@ -66,7 +65,7 @@ class Covariances:
     penalty: np.ndarray | None = None
     """A root of the part that a penalty stands for, as if it were more rows of data."""
 
-    def root(self, kind: str, cluster: Any = None) -> np.ndarray:
+    def root(self, kind: str, cluster: object = None) -> np.ndarray:
         """Return a root of one kind, or raise an error that says why it does not apply."""
         units, extra = self.units, self.noise[:, : self.noise.shape[1] * self.with_noise]
         penalty = self.noise[:, :0] if self.penalty is None else self.penalty

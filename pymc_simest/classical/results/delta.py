@@ -1,8 +1,7 @@
 """Estimates on the natural scale, with standard errors by the delta method."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -89,7 +88,7 @@ class Quantities(DeltaMethod):
         flat: FlatModel,
         point: PointEstimate,
         function: Callable[[np.ndarray], list[np.ndarray]],
-        axes: Mapping[str, Mapping[str, Sequence[Any]]],
+        axes: Mapping[str, Mapping[str, Sequence[Hashable]]],
     ) -> None:
         self.flat, self.point, self.at, self.axes = flat, point, joined(function), axes
         super().__init__(self.at, point.theta, np.where(point.steps > 0, 0.1 * point.steps, 1e-6))

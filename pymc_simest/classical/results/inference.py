@@ -17,15 +17,16 @@ from pymc_simest.classical.results.delta import Quantities
 from pymc_simest.classical.results.summaries import critical_value, readings_in
 from pymc_simest.frames.design import design_identity
 from pymc_simest.graph.values import is_random
+from pymc_simest.optimize.differences import Function
 
 
 @dataclass(frozen=True)
 class Recipe:
     """How to fit again: the estimator's class, its options, and the data containers' values."""
 
-    estimator: Any
+    estimator: type
     options: Mapping[str, Any]
-    data: Mapping[Any, np.ndarray]
+    data: Mapping[TensorVariable, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Inference:
             "_inference": self,
         }
 
-    def _function(self, name: str, expression: Any) -> tuple[Any, Mapping[str, Any]]:
+    def _function(self, name: str, expression: object) -> tuple[Function, Mapping]:
         """Return one expression as a function of ``theta``, and its axes."""
         q, model = self.quantities, self.quantities.flat.model
         if isinstance(expression, str) and expression in q.axes:
@@ -98,7 +99,7 @@ class Inference:
         axes = {str(dim): value[dim].values for dim in value.dims}
         return lambda theta: np.asarray(expression(q.dataset(q.at(theta)))), axes
 
-    def derived(self, expression: Any) -> Quantities:
+    def derived(self, expression: object) -> Quantities:
         """Return what ``Fit.delta`` is given as quantities."""
         if not isinstance(expression, Mapping):
             items = expression if isinstance(expression, list | tuple) else [expression]

@@ -1,23 +1,26 @@
 """A fit as text and as HTML, from one list of facts."""
 
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from pymc_simest.classical.fit import Fit
 
 PENALTY = "penalty"
 """The key under which a fit's evidence has the penalty's strength."""
 _COLUMNS = ["estimate", "std_error", "simulation_error", "z", "p_value", "lower", "upper"]
 
 
-def _title(fit: Any) -> str:
+def _title(fit: "Fit") -> str:
     state = "converged" if fit.converged else "NOT CONVERGED"
     loglik = "" if np.isnan(fit.loglik) else f"log-likelihood {fit.loglik:.4f}, "
     return f"{fit.method} fit, {state}: {loglik}{fit.n_obs} units, {fit.n_params} parameters"
 
 
-def _facts(fit: Any) -> dict[str, str]:
+def _facts(fit: "Fit") -> dict[str, str]:
     facts = {
         "covariance": fit.covariance_type
         + (f", {fit.weight_type} weights" if fit.weight_type else "")
@@ -39,7 +42,7 @@ def _facts(fit: Any) -> dict[str, str]:
     return facts | {k: f"{v:.2g}" if isinstance(v, float) else str(v) for k, v in evidence.items()}
 
 
-def _table(fit: Any) -> pd.DataFrame:
+def _table(fit: "Fit") -> pd.DataFrame:
     return fit.table()[_COLUMNS].rename(columns={"lower": "2.5%", "upper": "97.5%"})
 
 
@@ -47,7 +50,7 @@ def _number(x: float) -> str:
     return f"{x:.4g}"
 
 
-def text(fit: Any) -> str:
+def text(fit: "Fit") -> str:
     """Return the report for a terminal."""
     facts = _facts(fit)
     width = max(map(len, facts))
@@ -56,7 +59,7 @@ def text(fit: Any) -> str:
     return "\n".join([_title(fit), *(x.message for x in fit.problems), *lines, table])
 
 
-def html(fit: Any) -> str:
+def html(fit: "Fit") -> str:
     """Return the report for a notebook."""
     problems = "".join(f"<p><em>{escape(x.message)}</em></p>" for x in fit.problems)
     facts = pd.Series(_facts(fit)).to_frame().to_html(header=False, border=0)

@@ -5,9 +5,10 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,9 @@ from pymc_simest.adapter.labels import all_labels, as_dataset
 from pymc_simest.classical.hypotheses import HypothesisTest
 from pymc_simest.errors import Problem
 
+if TYPE_CHECKING:
+    from pymc_simest.classical.fit import Fit
+
 FORMAT, VERSION = "pymc_simest.Fit", 1
 _COLUMNS = {
     "params": "estimate",
@@ -24,7 +28,7 @@ _COLUMNS = {
     "simulation_errors": "simulation_error",
 }
 _ROOTS = ("covariance_root", "simulation_root")
-_TYPES: dict[str, tuple[Any, Any, Any]] = {
+_TYPES: dict[str, tuple[type, Callable, Callable]] = {
     "timestamp": (datetime.datetime, lambda x: x.isoformat(), pd.Timestamp),
     "date": (datetime.date, lambda x: x.isoformat(), datetime.date.fromisoformat),
     "timedelta": (datetime.timedelta, lambda x: pd.Timedelta(x).value, pd.Timedelta),
@@ -33,7 +37,7 @@ _TYPES: dict[str, tuple[Any, Any, Any]] = {
 }
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     for name, (kind, encode, _) in _TYPES.items():
@@ -44,7 +48,7 @@ def _encoded(value: Any) -> Any:
     )
 
 
-def _decoded(entry: dict[str, Any]) -> Any:
+def _decoded(entry: dict) -> object:
     return _TYPES[entry["__type__"]][2](entry["value"]) if "__type__" in entry else entry
 
 
@@ -56,14 +60,14 @@ def _checksum(table: xr.Dataset) -> str:
     return digest.hexdigest()
 
 
-def save(fit: Any, path: str | os.PathLike[str]) -> None:
+def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     """Write beside ``path``, then move into place."""
     path = Path(path).expanduser()
     if not path.parent.is_dir() or path.is_dir():
         raise FileNotFoundError(
             f"path must name a file in a folder that exists; got {str(path)!r}."
         )
-    axes = {k: {d: x[d].to_index().tolist() for d in x.dims} for k, x in fit.params.items()}
+    axes: dict = {k: {d: x[d].to_index().tolist() for d in x.dims} for k, x in fit.params.items()}
     summary = fit.summary()
     columns = {
         name: ("element", summary[name].values) for name in [*_COLUMNS.values(), "lower", "upper"]

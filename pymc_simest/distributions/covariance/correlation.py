@@ -1,7 +1,6 @@
 """Identified correlations across outcomes, and covariances of utilities across periods."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -121,7 +120,7 @@ def MultiperiodCovariance(
     with pm.modelcontext(model):
         errors = ProbitCovariance(f"{name}_within", n_alternatives, structure=within, dims=dims)
         lasting = ar1_matrix(name, n_periods) if "ar1" in structure else np.eye(n_periods)
-        blocks: Any = lasting[:, None, :, None] * errors[:, None, :]
+        blocks: TensorVariable = lasting[:, None, :, None] * errors[:, None, :]
         if "effect" in structure:
             d = n_alternatives - 1
             sd = pm.HalfNormal(f"{name}_effect_sd", 1.0, shape=d)

@@ -1,13 +1,13 @@
 """The two random variables behind ``ProbitCovariance`` that PyMC does not have."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import Transform, _default_transform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy.special import gammaln, multigammaln
@@ -15,7 +15,7 @@ from scipy.special import gammaln, multigammaln
 from pymc_simest._compat import draw
 
 
-def unpack(entries: Any, rows: np.ndarray, columns: np.ndarray) -> TensorVariable:
+def unpack(entries: TensorVariable, rows: np.ndarray, columns: np.ndarray) -> TensorVariable:
     """Place the last axis of ``entries`` at (rows, columns) in a matrix of zeros."""
     shape = (rows.max() + 1, columns.max() + 1)
     matrix = pt.zeros((*(entries.shape[k] for k in range(entries.ndim - 1)), *shape))
@@ -28,16 +28,16 @@ def free_entries(d: int) -> tuple[np.ndarray, np.ndarray]:
     return rows[1:], columns[1:]
 
 
-def unit_cholesky(entries: Any, d: int) -> TensorVariable:
+def unit_cholesky(entries: TensorVariable, d: int) -> TensorVariable:
     """Build the lower triangular matrix that starts with 1 and goes on with ``entries``."""
     return unpack(entries, *free_entries(d)) + np.diag(np.arange(d) == 0).astype(float)
 
 
-def _batch(size: Any) -> list[Any]:
+def _batch(size: TensorVariable) -> list[TensorVariable]:
     return [] if rv_size_is_none(size) else [size[k] for k in range(size.type.shape[0])]
 
 
-def _length(constant: Any) -> int:
+def _length(constant: TensorVariable) -> int:
     return constant.type.shape[-1]
 
 
@@ -49,7 +49,14 @@ class NormalisedWishartCholeskyRV(SymbolicRandomVariable):
     _print_name = ("NormalisedInvWishartCholesky", "\\operatorname{NormalisedInvWishartCholesky}")
 
     @classmethod
-    def rv_op(cls, df: Any, scale_chol: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls,
+        df: TensorVariable,
+        scale_chol: TensorVariable,
+        *,
+        size: TensorVariable | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         outer = normalize_rng_param(rng), normalize_size_param(size), df, scale_chol
         rng, size, df, scale_chol = inner = [x.type() for x in outer]
         d, batch = _length(scale_chol), _batch(size)
@@ -71,14 +78,18 @@ class NormalisedWishartCholesky(Continuous):
     rv_op = NormalisedWishartCholeskyRV.rv_op
 
     @classmethod
-    def dist(cls, df: float, scale_chol: np.ndarray, **kwargs: Any) -> TensorVariable:
+    def dist(cls, df: float, scale_chol: np.ndarray, **kwargs: object) -> TensorVariable:
         return super().dist([pt.as_tensor(np.float64(df)), pt.as_tensor(scale_chol)], **kwargs)
 
-    def support_point(rv: Any, size: Any, df: Any, scale_chol: Any) -> TensorVariable:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, df: TensorVariable, scale_chol: TensorVariable
+    ) -> TensorVariable:
         entries = (scale_chol / scale_chol[0, 0])[free_entries(_length(scale_chol))]
         return pt.full((*_batch(size), entries.shape[0]), entries)
 
-    def logp(value: Any, df: Any, scale_chol: Any) -> TensorVariable:
+    def logp(
+        value: TensorVariable, df: TensorVariable, scale_chol: TensorVariable
+    ) -> TensorVariable:
         # Integrating W[0, 0] out leaves |C|^-(df + d + 1)/2 tr(S C^-1)^(-df d / 2) for
         # C = L L', and the change from C to L adds 2 L[k, k]^(d - k) for each k >= 1.
         d, nu, root = _length(scale_chol), float(df.data), scale_chol.data
@@ -102,24 +113,24 @@ class LogDiagonal(Transform):
         rows, columns = free_entries(d)
         self.diagonal = np.flatnonzero(rows == columns)
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         diagonal = pt.as_tensor(value)[..., self.diagonal]
         return diagonal.set(pt.log(diagonal))
 
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         diagonal = pt.as_tensor(value)[..., self.diagonal]
         return diagonal.set(pt.exp(diagonal))
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return value[..., self.diagonal].sum(axis=-1)
 
 
 @_default_transform.register(NormalisedWishartCholeskyRV)
-def _log_diagonal(op: Any, rv: Any) -> Transform:
+def _log_diagonal(op: Op, rv: TensorVariable) -> Transform:
     return LogDiagonal(_length(rv.owner.inputs[-1]))
 
 
-def _fold(loadings: Any, leaders: Any) -> TensorVariable:
+def _fold(loadings: TensorVariable, leaders: TensorVariable) -> TensorVariable:
     return loadings * pt.switch(loadings[..., leaders] < 0, -1.0, 1.0)
 
 
@@ -131,7 +142,14 @@ class LoadingsRV(SymbolicRandomVariable):
     _print_name = ("SignedNormalLoadings", "\\operatorname{SignedNormalLoadings}")
 
     @classmethod
-    def rv_op(cls, sigma: Any, leaders: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls,
+        sigma: TensorVariable,
+        leaders: TensorVariable,
+        *,
+        size: TensorVariable | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         outer = normalize_rng_param(rng), normalize_size_param(size), sigma, leaders
         rng, size, sigma, leaders = inner = [x.type() for x in outer]
         rng, normals = draw(pt.random.normal, size=(*_batch(size), _length(leaders)), rng=rng)
@@ -145,15 +163,19 @@ class Loadings(Continuous):
     rv_op = LoadingsRV.rv_op
 
     @classmethod
-    def dist(cls, sigma: float, leaders: np.ndarray, **kwargs: Any) -> TensorVariable:
+    def dist(cls, sigma: float, leaders: np.ndarray, **kwargs: object) -> TensorVariable:
         return super().dist([pt.as_tensor(np.float64(sigma)), pt.as_tensor(leaders)], **kwargs)
 
-    def support_point(rv: Any, size: Any, sigma: Any, leaders: Any) -> TensorVariable:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, sigma: TensorVariable, leaders: TensorVariable
+    ) -> TensorVariable:
         # Not zero, where the likelihood's gradient vanishes by symmetry.
         leading = pt.eq(leaders, np.arange(_length(leaders)))
         return pt.full((*_batch(size), _length(leaders)), sigma * pt.switch(leading, 0.5, 0.1))
 
-    def logp(value: Any, sigma: Any, leaders: Any) -> TensorVariable:
+    def logp(
+        value: TensorVariable, sigma: TensorVariable, leaders: TensorVariable
+    ) -> TensorVariable:
         leading = np.unique(leaders.data)
         logp = (-0.5 * pt.sqr(value / sigma) - pt.log(sigma * np.sqrt(2 * np.pi))).sum(axis=-1)
         inside = pt.all(value[..., leading] >= 0, axis=-1)
@@ -172,16 +194,16 @@ class Fold(Transform):
     def __init__(self, leaders: np.ndarray) -> None:
         self.leaders = leaders
 
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return value
 
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return _fold(pt.as_tensor(value), self.leaders)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return pt.zeros_like(value[..., 0]) - len(np.unique(self.leaders)) * np.log(2)
 
 
 @_default_transform.register(LoadingsRV)
-def _fold_signs(op: Any, rv: Any) -> Transform:
+def _fold_signs(op: Op, rv: TensorVariable) -> Transform:
     return Fold(rv.owner.inputs[-1].data)

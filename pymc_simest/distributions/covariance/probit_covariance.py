@@ -1,11 +1,11 @@
 """Identified covariance matrices for the multinomial probit, with their default priors."""
 
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -22,7 +22,9 @@ def _iid(d: int) -> np.ndarray:
     return (np.eye(d) + 1) / 2
 
 
-def _wishart_settings(d: int, df: Any, scale: Any) -> tuple[float, np.ndarray]:
+def _wishart_settings(
+    d: int, df: float | None, scale: ArrayLike | None
+) -> tuple[float, np.ndarray]:
     df = d + 3 if df is None else df
     if not isinstance(df, Real) or not d - 1 < float(df) < np.inf:
         raise ValueError(f"df must be a number above {d - 1} for a proper prior; got {df!r}.")
@@ -98,7 +100,9 @@ def differences(cov: TensorVariable) -> TensorVariable:
     return checks.difference(cov)[..., 1:, 1:]
 
 
-def _structured(name: str, structure: str, d: int, wishart: Any, n_factors: int) -> Any:
+def _structured(
+    name: str, structure: str, d: int, wishart: tuple[float, np.ndarray], n_factors: int
+) -> TensorVariable:
     """Create the structure's variables; return the differences' covariance up to scale."""
     if structure == "iid" or d == 1:
         return pt.as_tensor(_iid(d))
@@ -125,7 +129,7 @@ def ProbitCovariance(
     *,
     structure: str = "full",
     df: float | None = None,
-    scale: Any = None,
+    scale: ArrayLike | None = None,
     n_factors: int | None = None,
     dims: tuple[str, str] | None = None,
     model: pm.Model | None = None,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -11,7 +10,7 @@ from pymc.distributions.distribution import Distribution, _support_point
 from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates, normalize_rng_param
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
@@ -19,6 +18,7 @@ from pymc_simest._compat import draw
 from pymc_simest.distributions import checks
 from pymc_simest.distributions.custom.given_latents import Conditional
 from pymc_simest.distributions.custom.tracing import trace
+from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.distributions.weighted import Latents, WeightedRV
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.numpy_mode import compile_to_numpy
@@ -52,10 +52,10 @@ class SimulatedLikelihoodRV(WeightedRV):
     def definition(self) -> list[object]:
         return [*super().definition(), self.conditional.terms]
 
-    def dist_params(self, node: Any) -> tuple[TensorVariable, ...]:
+    def dist_params(self, node: Apply) -> tuple[TensorVariable, ...]:
         return tuple(node.inputs[1 : 1 + len(self.conditional.parameters)])
 
-    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
+    def check_data(self, name: str, observed: object, parameters: Sequence[TensorVariable]) -> None:
         data = checked_numbers(name, observed, self.conditional.value.dtype)
         values = [typical_value(x) for x in parameters]
         if data is not None and not any(x is None for x in values):
@@ -92,12 +92,12 @@ def _weigher(conditional: Conditional) -> Callable[..., list[np.ndarray]]:
     return compile_to_numpy([value, *parameters, points, rule], [*outputs, *latents])
 
 
-def _check_simulator(simulator: Any) -> None:
+def _check_simulator(simulator: object) -> None:
     if not isinstance(simulator, Plain):
         raise TypeError(f"simulator must be settings such as Plain(draws=2048); got {simulator!r}.")
 
 
-def checked_numbers(name: str, observed: Any, dtype: str | None) -> np.ndarray | None:
+def checked_numbers(name: str, observed: object, dtype: str | None) -> np.ndarray | None:
     """Return the observed data, if they are finite and lose nothing as ``dtype``."""
     data = checks.observed_numbers(name, observed, _DATA)
     if data is None:
@@ -118,7 +118,7 @@ def checked_numbers(name: str, observed: Any, dtype: str | None) -> np.ndarray |
     return data
 
 
-def observed_array(name: str, observed: Any) -> tuple[Any, str]:
+def observed_array(name: str, observed: object) -> tuple[np.ndarray | TensorVariable, str]:
     """Return checked data as PyMC is to get them, and their type: integers stay integers."""
     data = checked_numbers(name, observed, None)
     if isinstance(observed, Variable):
@@ -129,7 +129,11 @@ def observed_array(name: str, observed: Any) -> tuple[Any, str]:
 
 
 def _check_terms(
-    name: str, conditional: Conditional, data: np.ndarray, values: Sequence[Any], holes: bool
+    name: str,
+    conditional: Conditional,
+    data: np.ndarray,
+    values: Sequence[np.ndarray | None],
+    holes: bool,
 ) -> None:
     """Try the density at a few draws. A slip in broadcasting would give a wrong number."""
     c, n_units = conditional, len(data)
@@ -204,13 +208,13 @@ class SimulatedLikelihood(Distribution):
     def __new__(
         cls,
         name: str,
-        latent: Mapping[str, Any],
+        latent: Mapping[str, TensorVariable],
         *,
-        logp: Callable[..., Any] | None = None,
-        dist: Callable[..., Any] | None = None,
+        logp: Callable[..., TensorVariable] | None = None,
+        dist: Callable[..., TensorVariable] | None = None,
         simulator: Plain | None = None,
-        observed: Any = None,
-        **kwargs: Any,
+        observed: object = None,
+        **kwargs: object,
     ) -> TensorVariable:
         options = {"logp": logp, "dist": dist, "simulator": simulator, **kwargs}
         if observed is not None:
@@ -221,14 +225,14 @@ class SimulatedLikelihood(Distribution):
     @classmethod
     def dist(
         cls,
-        latent: Mapping[str, Any],
+        latent: Mapping[str, TensorVariable],
         *,
-        logp: Callable[..., Any] | None = None,
-        dist: Callable[..., Any] | None = None,
+        logp: Callable[..., TensorVariable] | None = None,
+        dist: Callable[..., TensorVariable] | None = None,
         simulator: Plain | None = None,
-        shape: Any = None,
+        shape: object = None,
         dtype: str | None = None,
-        _observed: tuple[str, Any] | None = None,
+        _observed: tuple[str, object] | None = None,
     ) -> TensorVariable:
         """Create the distribution outside a model, for data of ``shape``."""
         simulator = Plain() if simulator is None else simulator
@@ -266,13 +270,21 @@ class SimulatedLikelihood(Distribution):
 
 
 @_support_point.register(SimulatedLikelihoodRV)
-def zeros_like_data(op: Any, rv: Any, lengths: Any, *others: Any) -> TensorVariable:
+def zeros_like_data(
+    op: SimulatedRV, rv: TensorVariable, lengths: TensorVariable, *others: TensorVariable
+) -> TensorVariable:
     """Return the support point of a variable whose first input is its shape."""
     return pt.zeros([lengths[k] for k in range(rv.ndim)], rv.dtype)
 
 
 @_logprob.register(SimulatedLikelihoodRV)
-def _simulated_logp(op: Any, values: Any, lengths: Any, *inputs: Any, **kwargs: Any) -> Any:
+def _simulated_logp(
+    op: SimulatedLikelihoodRV,
+    values: Sequence[TensorVariable],
+    lengths: TensorVariable,
+    *inputs: TensorVariable,
+    **kwargs: object,
+) -> TensorVariable:
     conditional = op.conditional
     parameters = inputs[: len(conditional.parameters)]
     plan = DrawPlan(op.simulator, conditional.dimension)

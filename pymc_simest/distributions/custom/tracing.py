@@ -4,14 +4,13 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -28,8 +27,11 @@ from pymc_simest.graph.values import current_shape, is_random, substituted, typi
 
 
 def call_traced(
-    argument: str, function: Any, leading: Sequence[Any], latent: Mapping[str, Any]
-) -> Any:
+    argument: str,
+    function: Callable[..., TensorVariable],
+    leading: Sequence[TensorVariable],
+    latent: Mapping[str, TensorVariable],
+) -> TensorVariable:
     """Call a user's function, with the latent variables by name."""
     wanted = ", ".join(["value"] * len(leading) + list(latent))
     try:
@@ -50,7 +52,11 @@ def call_traced(
 
 
 def for_each_unit(
-    name: str, rv: Any, n_units: Any, n_now: int | None, model_rvs: Collection[Any]
+    name: str,
+    rv: TensorVariable,
+    n_units: TensorVariable,
+    n_now: int | None,
+    model_rvs: Collection[TensorVariable],
 ) -> tuple[TensorVariable, tuple[int, ...]]:
     """Return a latent distribution with a row for each unit, and the shape of a row."""
     if not (isinstance(rv, TensorVariable) and is_random(rv)) or rv in model_rvs:
@@ -69,11 +75,13 @@ def for_each_unit(
 
 
 def closed_over(
-    outputs: Sequence[TensorVariable], placeholders: Collection[Any], model_rvs: Collection[Any]
+    outputs: Sequence[TensorVariable],
+    placeholders: Collection[TensorVariable],
+    model_rvs: Collection[TensorVariable],
 ) -> list[TensorVariable]:
     """Find the largest expressions of the model's variables and data that the graphs use."""
     inside, fixed = set(placeholders), set()
-    found: dict[Any, None] = {}  # a set that keeps its order
+    found: dict[TensorVariable, None] = {}  # a set that keeps its order
     for node in toposort(outputs, blockers=model_rvs):
         if all(isinstance(x, Constant) or x in fixed for x in node.inputs):
             fixed.update(node.outputs)
@@ -90,9 +98,9 @@ def closed_over(
 
 
 def trace(
-    latent: Mapping[str, Any],
-    logp: Callable[..., Any] | None,
-    dist: Callable[..., Any] | None,
+    latent: Mapping[str, TensorVariable],
+    logp: Callable[..., TensorVariable] | None,
+    dist: Callable[..., TensorVariable] | None,
     shape: tuple[int | None, ...],
     dtype: str,
 ) -> tuple[Conditional, list[TensorVariable]]:
@@ -156,7 +164,9 @@ def trace(
     return conditional, used
 
 
-def data_shaped(sample: TensorVariable, lengths: Any, model_rvs: Collection[Any]) -> Any:
+def data_shaped(
+    sample: TensorVariable, lengths: TensorVariable, model_rvs: Collection[TensorVariable]
+) -> TensorVariable:
     """Stretch a distribution to the data's shape, as PyMC does with an observed one."""
     ndim = lengths.type.shape[0]
     if sample.ndim > ndim:
@@ -166,7 +176,7 @@ def data_shaped(sample: TensorVariable, lengths: Any, model_rvs: Collection[Any]
         )
 
     @cache
-    def stretched(x: Any) -> Any:
+    def stretched(x: TensorVariable) -> TensorVariable:
         op = x.owner.op if x.owner else None
         if not any(is_random(v) and v not in model_rvs for v in ancestors([x], model_rvs)):
             return x
@@ -180,11 +190,11 @@ def data_shaped(sample: TensorVariable, lengths: Any, model_rvs: Collection[Any]
     return stretched(sample)
 
 
-def _resized(rv: TensorVariable, size: Sequence[Any]) -> TensorVariable:
+def _resized(rv: TensorVariable, size: Sequence[TensorVariable]) -> TensorVariable:
     """Resize a distribution, and keep its constants: PyMC knows an infinite bound only as one."""
     node = change_dist_size(rv, size).owner
 
-    def folded(x: Any) -> Any:
+    def folded(x: TensorVariable) -> TensorVariable:
         expands = x.owner and isinstance(x.owner.op, DimShuffle)
         constant = expands and all(v.owner or isinstance(v, Constant) for v in ancestors([x]))
         return pt.constant(typical_value(x)) if constant else x
@@ -201,7 +211,7 @@ def _conditions(flag: Variable) -> list[Variable]:
 
 
 def _without_checks(
-    outputs: Sequence[Variable], latent: Collection[Any], invalid: float
+    outputs: Sequence[Variable], latent: Collection[TensorVariable], invalid: float
 ) -> list[TensorVariable]:
     """Put ``invalid`` where a parameter check fails.
 
@@ -209,7 +219,7 @@ def _without_checks(
     """
 
     @node_rewriter([CheckParameterValue])
-    def cell_by_cell(fgraph: Any, node: Any) -> list[Variable]:
+    def cell_by_cell(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
         checked, *flags = node.inputs
         for condition in (part for flag in flags for part in _conditions(flag)):
             by_draw = any(x in latent for x in ancestors([condition]))

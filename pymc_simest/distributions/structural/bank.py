@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions.custom.given_latents import by_unit
+from pymc_simest.distributions.protocol import Array
 from pymc_simest.distributions.structural.latent import Latent
 from pymc_simest.distributions.structural.solving import BlackBox, PythonOp
 from pymc_simest.errors import FitError
@@ -25,7 +25,7 @@ _MOST_CELLS, _MOST_SHARED_CELLS = 2**21, 2**24  # draws times units, when a fit 
 _STEP = 1e-5  # in a parameter of solve, relative to 1 + its size
 
 
-def _same(a: Sequence[Any], b: Sequence[Any]) -> bool:
+def _same(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> bool:
     return all(np.array_equal(x, y) for x, y in zip(a, b, strict=True))
 
 
@@ -44,7 +44,7 @@ class Bank:
     log_proposal: np.ndarray
     effective: float
     """The effective share at the centre."""
-    solved: list[tuple[Sequence[Any], np.ndarray]] = field(default_factory=list)
+    solved: list[tuple[Sequence[np.ndarray], np.ndarray]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Structure:
     n_centres: int = 0
     _banks: dict[Ackerberg, Bank] = field(default_factory=dict)
 
-    def split(self, values: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+    def split(self, values: Sequence[Array]) -> tuple[Sequence[Array], Sequence[Array]]:
         """Return the inputs of the distributions, and those of ``solve``."""
         return values[: len(self.latent.inputs)], values[len(self.latent.inputs) :]
 
@@ -123,7 +123,7 @@ class Structure:
             self._banks[settings] = Bank(draws, log_proposal, effective)
         return self._banks[settings]
 
-    def outcomes(self, bank: Bank, inputs: Sequence[Any]) -> np.ndarray:
+    def outcomes(self, bank: Bank, inputs: Sequence[np.ndarray]) -> np.ndarray:
         """Return the draws' outcomes, (R, N or 1, ...); solve only if ``inputs`` are new."""
         for k, (known, outcomes) in enumerate(bank.solved):
             if _same(known, inputs):
@@ -131,7 +131,7 @@ class Structure:
                 return outcomes
         data, parameters = inputs[: self.n_data], inputs[self.n_data :]
         n_draws, width = bank.log_proposal.shape
-        groups: Any = slice(None)
+        groups: slice | np.ndarray = slice(None)
         if width == 1 and data:  # units with the same data have the same outcomes
             table = np.hstack([x.reshape(len(x), -1) for x in data])
             _, first, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -185,7 +185,7 @@ class Reweighting(Draws):
         counts = rng.standard_exponential(bank.log_proposal.shape)
         return bank.log_proposal - np.log(counts / counts.mean(axis=0))
 
-    def log_terms(self, value: Any, values: Sequence[Any]) -> TensorVariable:
+    def log_terms(self, value: TensorVariable, values: Sequence[TensorVariable]) -> TensorVariable:
         """Return, by draw and unit, the log of the weight times the data's density."""
         structure, error = self.structure, self.structure.error
         assert error is not None
@@ -211,14 +211,14 @@ class _Banked(PythonOp):
 
 
 class _Latents(_Banked):
-    def make_node(self, shape: Any) -> Apply:
+    def make_node(self, shape: TensorVariable) -> Apply:
         shared = self.owner.shared
         log_proposal = pt.tensor(dtype="float64", shape=(None, 1 if shared else None))
         return Apply(
             self, [shape], [*self.owner.structure.latent.placeholders(shared), log_proposal]
         )
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         bank = self.owner.bank(inputs[0][0])
         for cell, x in zip(outputs, (*bank.draws, self.owner.log_proposal(bank)), strict=True):
             cell[0] = x.copy()
@@ -228,20 +228,25 @@ class _Latents(_Banked):
 
 
 class _Outcomes(_Banked):
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         structure = self.owner.structure
         width = 1 if self.owner.shared and not structure.n_data else None
         shape = (None, width, *structure.box.job.shape)
         return Apply(self, list(inputs), [pt.tensor(dtype=structure.dtype, shape=shape)])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         bank = self.owner.bank(inputs[0][0])
         outputs[0][0] = self.owner.structure.outcomes(bank, inputs[1:]).copy()
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[k > self.owner.structure.n_data] for k in range(len(node.inputs))]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         first = 1 + self.owner.structure.n_data
         slopes = [_Slopes(self.owner, k)(cotangents[0], *inputs) for k in range(first, len(inputs))]
         return [*(DisconnectedType()() for _ in range(first)), *slopes]
@@ -253,10 +258,10 @@ class _Slopes(_Banked):
     def __init__(self, owner: Reweighting, position: int) -> None:
         self.owner, self.position = owner, position
 
-    def make_node(self, cotangent: Any, *inputs: Any) -> Apply:
+    def make_node(self, cotangent: TensorVariable, *inputs: TensorVariable) -> Apply:
         return Apply(self, [cotangent, *inputs], [inputs[self.position].type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         cotangent, shape, *given = inputs
         bank, own = self.owner.bank(shape[0]), given[self.position - 1]
 

@@ -1,15 +1,15 @@
 """The latent variables of a structural model: their density, and a wider proposal for them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import Transform
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -29,17 +29,17 @@ def in_blocks(n_draws: int, n_units: int) -> list[slice]:
     return [slice(k, k + step) for k in range(0, n_draws, step)]
 
 
-def _transform(prior: TensorVariable) -> Any:
+def _transform(prior: TensorVariable) -> Transform | None:
     continuous = prior.dtype.startswith("float")
     return _default_transform(prior.owner.op, prior) if continuous else None
 
 
-def _free(prior: TensorVariable, value: Any) -> TensorVariable:
+def _free(prior: TensorVariable, value: TensorVariable) -> TensorVariable:
     transform = _transform(prior)
     return transform.forward(value, *prior.owner.inputs) if transform else value
 
 
-def _natural(prior: TensorVariable, free: Any) -> tuple[TensorVariable, Any]:
+def _natural(prior: TensorVariable, free: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     """Return the value, and each unit's log-Jacobian."""
     if not (transform := _transform(prior)):
         return free, 0.0
@@ -47,7 +47,7 @@ def _natural(prior: TensorVariable, free: Any) -> tuple[TensorVariable, Any]:
     return transform.backward(free, *inputs), by_unit(transform.log_jac_det(free, *inputs))
 
 
-def range_depends_on(prior: TensorVariable) -> set[Any]:
+def range_depends_on(prior: TensorVariable) -> set[TensorVariable]:
     """Return all that lies behind the bounds of a distribution."""
     return set(ancestors([_natural(prior, prior.type())[0]]))
 
@@ -72,9 +72,9 @@ class Latent:
         ]
         self.continuous = [x.dtype.startswith("float") for x in priors]
         self.dimension = sum(math.prod(x) for x, c in zip(rows, self.continuous, strict=True) if c)
-        self._compiled: dict[Any, Any] = {}
+        self._compiled: dict[Hashable, Callable] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if k != "_draw"} | {"_compiled": {}}
 
     def placeholders(self, shared: bool) -> list[TensorVariable]:
@@ -82,20 +82,29 @@ class Latent:
         lead = (None, 1 if shared else None)
         return [pt.tensor(dtype=x.dtype, shape=(*lead, *x.type.shape[1:])) for x in self.holders]
 
-    def _batched(self, outputs: Sequence[Any], inputs: Any, draws: Any) -> list[TensorVariable]:
+    def _batched(
+        self,
+        outputs: Sequence[TensorVariable],
+        inputs: Sequence[TensorVariable],
+        draws: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         given = dict(zip(self.inputs, inputs, strict=True))
         outputs = substituted([x.copy() for x in outputs], given)
         return vectorize_graph(outputs, dict(zip(self.holders, draws, strict=True)))
 
-    def _logp(self, k: int, value: Any) -> TensorVariable:
+    def _logp(self, k: int, value: TensorVariable) -> TensorVariable:
         return by_unit(pm.logp(self.priors[k], value, warn_rvs=False))
 
-    def log_density(self, inputs: Sequence[Any], draws: Sequence[Any]) -> TensorVariable:
+    def log_density(
+        self, inputs: Sequence[TensorVariable], draws: Sequence[TensorVariable]
+    ) -> TensorVariable:
         """Return (R, N) log-densities, as a graph of other ``inputs``."""
         total = sum(self._logp(k, x) for k, x in enumerate(self.holders))
         return self._batched([total], inputs, draws)[0]
 
-    def _stretched(self, k: int, value: Any, factor: Any) -> tuple[Any, Any]:
+    def _stretched(
+        self, k: int, value: TensorVariable, factor: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
         """Move a value away from the middle; also return the map's log-Jacobian."""
         if not self.continuous[k]:
             return value, 0.0
@@ -107,7 +116,7 @@ class Latent:
         same = pt.eq(factor, 1)  # rounding must not move a point mass
         return pt.switch(same, value, moved), pt.switch(same, 0, jacobian)
 
-    def _graphs(self, what: str, factor: Any) -> list[Any]:
+    def _graphs(self, what: str, factor: TensorVariable) -> list[TensorVariable]:
         if what == "stretch":
             return [self._stretched(k, x, factor)[0] for k, x in enumerate(self.holders)]
         if what == "free":
@@ -116,7 +125,11 @@ class Latent:
         return [sum(self._logp(k, x) + jacobian for k, (x, jacobian) in enumerate(sources))]
 
     def evaluate(
-        self, what: str, values: Sequence[Any], draws: Sequence[np.ndarray], factor: Any = 1.0
+        self,
+        what: str,
+        values: Sequence[np.ndarray],
+        draws: Sequence[np.ndarray],
+        factor: float | np.ndarray = 1.0,
     ) -> list[np.ndarray]:
         """Return draws after a "stretch" or on the "free" scale, or stretched ones' "density"."""
         if what not in self._compiled:
@@ -133,11 +146,11 @@ class Latent:
         return [np.concatenate(x) for x in zip(*parts, strict=True)]
 
     @cached_property
-    def _draw(self) -> Any:
+    def _draw(self) -> Callable[..., list[np.ndarray]]:
         return compile_draws(self.inputs, self.priors)
 
     def propose(
-        self, values: Sequence[Any], n_draws: int, shared: bool, factor: float, seed: int
+        self, values: Sequence[np.ndarray], n_draws: int, shared: bool, factor: float, seed: int
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Return widened draws at these values of the inputs, and their log-densities."""
         n_units = int(values[0][0])

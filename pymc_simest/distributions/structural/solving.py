@@ -4,14 +4,17 @@ import inspect
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as numba_dispatch
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.type import TensorType
 
 from pymc_simest._compat import PullbackOp, quiet_object_mode
+from pymc_simest.annotations import Workers
 from pymc_simest.errors import SolveError
 from pymc_simest.executors import check_executor, default_workers, run_tasks
 from pymc_simest.progress import count_progress
@@ -19,7 +22,7 @@ from pymc_simest.progress import count_progress
 _WORTH_PROCESSES = 15.0  # seconds of solving, which repay starting them
 _TRIAL, _CHUNKS = 4, 64
 
-Chunk = tuple[Sequence[np.ndarray], Sequence[Any]]
+Chunk = tuple[Sequence[np.ndarray], Sequence[np.ndarray]]
 """Arrays with a row for each solve, and the values that all share."""
 
 
@@ -27,12 +30,12 @@ Chunk = tuple[Sequence[np.ndarray], Sequence[Any]]
 class _Job:
     """Solves a chunk; it returns the first failure as its row and its error."""
 
-    function: Any
-    names: Sequence[Any]
+    function: Callable[..., ArrayLike]
+    names: Sequence
     shape: tuple[int, ...]
     vectorized: bool
 
-    def _call(self, values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+    def _call(self, values: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         leading = int(self.names[0] is None)
         named = dict(zip(self.names[leading:], values[leading:], strict=True))
         result = np.asarray(self.function(*values[:leading], **named), dtype=float)
@@ -67,11 +70,11 @@ class BlackBox:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., ArrayLike],
         names: Sequence[str | None],
         shape: tuple[int, ...],
         vectorized: bool,
-        executor: Any,
+        executor: Workers,
         progressbar: bool,
     ) -> None:
         check_executor(executor)
@@ -88,10 +91,10 @@ class BlackBox:
         self.job, self.count = _Job(function, names, shape, vectorized), 0
         self.executor, self.progressbar = executor, progressbar
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"executor": 1, "progressbar": False}  # a copy runs in a worker
 
-    def _fail(self, chunk: Chunk, row: int, fault: str, cause: Exception | None = None) -> None:
+    def _fail(self, chunk: Chunk, row: int, fault: str, cause: Exception | None = None) -> NoReturn:
         values = [*(x[row] for x in chunk[0]), *chunk[1]]
         inputs = {name or "u": x for name, x in zip(self.job.names, values, strict=True)}
         shown = ", ".join(f"{name}={np.asarray(x).tolist()}" for name, x in inputs.items())
@@ -102,7 +105,9 @@ class BlackBox:
         error.given = inputs
         raise error from cause
 
-    def _checked(self, chunk: Chunk, result: Any, whole: bool) -> np.ndarray:
+    def _checked(
+        self, chunk: Chunk, result: np.ndarray | tuple[int, Exception], whole: bool
+    ) -> np.ndarray:
         self.count += len(chunk[0][0])
         if isinstance(result, tuple):
             row, cause = result
@@ -115,14 +120,16 @@ class BlackBox:
             self._fail(chunk, int(bad.argmax()), fault + "not be, give them as floats),")
         return result
 
-    def __call__(self, rows: Sequence[np.ndarray], shared: Sequence[Any], dtype: str) -> np.ndarray:
+    def __call__(
+        self, rows: Sequence[np.ndarray], shared: Sequence[np.ndarray], dtype: str
+    ) -> np.ndarray:
         """Return the outcome for each row."""
         if not all(np.isfinite(x).all() for x in (*rows, *shared)):
             raise ValueError("The inputs of solve are not finite. Check the parameters' values.")
         total, whole = len(rows[0]), not dtype.startswith("float")
         outcomes, done, executor = np.empty((total, *self.job.shape), dtype), 0, self.executor
 
-        def run(starts: range, executor: Any) -> None:
+        def run(starts: range, executor: Workers) -> None:
             nonlocal done
             parts = [slice(k, min(k + starts.step, total)) for k in starts if k < total]
             chunks = [([x[part] for x in rows], shared) for part in parts]
@@ -145,7 +152,7 @@ class BlackBox:
 class PythonOp(PullbackOp):
     """An Op with state in Python, which must be neither folded nor compiled."""
 
-    def do_constant_folding(self, *context: Any) -> bool:
+    def do_constant_folding(self, *context: object) -> bool:
         return False
 
 
@@ -158,14 +165,14 @@ class Solve(PythonOp):
     def __init__(self, box: BlackBox, n_rows: int, dtype: str) -> None:
         self.box, self.n_rows, self.dtype = box, n_rows, dtype
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [TensorType(self.dtype, (None, *self.box.job.shape))()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         outputs[0][0] = self.box(inputs[: self.n_rows], inputs[self.n_rows :], self.dtype)
 
 
-def check_names(*groups: Mapping[Any, Any]) -> list[Any]:
+def check_names(*groups: Mapping) -> list[str | None]:
     """Return the names of a solver's arguments, which must differ."""
     names = [name for group in groups for name in group]
     if twice := [x for x in set(names) if names.count(x) > 1]:

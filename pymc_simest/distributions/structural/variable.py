@@ -3,21 +3,22 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import Distribution, _support_point
 from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates
-from pytensor.graph.basic import Variable
-from pytensor.tensor import TensorVariable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.type import TensorType
 from scipy.special import logsumexp
 
+from pymc_simest.annotations import Workers
 from pymc_simest.distributions import checks
 from pymc_simest.distributions.custom.simulated_likelihood import (
     checked_numbers,
@@ -53,7 +54,7 @@ class StructuralRV(WeightedRV):
         super().__init__(*args, simulator=simulator, **kwargs)
 
     @property
-    def default_simulator(self) -> Any:  # type: ignore[override]
+    def default_simulator(self) -> Simulator:  # type: ignore[override]
         return replace(self.simulator, draws=None)
 
     def _distinction(self) -> tuple[object, ...]:
@@ -62,15 +63,15 @@ class StructuralRV(WeightedRV):
     def definition(self) -> list[object]:
         return [*super().definition(), self.structure.box.job.function]
 
-    def dist_params(self, node: Any) -> tuple[TensorVariable, ...]:
+    def dist_params(self, node: Apply) -> tuple[TensorVariable, ...]:
         return tuple(x for x in node.inputs if isinstance(x, TensorVariable))
 
-    def refined(self, factor: int) -> Any:
+    def refined(self, factor: int) -> Simulator:
         return replace(
             self.simulator.reseeded(1), draws=factor * self.structure.n_draws(self.simulator)
         )
 
-    def check_data(self, name: str, observed: Any, parameters: Sequence[TensorVariable]) -> None:
+    def check_data(self, name: str, observed: object, parameters: Sequence[TensorVariable]) -> None:
         structure = self.structure
         if (data := checked_numbers(name, observed, str(self.output_types[0].dtype))) is None:
             return
@@ -94,7 +95,7 @@ class StructuralRV(WeightedRV):
                 remedy = "Fill in the value, or drop the unit."
                 checks.check_finite(name, x, ~np.isfinite(value), _unit, remedy, "latent")
 
-    def reweighting(self, simulator: Any) -> Reweighting:
+    def reweighting(self, simulator: Simulator) -> Reweighting:
         """Return a new use of the solved draws, for a likelihood."""
         if self.structure.error is None or not isinstance(simulator, Ackerberg):
             raise NotImplementedError(
@@ -103,17 +104,24 @@ class StructuralRV(WeightedRV):
             )
         return Reweighting(self.structure, simulator)
 
-    def _terms(self, observed: Any, values: Any, simulator: Any, replicate: int) -> np.ndarray:
+    def _terms(
+        self,
+        observed: np.ndarray,
+        values: Sequence[np.ndarray],
+        simulator: Ackerberg,
+        replicate: int,
+    ) -> np.ndarray:
         owner, function = _weigher(self, simulator.shared)
         owner.settings, owner.replicate = simulator, replicate
         with np.errstate(all="ignore"):
             return function(observed.astype(self.output_types[0].dtype), *values)
 
     def latents(
-        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Simulator
     ) -> Latents:
         # Other draws would need solving.
         simulator = replace(simulator, random_seed=self.simulator.random_seed)
+        simulator = self.reweighting(simulator).stated
         terms = self._terms(observed, values, simulator, 0)
         total, bank = logsumexp(terms, axis=0), self.structure.bank(simulator, len(observed))
         with np.errstate(all="ignore"):
@@ -128,7 +136,7 @@ class StructuralRV(WeightedRV):
         )
 
     def weights(
-        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Any
+        self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Simulator
     ) -> Weights:
         own = self.latents(observed, values, simulator)
         effective = np.nan_to_num(own.effective_draws)
@@ -157,7 +165,7 @@ def _weigher(op: StructuralRV, shared: bool) -> tuple[Reweighting, Callable[...,
     return owner, compile_to_numpy([value, *values], owner.log_terms(value, values))
 
 
-def _named(argument: str, given: Any) -> dict[str, TensorVariable]:
+def _named(argument: str, given: Mapping[str, TensorLike] | None) -> dict[str, TensorVariable]:
     if not isinstance(given, Mapping | None):
         raise TypeError(
             f"{argument} must be a dict by the argument's name in solve; got {given!r}."
@@ -213,11 +221,11 @@ class Structural(Distribution):
     def __new__(
         cls,
         name: str,
-        latent: Any,
-        solve: Callable[..., Any],
+        latent: TensorVariable | Mapping[str, TensorVariable],
+        solve: Callable[..., ArrayLike],
         *,
-        observed: Any = None,
-        **kwargs: Any,
+        observed: object = None,
+        **kwargs: object,
     ) -> TensorVariable:
         kwargs["_observed"] = name, None
         if observed is not None:
@@ -228,19 +236,19 @@ class Structural(Distribution):
     @classmethod
     def dist(
         cls,
-        latent: Any,
-        solve: Callable[..., Any],
+        latent: TensorVariable | Mapping[str, TensorVariable],
+        solve: Callable[..., ArrayLike],
         *,
-        data: Mapping[str, Any] | None = None,
-        parameters: Mapping[str, Any] | None = None,
-        error: Callable[..., Any] | None = None,
+        data: Mapping[str, TensorLike] | None = None,
+        parameters: Mapping[str, TensorLike] | None = None,
+        error: Callable[..., TensorVariable] | None = None,
         simulator: Frequency | Ackerberg | None = None,
         vectorized: bool = False,
-        executor: Any = None,
+        executor: Workers = None,
         progressbar: bool = True,
-        shape: Any = None,
+        shape: object = None,
         dtype: str | None = None,
-        _observed: tuple[str, Any] = ("The model", None),
+        _observed: tuple[str, object] = ("The model", None),
     ) -> TensorVariable:
         """Create the distribution outside a model, for data of ``shape``."""
         simulator = Frequency() if simulator is None else simulator
@@ -277,7 +285,11 @@ class Structural(Distribution):
 
 
 def _trace(
-    latent: Mapping[Any, Any], error: Any, n_units: int, ndim: int, simulator: Any
+    latent: Mapping,
+    error: Callable[..., TensorVariable] | None,
+    n_units: int,
+    ndim: int,
+    simulator: Simulator,
 ) -> tuple[Latent, Measurement | None, list[TensorVariable]]:
     """Put placeholders in place of the model's expressions; also return those expressions."""
     model = pm.Model.get_context(error_if_none=False)
@@ -324,7 +336,9 @@ _support_point.register(StructuralRV)(zeros_like_data)
 
 
 @_logprob.register(StructuralRV)
-def _structural_logp(op: StructuralRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
+def _structural_logp(
+    op: StructuralRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **kwargs: object
+) -> TensorVariable:
     tensors = [x for x in inputs if isinstance(x, TensorVariable)]
     terms = op.reweighting(op.simulator).log_terms(values[0], tensors)
     top = held(terms.max(axis=0))

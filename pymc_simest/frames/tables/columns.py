@@ -6,7 +6,7 @@ A table's index is each row's position in the user's frame, so that errors can n
 import difflib
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return pd.DataFrame({name: _plain(data[name]) for name in data.columns})
 
 
-def lacks(argument: str, name: Any, known: Iterable[str]) -> KeyError:
+def lacks(argument: str, name: Hashable, known: Iterable[str]) -> KeyError:
     """Return the error for a column that is not there."""
     known = list(known)
     close = [x for x in known if tidy(x).strip("\ufeff") == tidy(name)]
@@ -71,7 +71,9 @@ def lacks(argument: str, name: Any, known: Iterable[str]) -> KeyError:
     return KeyError(f"{argument} names {name!r}, which is not a column of data. {hint}")
 
 
-def require_columns(table: pd.DataFrame, argument: str, names: Any) -> list[str]:
+def require_columns(
+    table: pd.DataFrame, argument: str, names: Hashable | Sequence[Hashable]
+) -> list[str]:
     """Return one name, several or none as a list of columns."""
     names = [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
     for name in names:
@@ -80,17 +82,17 @@ def require_columns(table: pd.DataFrame, argument: str, names: Any) -> list[str]
     return [str(x) for x in names]
 
 
-def tidy(label: Any) -> str:
+def tidy(label: Hashable) -> str:
     """Return a label without its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
 
 
-def first_row(bad: pd.Series) -> Any:
+def first_row(bad: pd.Series) -> Hashable:
     """Return the position in the user's frame of the first marked row."""
     return bad.index[bad.to_numpy(bool)].min()
 
 
-def levels_of(column: pd.Series) -> list[Any]:
+def levels_of(column: pd.Series) -> list[Hashable]:
     """Return the labels in use, in their categories' order or sorted; refuse near twins."""
     column = column.dropna()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -103,7 +105,7 @@ def levels_of(column: pd.Series) -> list[Any]:
             f"Column {column.name!r} holds labels as floats so large that they were rounded. Read "
             "it as integers or text."
         )
-    seen: dict[str, Any] = {}
+    seen: dict[str, Hashable] = {}
     for label in levels if column.dtype.kind == "O" else ():
         if (twin := seen.setdefault(tidy(label), label)) is not label:
             rows = [first_row(column == x) for x in (twin, label)]
@@ -115,7 +117,7 @@ def levels_of(column: pd.Series) -> list[Any]:
     return levels
 
 
-def codes_in(column: pd.Series, levels: Sequence[Any], what: str = "label") -> np.ndarray:
+def codes_in(column: pd.Series, levels: Sequence[Hashable], what: str = "label") -> np.ndarray:
     """Return each value's position among the levels, which must hold it."""
     codes = pd.Index(levels, dtype=object).get_indexer(
         pd.Index(column.astype(object), dtype=object)

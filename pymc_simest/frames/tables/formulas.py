@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import formulaic
 import numpy as np
@@ -66,7 +65,7 @@ class Formula:
         """Put the columns' names back."""
         return _ALIAS.sub(lambda match: self.columns[int(match[1])], text)
 
-    def variables(self, part: Sequence[Any]) -> list[str]:
+    def variables(self, part: Sequence[formulaic.parser.types.Term]) -> list[str]:
         """List the columns that some terms use."""
         return list(dict.fromkeys(self.columns[int(k)] for k in _ALIAS.findall(str(list(part)))))
 
@@ -114,11 +113,11 @@ class Terms:
                 f"Column {idle[0]!r} has a single label, so no effect. Drop that term."
             )
 
-    def _evaluate(self, table: pd.DataFrame) -> Any:
+    def _evaluate(self, table: pd.DataFrame) -> formulaic.ModelMatrix:
         columns = {}
         for name in self.variables:
             if (levels := self.levels.get(name)) is None:
-                values: Any = tables.as_numbers(table[name], "This term").to_numpy()
+                values = tables.as_numbers(table[name], "This term").to_numpy()
             else:
                 values = pd.Categorical.from_codes(tables.codes_in(table[name], levels), levels)
                 if levels == [False, True] and isinstance(levels[0], bool):

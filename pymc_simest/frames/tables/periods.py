@@ -1,6 +1,6 @@
 """A time column as positions on a grid of periods."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,7 @@ def _ticks(column: pd.Series, spaced: bool) -> np.ndarray:
     raise ValueError(f"Column {column.name!r} has times on no regular grid. Number the periods.")
 
 
-def place(column: pd.Series, units: np.ndarray, spacing: str) -> tuple[np.ndarray, list[Any]]:
+def place(column: pd.Series, units: np.ndarray, spacing: str) -> tuple[np.ndarray, list[Hashable]]:
     """Return each row's period, and the periods' labels.
 
     With ``spacing`` "grid" the periods are evenly spaced, gaps included; with "distinct" they are

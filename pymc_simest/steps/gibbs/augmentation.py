@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.annotations import Seed
 from pymc_simest.distributions.descriptions import LatentData
 from pymc_simest.distributions.protocol import SimulatedRV, given_to
 from pymc_simest.graph.simulations import simulations
@@ -59,13 +60,13 @@ class Augmentation(Step):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[TensorVariable] | None = None,
         *,
         sweeps: int | None = None,
         store_latents: bool = False,
         model: pm.Model | None = None,
-        compile_kwargs: Mapping[str, Any] | None = None,
-        rng: Any = None,
+        compile_kwargs: Mapping[str, object] | None = None,
+        rng: Seed = None,
     ) -> None:
         if sweeps is not None:
             require_count("sweeps", sweeps, 1)
@@ -91,7 +92,7 @@ class Augmentation(Step):
         cells = sum(x.size for x in self._outcomes)
         self.sweeps = sweeps or min(math.ceil(self.cells_per_draw / cells), self.most_sweeps)
 
-    def _take_latent_data(self, vars: Any) -> None:
+    def _take_latent_data(self, vars: Sequence[TensorVariable] | None) -> None:
         model, served, reasons = self.flat.model, {}, {}
         for rv in filter(lambda x: simulations(self.terms[x]), self.terms):
             if not (isinstance(op := rv.owner.op, SimulatedRV) and rv in model.observed_RVs):
@@ -212,6 +213,6 @@ class Augmentation(Step):
                 latents.move_to(self.chain.features, own)
         return [chance]
 
-    def _leave(self, theta: np.ndarray) -> dict[str, Any]:
+    def _leave(self, theta: np.ndarray) -> dict[str, object]:
         stored = zip(self._stored, self.chain.latents, strict=False)
         return super()._leave(theta) | {name: latents.values() for name, latents in stored}

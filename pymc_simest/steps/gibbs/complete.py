@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.factors import behind
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.adapter.linear import Cells, Design, features_of
+from pymc_simest.adapter.linear import Cells, LinearMap, features_of
 from pymc_simest.distributions.protocol import LatentData
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import substituted
@@ -93,7 +93,7 @@ class CompleteData:
         own = self.flat.model.values_to_rvs[value]
         return not behind((x for factor, x in self.terms.items() if factor is not own), [value])
 
-    def load(self) -> tuple[list[Design | Cells], list[np.ndarray]]:
+    def load(self) -> tuple[list[LinearMap | Cells], list[np.ndarray]]:
         """Return each part's design and its outcomes, with units last, as the data now stand."""
         start, n_parts = self.flat.start, len(self._means)
         outcomes = [np.array(x, order="C") for x in self._outcomes(start)]
@@ -105,13 +105,13 @@ class CompleteData:
         found = now[:-n_parts]
         ends = np.cumsum([0, *(x.size for x in found)])
 
-        def design(mean: Callable[..., Any]) -> Design:
+        def design(mean: Callable[..., Any]) -> LinearMap:
             def at(f: np.ndarray) -> np.ndarray:
                 parts = zip(found, ends, ends[1:], strict=False)
                 return mean(start, *(f[a:b].reshape(x.shape).astype(x.dtype) for x, a, b in parts))[
                     0
                 ]
 
-            return Design(at, int(ends[-1]))
+            return LinearMap(at, int(ends[-1]))
 
         return [design(mean) for mean in self._means], outcomes

@@ -81,7 +81,7 @@ class NormalPrior:
         theta: np.ndarray,
         information: np.ndarray,
         score: np.ndarray,
-        rng: Any,
+        rng: np.random.Generator,
         which: Any = None,
     ) -> np.ndarray:
         """Draw these variables in ``theta`` from their normal posterior, and return the change.
@@ -134,7 +134,7 @@ class WishartPrior:
         return cls(complete, rv) if alone and usual and complete.only_in_own_prior(value) else None
 
     def draw(
-        self, precision: np.ndarray, scatter: np.ndarray, n_units: int, rng: Any
+        self, precision: np.ndarray, scatter: np.ndarray, n_units: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a Cholesky factor, not yet normalised, given the residuals' ``scatter``.
 

@@ -1,11 +1,10 @@
 """A probit's latent variables, and the complete-data density that they give."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from pymc_simest.adapter.linear import Cells, Design
+from pymc_simest.adapter.linear import Cells, LinearMap
 from pymc_simest.kernels import conjugate_draws, utility_sweeps
 from pymc_simest.steps.gibbs.augmentation import NO_DENSITY, Density
 
@@ -13,7 +12,7 @@ from pymc_simest.steps.gibbs.augmentation import NO_DENSITY, Density
 class Utilities:
     """Latent normals as a ``mean`` and a ``residual``, both (d, N), with their ``precision``."""
 
-    def __init__(self, design: Design | Cells, side: np.ndarray) -> None:
+    def __init__(self, design: LinearMap | Cells, side: np.ndarray) -> None:
         self.design, self.side = design, side
         self._scatter: np.ndarray | None = None
 
@@ -25,7 +24,7 @@ class Utilities:
         self.precision, log_det = conjugate_draws.invert(np.ascontiguousarray(cov))
         return bool(np.isfinite(log_det) and np.isfinite(self.mean).all())
 
-    def draw(self, rng: Any) -> None:
+    def draw(self, rng: np.random.Generator) -> None:
         """Sweep the latent variables once."""
         key = rng.bit_generator.random_raw() >> 1
         utility_sweeps.sweep(self.residual, self.mean, self.side, self.precision, key)
@@ -58,11 +57,11 @@ class Utilities:
 
     def regression(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the information and the score in the features."""
-        assert isinstance(self.design, Design)
+        assert isinstance(self.design, LinearMap)
         score = self.design.pull(self.precision @ self.residual)
         return self.design.information(self.precision), score
 
-    def _in_cov(self, cov: np.ndarray, scatter: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+    def _in_cov(self, cov: np.ndarray, scatter: np.ndarray, gradient: bool) -> tuple:
         precision, log_det = conjugate_draws.invert(np.ascontiguousarray(cov))
         n_units = self.mean.shape[1]
         if math.isnan(log_det):
@@ -73,12 +72,12 @@ class Utilities:
 
     def given_cov(self) -> Density:
         """Return the density as a function of the features, from sufficient statistics."""
-        if not isinstance(self.design, Design):
+        if not isinstance(self.design, LinearMap):
             return self.given_neither()
         (information, score), start = self.regression(), self.features
         still = np.zeros_like(self.precision)
 
-        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple:
             change = features - start
             slope = score - information @ change
             return 0.5 * change @ (score + slope), slope, still
@@ -89,7 +88,7 @@ class Utilities:
         """Return the density as a function of the covariance, from sufficient statistics."""
         scatter, still = self.scatter(), np.zeros(self.design.size)
 
-        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple:
             value, _, slope = self._in_cov(cov, scatter, gradient)
             return value, still, slope
 
@@ -99,7 +98,7 @@ class Utilities:
         """Return the density as a function of both, which takes a pass over the units."""
         latent = self.mean + self.residual
 
-        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+        def density(features: np.ndarray, cov: np.ndarray, gradient: bool) -> tuple:
             residual = latent - self.design.mean(features)
             value, precision, slope = self._in_cov(cov, utility_sweeps.scatter(residual), gradient)
             return value, 0.0 if slope is None else self.design.pull(precision @ residual), slope

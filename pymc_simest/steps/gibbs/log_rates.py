@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_simest.adapter.linear import Cells, Design
+from pymc_simest.adapter.linear import Cells, LinearMap
 from pymc_simest.kernels import log_rate_sweeps
 from pymc_simest.kernels.log_rate_sweeps import COUNT, PULL, RHO, SEEN, SIGMA_E, SIGMA_FIRST, WEIGHT
 from pymc_simest.steps.gibbs.augmentation import NO_DENSITY, Density
@@ -29,7 +29,7 @@ class Rates:
     table: np.ndarray
 
     def __init__(
-        self, design: Design | Cells, count: np.ndarray, gamma: bool, free: tuple[int, ...]
+        self, design: LinearMap | Cells, count: np.ndarray, gamma: bool, free: tuple[int, ...]
     ) -> None:
         self.design, self.gamma, self.free = design, gamma, free
         self.cells = np.zeros((4, *count.shape))
@@ -69,7 +69,7 @@ class Rates:
             self.shock = log_rate_sweeps.standardise(table, u, e, self.shock)
         self.scales, self.table = np.array(scales), table
 
-    def draw(self, rng: Any) -> float:
+    def draw(self, rng: np.random.Generator) -> float:
         """Update every unit's errors, hold ``white``, and return the share of units that moved."""
         arguments = self.mean, self.cells, self.table
         if self.white is None:
@@ -97,7 +97,7 @@ class Rates:
     def given_white(self) -> Density:
         """Return the density of the counts and ``white``, which is close to the likelihood."""
 
-        def density(features: np.ndarray, scales: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+        def density(features: np.ndarray, scales: np.ndarray, gradient: bool) -> tuple:
             if not _valid(scales):
                 return NO_DENSITY
             mean, table = self.design.mean(features), self._spread(scales)
@@ -129,7 +129,7 @@ class Rates:
         steps, cross, befores = np.vdot(step, step), np.vdot(step, before), np.vdot(before, before)
         effects, firsts = (np.expm1(u) - u).sum() if self.gamma else u @ u, e[0] @ e[0]
 
-        def density(features: np.ndarray, scales: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+        def density(features: np.ndarray, scales: np.ndarray, gradient: bool) -> tuple:
             sd_u, rho, sd_e, sd_first = new = scales[:, 0].tolist()
             kept = all(
                 1e-150 < b < 1e150 if a else b == 0

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_simest.adapter.linear import Design
+from pymc_simest.adapter.linear import LinearMap
 from pymc_simest.distributions.descriptions import TruncatedNormals
 from pymc_simest.kernels import conjugate_draws
 from pymc_simest.steps.gibbs.augmentation import Augmentation
@@ -58,7 +58,7 @@ class McCullochRossi(Augmentation):
         # A common factor on utilities and coefficients keeps every choice, if nothing else adds
         # to the means.
         self._scalable = not (self.complete.derived or "both" in self._blocks) and all(
-            isinstance(x, Design) and not x.offset.any() for x in self._designs
+            isinstance(x, LinearMap) and not x.offset.any() for x in self._designs
         )
 
     def _new_latents(self, part: int) -> Utilities:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_simest.adapter.linear import Design
+from pymc_simest.adapter.linear import LinearMap
 from pymc_simest.distributions.descriptions import LogRates
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.log_rates import Rates
@@ -51,7 +51,7 @@ class PoissonAugmentation(Augmentation):
         super()._load()
         self._columns = []
         for design, count in zip(self._designs, self._outcomes, strict=True):
-            if self._conjugate and isinstance(design, Design):
+            if self._conjugate and isinstance(design, LinearMap):
                 columns, seen = design.columns(self.normal.places), count >= 0
                 level = (columns * seen).sum(axis=1) / np.maximum(seen.sum(axis=0), 1)
                 steady = np.isclose(columns, level[:, None] * seen, rtol=1e-12, atol=0).all(

@@ -16,6 +16,7 @@ import pymc as pm
 from pymc_simest.adapter import factors
 from pymc_simest.adapter.flat import initial_point
 from pymc_simest.adapter.mode import MOST_DENSE
+from pymc_simest.annotations import Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.distributions.protocol import given_to
 from pymc_simest.graph.simulations import simulations
@@ -44,7 +45,7 @@ def _gradient_work(model: pm.Model) -> float | str:
     return work if work > _SLOW_GRADIENT else "it is quick on this model"
 
 
-def _gibbs_step(model: pm.Model, compile_kwargs: Mapping[str, Any] | None) -> Augmentation | str:
+def _gibbs_step(model: pm.Model, compile_kwargs: Mapping[str, object] | None) -> Augmentation | str:
     """Return the step that serves the whole model, or why there is none."""
     latent_data = (
         rv.owner.op.latent_data(model.rvs_to_values[rv], given_to(rv))
@@ -64,7 +65,9 @@ def _gibbs_step(model: pm.Model, compile_kwargs: Mapping[str, Any] | None) -> Au
     return "no Gibbs step serves the whole model"
 
 
-def _trial(step: Augmentation, point: Any, longest: float) -> tuple[np.ndarray, float] | None:
+def _trial(
+    step: Augmentation, point: Mapping[str, np.ndarray], longest: float
+) -> tuple[np.ndarray, float] | None:
     """Return tuning draws, and the sweeps to an effective draw; None if those are too many.
 
     Each round has twice the sweeps of the last, which serves as its burn-in.
@@ -98,11 +101,11 @@ def _dispersed_start(step: Augmentation, draw: np.ndarray, mean: np.ndarray) -> 
 
 def piloted_gibbs(
     model: pm.Model,
-    initvals: dict[str, Any] | None,
+    initvals: Values | None,
     rng: np.random.Generator,
     chains: int,
     tune: int,
-    compile_kwargs: Mapping[str, Any] | None,
+    compile_kwargs: Mapping[str, object] | None,
     must_pay: bool,
 ) -> dict[str, Any] | str:
     """Return a Gibbs step and starts, as arguments of ``pm.sample``; or why there are none."""

@@ -27,7 +27,9 @@ class Slice:
     def __init__(self, size: int) -> None:
         self.widths = np.ones(size)
 
-    def __call__(self, target: Target, x: np.ndarray, rng: Any, tune: bool) -> float:
+    def __call__(
+        self, target: Target, x: np.ndarray, rng: np.random.Generator, tune: bool
+    ) -> float:
         """Move ``x`` in place, and return 1: nothing is rejected."""
         value = target(x, False)[0]
         for k, width in enumerate(self.widths.tolist()):
@@ -72,7 +74,7 @@ class Metric:
         ]
         return np.mean(usable, axis=0) if usable else None
 
-    def probe(self, target: Target, x: np.ndarray, rng: Any, weight: float) -> bool:
+    def probe(self, target: Target, x: np.ndarray, rng: np.random.Generator, weight: float) -> bool:
         """Move ``root`` towards the curvature at ``x``; say whether it was near already."""
         slope, dense = target(x, True)[1], self.root.ndim == 2
         units = np.eye(len(x)) if dense else rng.choice([-1.0, 1.0], (_DIAGONAL_PROBES, len(x)))
@@ -110,7 +112,9 @@ class Hamiltonian:
         self.fallback: Slice | None = None
         """Takes over for good, once the gradient has failed."""
 
-    def __call__(self, target: Target, x: np.ndarray, rng: Any, tune: bool) -> float:
+    def __call__(
+        self, target: Target, x: np.ndarray, rng: np.random.Generator, tune: bool
+    ) -> float:
         """Move ``x`` in place, and return the probability of acceptance."""
         value, slope = target(x, True)
         if self.fallback or not np.isfinite(slope).all():
@@ -138,7 +142,7 @@ class Hamiltonian:
                 break
         else:
             velocity += stride / 2 * self.metric.gather(slope)
-            chance = acceptance(gain + value - 0.5 * velocity @ velocity)
+            chance = acceptance(float(gain + value - 0.5 * velocity @ velocity))
         if rng.random() < chance:
             x[:] = y
         if tune:
