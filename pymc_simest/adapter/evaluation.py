@@ -68,7 +68,7 @@ def values_at(
     """Yield a variable's observed data and the values of its parameters, for each point."""
     given, value = given_to(rv), model.rvs_to_values[rv]
     points = AtPoints(result, given, model, most)
-    rv.owner.op.check_data(rv.name, value, given)
+    rv.owner.op.check_data(rv.name, value, rv.owner.op.as_given(rv.owner))
     observed = np.asarray(typical_value(value))
     return ((observed, given.with_values(numbers)) for numbers in points)
 

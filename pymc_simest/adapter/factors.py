@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest._compat import observed_variables
 from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV, given_to
 from pymc_simest.graph.simulations import is_simulation
-from pymc_simest.graph.values import is_random
+from pymc_simest.graph.values import random_inputs
 from pymc_simest.simulators.settings import Simulator
 
 
@@ -25,7 +25,8 @@ def simulated_variables(model: pm.Model) -> list[TensorVariable]:
 
 def has_simulated_parameter(rv: TensorVariable) -> bool:
     """Say whether a simulation enters a variable's parameters, which biases its likelihood."""
-    upstream = ancestors(given_to(rv), blockers=[x for x in ancestors([rv]) if is_random(x)])
+    given = given_to(rv)
+    upstream = ancestors(given, blockers=random_inputs(given))
     return any(x.owner and is_simulation(x.owner) for x in upstream)
 
 

@@ -25,7 +25,6 @@ from pymc_simest.distributions.covariance.structures import (
     find_structures,
     internal_variables,
 )
-from pymc_simest.distributions.protocol import given_to
 from pymc_simest.errors import listed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import held
@@ -34,7 +33,7 @@ from pymc_simest.graph.values import held
 def check_data(model: pm.Model) -> None:
     """Check the data as they stand now; ``pm.set_data`` may have changed them."""
     for rv in outcome_variables(model):
-        rv.owner.op.check_data(rv.name, model.rvs_to_values[rv], given_to(rv))
+        rv.owner.op.check_data(rv.name, model.rvs_to_values[rv], rv.owner.op.as_given(rv.owner))
 
 
 def check_start(model: pm.Model, start: Values | Sequence[Values] | None) -> list[Values | None]:

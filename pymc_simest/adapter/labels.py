@@ -12,7 +12,7 @@ from pymc_simest._compat import Trace, as_idata
 from pymc_simest.adapter.flat import FlatModel, axes_of, element_labels
 from pymc_simest.distributions.descriptions import Names
 from pymc_simest.distributions.protocol import given_to
-from pymc_simest.frames.design import IDENTITY, design_behind
+from pymc_simest.frames.design import design_behind
 from pymc_simest.graph.values import current_shape, typical_value
 
 Axes = Mapping[str, Mapping[str, Sequence[Hashable]]]
@@ -89,13 +89,7 @@ def observed_data(model: pm.Model) -> xr.Dataset:
     return xr.Dataset(observed)
 
 
-def as_posterior(draws: xr.Dataset, observed: xr.Dataset, identity: int | None = None) -> Trace:
-    """Return draws along ``chain`` and ``draw`` as ``pm.sample`` would.
-
-    ``identity`` is that of the model's design, if it has one.
-    """
+def as_posterior(draws: xr.Dataset, observed: xr.Dataset) -> Trace:
+    """Return draws along ``chain`` and ``draw`` as ``pm.sample`` would."""
     draws = draws.assign_coords({dim: range(draws.sizes[dim]) for dim in ("chain", "draw")})
-    groups = {"posterior": draws, "observed_data": observed}
-    if identity is not None:
-        groups["constant_data"] = xr.Dataset({IDENTITY: np.uint32(identity)})
-    return as_idata(groups)
+    return as_idata({"posterior": draws, "observed_data": observed})

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Literal
 
@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from pymc_simest._compat import Trace, group_of
 from pymc_simest.distributions.covariance.structures import internal_variables
 from pymc_simest.errors import FitWarning, listed
-from pymc_simest.frames.design import IDENTITY, design_digest, design_of
+from pymc_simest.frames.design import DIGEST, IDENTITY, design_digest, design_of
+from pymc_simest.graph.values import containers, is_data, typical_value
 
 _REBUILD = "Build the model as it was fitted, from the same rows, and pass new rows in data=."
 
@@ -87,6 +88,22 @@ class Result:
                 f"result comes from a model with other terms, options or data. {_REBUILD}"
             )
 
+    def _has_other_constants(self, model: pm.Model) -> bool:
+        """Say whether a matrix that is not estimated, such as an iid covariance, was another."""
+        for variable in (
+            x for x in model.deterministics if x.name in self.values and self.kind != "values"
+        ):
+            if is_data(variable) and not containers([variable]):
+                theirs, ours = (
+                    np.asarray(self.values[variable.name]),
+                    np.asarray(typical_value(variable)),
+                )
+                if theirs.shape[theirs.ndim - ours.ndim :] != ours.shape or not np.allclose(
+                    theirs, ours
+                ):
+                    return True
+        return False
+
     def require_belonging(self, model: pm.Model) -> None:
         """Refuse a result whose variables mean something else in this model."""
         if model is self.model:
@@ -102,7 +119,11 @@ class Result:
                 for dim in dims & set(x.coords) & set(x.dims)
             }
             relabelled = any(x != list(model.coords.get(dim, ())) for dim, x in labels.items())
-            if relabelled or not (known or self.identity is None):
+            if (
+                relabelled
+                or self._has_other_constants(model)
+                or not (known or self.identity is None)
+            ):
                 raise ValueError(
                     "result comes from a model with other terms, options or data, such as another "
                     f"family, structure or mixing distribution. {_REBUILD}"
@@ -137,6 +158,11 @@ AnyResult = Estimates | Trace | Mapping[str, ArrayLike]
 """A ``Fit``, an ``ImportanceSample``, what ``pm.sample`` returns, or values by name."""
 
 
+def _stamped(kind: Literal["posterior", "values"], values: xr.Dataset) -> Result:
+    identity = int(values.attrs[IDENTITY]) if IDENTITY in values.attrs else None
+    return Result(kind, values, identity=identity, digest=values.attrs.get(DIGEST))
+
+
 def as_result(result: object, model: pm.Model | None = None, argument: str = "result") -> Result:
     """Read a fit, a posterior, an importance sample or a dict; check that it suits ``model``."""
     if isinstance(result, Result):
@@ -145,10 +171,15 @@ def as_result(result: object, model: pm.Model | None = None, argument: str = "re
         found = result._as_result()
     elif (posterior := group_of(result, "posterior")) is not None:
         data = group_of(result, "constant_data") or xr.Dataset()
-        identity = int(data[IDENTITY].values.item()) if IDENTITY in data else None
-        found = Result("posterior", posterior, identity=identity, data=data)
+        found = replace(_stamped("posterior", posterior), data=data)
+        if IDENTITY in data:
+            found = replace(found, identity=int(data[IDENTITY].values.item()))
+    elif isinstance(result, xr.DataTree | xr.Dataset):
+        found = _stamped(
+            "values", result.to_dataset() if isinstance(result, xr.DataTree) else result
+        )
     elif isinstance(result, Mapping):
-        found = Result("values", result.to_dataset() if isinstance(result, xr.DataTree) else result)
+        found = Result("values", result)
     else:
         raise TypeError(
             f"{argument} must be a Fit, a posterior, an ImportanceSample, or a dict of parameter "

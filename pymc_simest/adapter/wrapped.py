@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -16,6 +17,7 @@ from pymc_simest.adapter.results import Result
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.distributions.weighted import REPEATS, TOLERATED_ERROR
+from pymc_simest.graph.kernel_op import LogProbOp
 from pymc_simest.graph.simulations import simulations
 from pymc_simest.graph.values import substituted
 
@@ -39,17 +41,29 @@ def kernel_units(term: TensorVariable) -> TensorVariable:
     return pt.stack([node.op.n_units(node) for node in simulations(term)]).max()
 
 
-def noise_complaint(name: str, errors: np.ndarray, n_units: int, draws: int) -> str | None:
+def multiplier(term: TensorVariable) -> TensorVariable:
+    """Return the largest factor by which a kernel's log-probability enters a term."""
+    outputs = [node.outputs[0] for node in simulations(term) if isinstance(node.op, LogProbOp)]
+    if not outputs:
+        return pt.ones(())
+    factors = pt.concatenate(pytensor.grad(term.sum(), outputs, disconnected_inputs="ignore"))
+    return factors[pt.argmax(pt.abs(factors))]
+
+
+def noise_complaint(
+    name: str, errors: np.ndarray, n_units: int, factor: float, draws: int
+) -> str | None:
     """Describe terms whose sds over new draws, ``errors``, are too large; None if none are."""
     errors = np.nan_to_num(np.ravel(errors), nan=np.inf)
-    # A term that sums several units may have the error of all of them.
-    if not (bad := errors > TOLERATED_ERROR * np.sqrt(max(n_units / errors.size, 1))).any():
+    # A term may have the error of all the units that it sums, times the factor that it gives them.
+    allowed = TOLERATED_ERROR * np.sqrt(max(n_units / errors.size, 1)) * max(abs(factor), 1)
+    if not (bad := errors > allowed).any():
         return None
     return (
         f"The simulation inside {name!r} is too noisy in {bad.sum()} of {bad.size} terms: with "
         f"{draws} draws, term {errors.argmax()} has a simulation error of {errors.max():.2f} in "
         "its log-probability. Its importance weights may be degenerate, and estimates may be "
-        "biased. Raise the simulator's draws, or use the default simulator."
+        "biased. Raise the simulator's draws, or try another simulator."
     )
 
 
@@ -60,14 +74,18 @@ def wrapped_noise(
     variance, complaints = 0.0, []
     for name, term in wrapped_terms(model).items():
         simulation, logs = Simulation(term), []
-        points = AtPoints(result, [simulation.graph, kernel_units(term)], model, most)
+        points = AtPoints(
+            result, [simulation.graph, kernel_units(term), multiplier(term)], model, most
+        )
         for replicate in range(REPEATS):
             simulation.reseed(replicate)
-            terms, n_units = zip(*points, strict=True)
+            terms, n_units, factors = zip(*points, strict=True)
             logs.append(terms)
         with np.errstate(invalid="ignore"):
             errors = np.median(np.std(logs, axis=0, ddof=1), axis=0)
         variance += float(np.sum(errors**2))
-        if message := noise_complaint(name, errors, int(n_units[0]), simulation.count):
+        if message := noise_complaint(
+            name, errors, int(n_units[0]), float(factors[0]), simulation.count
+        ):
             complaints.append((name, message))
     return variance, complaints

@@ -211,8 +211,9 @@ class Estimator:
         if self._loaded:
             check_data(self.model)
         self._loaded, fit = True, self.refit(offset)
-        digests = fingerprints(self.model, self.factors, self.weighted()[0].units)
-        fit = replace(fit, _fingerprints=digests)
+        units = self.weighted()[0].units
+        fit = replace(fit, _fingerprints=fingerprints(self.model, self.factors, units))
+        requirements.warn_of_unweighted(units.apart, fit.weight_type)
         requirements.warn_of_whole_weights(fit.weight_type, stated=self.weighting[1])
         for problem in fit.problems:
             warnings.warn(problem.message, FitWarning, stacklevel=3)

@@ -21,7 +21,7 @@ from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.adapter.simulation import Simulation
-from pymc_simest.adapter.wrapped import kernel_units, noise_complaint
+from pymc_simest.adapter.wrapped import kernel_units, multiplier, noise_complaint
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.protocol import OutcomeRV, given_to
 from pymc_simest.distributions.structural.bank import reweightings
@@ -71,7 +71,7 @@ class Likelihood:
                 "The likelihood is random, as with a Minibatch. Fit all the data at once."
             )
         shapes = {x.name: _term_shape(flat, x, term) for x, term in stated.items()}
-        self.units = Units(shapes, *weighting, apart=tuple(x.name for x in model.potentials))
+        self.units = Units(shapes, *weighting, potentials=tuple(x.name for x in model.potentials))
         self.units.rows = partial(observed_rows, model, factors, self.units.parts)
         rows = {x: np.count_nonzero(self.units.weights[self.units.parts[x.name]]) for x in stated}
         self.units.too_few = [x.name for x, n in rows.items() if 0 < n <= flat.behind(x).sum()]
@@ -79,6 +79,7 @@ class Likelihood:
         self.kernels: dict[str, Simulation] = {}
         """Those of the draws that are a kernel's."""
         self.simulators, parts = simulators, []
+        self._multipliers: dict[str, float] = {}
         for factor, term in stated.items():
             if factor in simulators and simulators[factor] != factor.owner.op.simulator:
                 term = under_simulator(model, factor, simulators[factor])
@@ -110,8 +111,11 @@ class Likelihood:
         if factor in self.simulators:
             return Simulation(term, n_units, cells, by_unit=not has_simulated_parameter(factor))
         term = with_plans(term, lambda _, plan: replace(plan, simulator=adjust(plan.simulator)))
-        count = compile_to_numpy([flat.theta], flat.in_theta([kernel_units(term)]), rewrite=False)
-        return Simulation(term, int(count(flat.start)[0]), cells)
+        measure = flat.in_theta([kernel_units(term), multiplier(term)])
+        n_units, self._multipliers[factor.name] = compile_to_numpy(
+            [flat.theta], measure, rewrite=False
+        )(flat.start)
+        return Simulation(term, int(n_units), cells)
 
     def simulators_in_use(self) -> dict[str, Simulator]:
         """Return the simulated variables' settings by name, with their draws as they now stand."""
@@ -127,7 +131,9 @@ class Likelihood:
         for name, simulation in self.kernels.items():
             if simulation and name not in own and len(logs) > 1:
                 errors = np.std(np.array(logs)[:, self.units.parts[name]], axis=0, ddof=1)
-                if message := noise_complaint(name, errors, simulation.n_units, simulation.count):
+                if message := noise_complaint(
+                    name, errors, simulation.n_units, self._multipliers[name], simulation.count
+                ):
                     problems.append(Problem("degenerate weights", (name,), message))
         return problems
 
@@ -237,12 +243,15 @@ class Likelihood:
             self.reseed(0)
         # The mean of n sets of draws has 1 / n of one set's bias.
         table, n = np.array(logs), len(logs)
-        gap = table - table.mean(axis=0)
-        bias = (np.log(n) - logsumexp(gap, axis=0)) * n / (n - 1)
+        gap, factors = table - table.mean(axis=0), np.ones(len(own))
+        for name, factor in self._multipliers.items():
+            if not 0 <= factor <= 1:  # the term is a multiple of a log-probability
+                factors[self.units.parts[name]] = np.nan_to_num(factor, nan=1.0)
+        bias = np.minimum(np.log(n) - logsumexp(gap / factors, axis=0), 0) * factors * n / (n - 1)
         spread = np.sqrt(weights**2 @ table.var(axis=0, ddof=1))
         if any(x.shared for x in self.centring.users.values()):
             spread = np.std(table @ weights, ddof=1)
-        return float(weights @ own), min(float(weights @ bias), 0.0), float(spread)
+        return float(weights @ own), float(weights @ bias), float(spread)
 
     def check_start(self, start: np.ndarray) -> None:
         """Name the variable and row behind a likelihood that is not finite at the start."""

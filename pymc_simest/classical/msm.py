@@ -101,7 +101,8 @@ class MSM(Piloted):
         if not set(instruments or ()) <= set(takers):
             raise ValueError(
                 f"instruments serve the variables {takers}; for several, give a dict by "
-                "name. For an ordinary PyMC variable, give moments= too."
+                "name. An ordinary PyMC variable needs moments= too, and so does a family whose "
+                "residuals are its Score."
             )
         reaches = {} if self.own else {x.name: flat.behind(x) for x in self.factors}
         clusters = None if self.cluster is None else units.clusters(self.cluster)

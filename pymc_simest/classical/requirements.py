@@ -34,6 +34,18 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
     return factors
 
 
+def warn_of_unweighted(potentials: list[str], weight_type: str | None) -> None:
+    """Warn if the rows have weights that some Potentials in the likelihood cannot share."""
+    if potentials and weight_type:
+        warnings.warn(
+            f"The weights do not reach the Potentials {potentials}, which lack a term for each "
+            "row. If they are part of each row's likelihood, as a truncation is, the estimates "
+            "are wrong unless you have weighted them yourself. Give them one term a row.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
 def warn_of_whole_weights(weight_type: str | None, stated: str | None) -> None:
     """Warn if weights were taken as frequencies only because they are whole numbers."""
     if weight_type == "frequency" and stated is None:

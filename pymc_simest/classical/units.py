@@ -15,7 +15,9 @@ WEIGHT_TYPES = ("frequency", "sampling")
 class Units:
     """The rows of every factor in turn; ``shapes`` says how each factor's are arranged.
 
-    A Potential, whose name is in ``apart``, has weight 1 and clusters of its own.
+    One of the ``potentials`` that is shaped like an observed variable's units belongs to those
+    units. Without observed variables, Potentials' terms are the units. Any other Potential is
+    ``apart``: it has weight 1, and clusters of its own.
     """
 
     def __init__(
@@ -23,9 +25,9 @@ class Units:
         shapes: Mapping[str, tuple[int, ...]],
         weights: object = None,
         weight_type: str | None = None,
-        apart: tuple[str, ...] = (),
+        potentials: tuple[str, ...] = (),
     ) -> None:
-        self.shapes, self._apart = dict(shapes), apart
+        self.shapes = dict(shapes)
         self.too_few: list[str] = []
         """The factors with no more rows than parameters, whose scores show no variance."""
         sizes = [int(np.prod(shape)) for shape in shapes.values()]
@@ -33,6 +35,17 @@ class Units:
         self.parts = {
             name: slice(end - n, end) for name, n, end in zip(shapes, sizes, ends, strict=True)
         }
+        observed = [name for name in shapes if name not in potentials]
+        self._named = observed or [name for name, shape in shapes.items() if shape]
+        self._owner = np.arange(sum(sizes))
+        """For each term, the term that stands for its unit."""
+        self.apart = []
+        for name in (x for x in shapes if x not in self._named):
+            if alike := [x for x in observed if shapes[x] == shapes[name] != ()]:
+                self._owner[self.parts[name]] = self._owner[self.parts[alike[0]]]
+            else:
+                self.apart.append(name)
+        self._leads = self._owner == np.arange(sum(sizes))
         self.weights, self.weight_type = np.ones(sum(sizes)), None
         self.rows: Callable[[], np.ndarray] = lambda: np.ones(sum(sizes))
         """Gives each unit's number of observations, such as its periods in a panel."""
@@ -52,6 +65,7 @@ class Units:
                     "Give finite numbers, 0 or more."
                 )
             self.weights[self.parts[name]] = numbers
+        self.weights = self.weights[self._owner]
         if not self.weights.any():
             raise ValueError("weights is 0 in every row. Give some units a positive weight.")
         whole = (self.weights == np.round(self.weights)).all()
@@ -62,7 +76,8 @@ class Units:
 
     def _spread(self, argument: str, given: object) -> dict[str, np.ndarray]:
         """Give each of a variable's terms the entry for its row."""
-        names = [name for name in self.shapes if name not in self._apart]
+        if not (names := self._named):
+            raise ValueError(f"{argument} needs units. Give the Potential a term for each row.")
         given = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
         if set(given) != set(names):
             raise ValueError(
@@ -83,16 +98,16 @@ class Units:
     def count(self) -> int:
         """The observations: each row as often as its frequency says."""
         return (
-            round(self.weights.sum())
+            round(self.weights[self._leads].sum())
             if self.weight_type == "frequency"
-            else int(np.count_nonzero(self.weights))
+            else int(np.count_nonzero(self.weights[self._leads]))
         )
 
     @property
     def n_rows(self) -> float:
         """The rows that the data would fill in a long table."""
         copies = self.weights if self.weight_type == "frequency" else self.weights > 0
-        return float(copies @ self.rows())
+        return float((copies * self._leads) @ self.rows())
 
     def clusters(self, cluster: object) -> np.ndarray:
         """Return the units' codes, in a row for each of one or two ways to cluster them."""
@@ -115,7 +130,7 @@ class Units:
             raise ValueError(
                 "cluster has a single label, which shows no variance. Give two or more."
             )
-        return np.unique(codes, return_inverse=True)[1]
+        return np.unique(codes[self._owner], return_inverse=True)[1]
 
     def _cluster_sums(self, rows: np.ndarray, codes: np.ndarray, corrected: bool) -> np.ndarray:
         sums = np.zeros((codes.max() + 1, rows.shape[1]))
@@ -132,7 +147,9 @@ class Units:
         """
         if clusters is None:
             power = 0.5 if self.weight_type == "frequency" else 1.0
-            return (self.weights[:, None] ** power * rows)[self.weights > 0]
+            rows = self.weights[:, None] ** power * rows
+            np.add.at(rows, self._owner[~self._leads], rows[~self._leads])
+            return rows[(self.weights > 0) & self._leads]
         either = np.vstack([self._cluster_sums(rows, codes, corrected) for codes in clusters])
         if len(clusters) == 1:
             return either

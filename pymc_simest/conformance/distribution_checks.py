@@ -1,21 +1,25 @@
 """A family's log-probability, draws and predictions must describe one distribution."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.conformance.subject import LIMIT, DoesNotApply, Subject, require, require_centred
+from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.simulations import simulations
 from pymc_simest.optimize.differences import jacobian
 from pymc_simest.reporting.effects import marginal_effects, predict, shares
 
 _SETS = 8  # of a simulator's draws
-_GRID = 200
+_GRID = 400
 
 
 class _Measure:
@@ -30,7 +34,7 @@ class _Measure:
         self.present, changes = design.stored.get("present", np.ones(shape)) != 0, {}
         if design.response.categorical:
             codes = product(range(len(design.outcomes)), repeat=int(np.prod(shape[1:])))
-            self.outcomes, width = np.reshape(list(codes), (-1, 1, *shape[1:])), 1.0
+            self.outcomes, width = np.reshape(list(codes), (-1, 1, *shape[1:])), np.ones(1)
         elif (presence := op.presence()) is None:
             raise DoesNotApply("it has no mask by which to take one period alone")
         else:
@@ -54,21 +58,22 @@ class _Measure:
             .reshape(len(self.outcomes), shape[0], -1)
             .all(axis=-1)
         )
-        self.probability = np.exp(sets) * width * distinct
+        self.probability = np.exp(sets) * width[:, None] * distinct
         self.units = self.present.reshape(shape[0], -1).any(axis=1)
 
 
-def _grid(draws: np.ndarray, discrete: bool) -> tuple[np.ndarray, float]:
-    """Return outcomes that more than cover the draws, and the width that each stands for."""
-    low, high = draws.min(), draws.max()
+def _grid(draws: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return outcomes that cover the draws, and the width that each stands for.
+
+    A value that recurs among continuous draws is an atom, whose density is a probability.
+    """
     if discrete:
-        return np.arange(low, high + (high - low) // 2 + 1), 1.0
-    if np.unique(draws, return_counts=True)[1].max() > 1e-3 * draws.size:
-        raise DoesNotApply("its outcomes are neither discrete nor continuous")
-    edges, width = np.linspace(
-        1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, _GRID + 1, retstep=True
-    )
-    return edges[1:] - width / 2, float(width)
+        grid = np.arange(draws.min(), draws.max() + 1)
+        return grid, np.ones(len(grid))
+    values, counts = np.unique(draws, return_counts=True)
+    atoms = values[counts > 1e-3 * draws.size]
+    edges = np.quantile(draws[~np.isin(draws, atoms)], special.expit(np.linspace(-12, 12, _GRID)))
+    return np.r_[atoms, (edges[1:] + edges[:-1]) / 2], np.r_[np.ones(len(atoms)), np.diff(edges)]
 
 
 def probabilities_sum_to_one(subject: Subject) -> None:
@@ -76,12 +81,16 @@ def probabilities_sum_to_one(subject: Subject) -> None:
     measure = subject.shared(_Measure)
     totals = measure.probability.sum(axis=1)[:, measure.units]
     gaps = totals.mean(axis=0) - 1
-    # A grid leaves out a little of the tails.
-    slack = 1e-6 if subject.design.response.categorical else 3e-3
     error = totals.std(axis=0, ddof=1)
+    # A grid leaves out a little of the tails, and more for a unit with extreme covariates.
+    each, overall = (1e-6, 1e-6) if subject.design.response.categorical else (0.05, 3e-3)
     require(
-        np.abs(gaps) < slack + LIMIT * error,
-        f"A unit's probabilities add up to {1 + gaps[np.nanargmax(np.abs(gaps))]:.6f}.",
+        np.abs(gaps) < each + LIMIT * error,
+        f"A unit's probabilities add up to {1 + gaps[np.argmax(np.abs(gaps))]:.6f}.",
+    )
+    require(
+        abs(gaps.mean()) < overall + LIMIT * np.sqrt(np.mean(error**2) / len(gaps)),
+        f"The units' probabilities add up to {1 + gaps.mean():.6f} on average.",
     )
 
 
@@ -122,6 +131,20 @@ def gradients_match_differences(subject: Subject) -> None:
     )
 
 
+def simulations_follow_the_simulator(subject: Subject) -> None:
+    """Every simulation in the likelihood takes the variable's settings; an exact one has none."""
+    op, value = subject.op, subject.model.rvs_to_values[subject.rv]
+    if not isinstance(op, SimulatedRV):
+        hidden = simulations(op.logp(value, subject.rv.owner))
+        require(not hidden, "The likelihood is simulated, so its variable must be a SimulatedRV.")
+        return
+    logp = op.with_simulator(replace(op.simulator, draws=6)).logp(value, subject.rv.owner)
+    require(
+        [node.op.plan.simulator.draws == 6 for node in simulations(logp)],
+        "A simulation ignores the variable's settings. Pass self.simulator on to it.",
+    )
+
+
 def predictions_match_draws(subject: Subject) -> None:
     """In every period; for the model's own rows, and for those rows given anew in another order."""
     design, layout = subject.design, subject.design.layout
@@ -132,7 +155,7 @@ def predictions_match_draws(subject: Subject) -> None:
     shuffled = subject.table.sample(frac=1, random_state=subject.rng("rows")).drop(columns="y")
     period = np.zeros(len(layout.unit)) if layout.period is None else layout.period
     for data in (None, shuffled):
-        table = predict(subject.truth, data, model=subject.model)["estimate"].unstack(
+        table = predict(subject.truth, data, draws=1024, model=subject.model)["estimate"].unstack(
             fill_value=0.0
         )
         expected = table.loc[design.rows.index, labels].to_numpy()

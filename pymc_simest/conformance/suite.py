@@ -14,6 +14,7 @@ GROUPS: Mapping[str, Sequence[Check]] = {
         distribution_checks.probabilities_sum_to_one,
         distribution_checks.draws_match_the_log_probability,
         distribution_checks.gradients_match_differences,
+        distribution_checks.simulations_follow_the_simulator,
     ),
     "predictions": (
         distribution_checks.predictions_match_draws,

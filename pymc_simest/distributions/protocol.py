@@ -29,15 +29,29 @@ from pymc_simest.distributions.descriptions import (
     SimulatedMoments,
 )
 from pymc_simest.distributions.parameters import Parameter, Parameters
-from pymc_simest.graph.values import before_cast, is_data, typical_value, with_stand_ins
+from pymc_simest.graph.values import (
+    before_cast,
+    is_data,
+    random_inputs,
+    substituted,
+    typical_value,
+    with_stand_ins,
+)
 from pymc_simest.simulators.settings import GHK, Simulator
 from pymc_simest.simulators.textbook import normal_simulator
 
 Array = TypeVar("Array", np.ndarray, TensorVariable)
+_FIRST_PARAMETER = 2  # among a declared variable's inputs, after the generator and the size
 Given = Parameters[TensorVariable]
 ValueOf = Callable[[TensorVariable], np.ndarray]
 Drawn = tuple[Variable, TensorVariable]
 """The next state of a generator, and what was drawn from it."""
+
+
+def _as_flags(mask: Array) -> Array:
+    if mask.dtype == "bool":
+        return mask
+    return pt.neq(mask, 0) if isinstance(mask, Variable) else mask != 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +175,7 @@ class OutcomeRV(SymbolicRandomVariable):
         outer: list[Variable] = [rng, size, *parameters]
         inner_rng, lengths, *fresh = inner = [x.type() for x in outer]
         batch = [lengths[k] for k in range(lengths.type.shape[0])]
-        named = dict(zip(cls.parameters, fresh, strict=False))
+        named = cls.with_flags(Parameters(fresh, cls.parameters)).as_dict()
         undeclared = fresh[len(named) :]
         outputs = cls.simulate(inner_rng, batch, *undeclared, **named, **settings)
         return cls(inputs=inner, outputs=list(outputs), settings=settings, **stated)(*outer)
@@ -170,8 +184,22 @@ class OutcomeRV(SymbolicRandomVariable):
         return self.rv_op(*args, **self.settings, **kwargs)
 
     def given(self, node: Apply) -> Given:
-        """Return the parameters among the inputs of this Op's node."""
+        """Return the parameters among the inputs of this Op's node, with masks as booleans."""
+        return self.with_flags(self.as_given(node))
+
+    def as_given(self, node: Apply) -> Given:
+        """Return them as the user gave them, for their checks."""
         return Parameters(self.dist_params(node), self.parameters)
+
+    @classmethod
+    def with_flags(cls, given: Given) -> Given:
+        """Turn the masks into booleans."""
+        masks = cls._masks(given)
+        return given.replace(**{k: _as_flags(x) for k, x in masks.items()}) if masks else given
+
+    @classmethod
+    def _masks(cls, given: Given) -> dict[str, TensorVariable]:
+        return {k: x for k, x in given.as_dict().items() if cls.parameters[k].role == "mask"}
 
     @classmethod
     def leader(cls) -> str:
@@ -198,7 +226,7 @@ class OutcomeRV(SymbolicRandomVariable):
         for name, value in given.as_dict().items():
             own: tuple[str, ...] = cls.parameters[name].names
             if cls.parameters[name].role == "mask" and own == axes[: len(own)]:
-                flags = pt.neq(value, 0) if isinstance(value, Variable) else value != 0
+                flags = _as_flags(value)
                 flags = flags[(..., *[None] * (len(axes) - len(own)))]
                 used = flags if used is np.True_ else used & flags
         return used
@@ -231,7 +259,7 @@ class OutcomeRV(SymbolicRandomVariable):
         if outcomes.ndim < len(cls.outcome_axes):
             raise ValueError(f"observed for {name!r} has shape {outcomes.shape}. {remedy}")
         cls.check_layout(name, outcomes.shape, given)
-        masks = {k: x for k, x in given.as_dict().items() if cls.parameters[k].role == "mask"}
+        masks = cls._masks(given)
         if (values := cls._checked_masks(name, outcomes, given, masks)) is None:
             return
         for key, tensor in given.as_dict().items():
@@ -276,11 +304,12 @@ class OutcomeRV(SymbolicRandomVariable):
         value, intact = before_cast(value), None
         if value.ndim < len(self.outcome_axes):
             raise ValueError(f"The value is a scalar. {checks.PANEL}")
-        masks = {k: x for k, x in given.as_dict().items() if self.parameters[k].role == "mask"}
+        masks = self._masks(given)
         if self.origin and all(map(is_data, (value, *masks.values()))):  # pm.set_data may have run
             self._checked_masks(
                 self.origin.name, np.asarray(typical_value(value), float), given, masks
             )
+        given = self.with_flags(given)
         if not self.discrete and self.presence():
             value = pt.switch(self.masked(given, self.outcome_axes), value, 0)
         for name, declared in self.parameters.items():
@@ -298,9 +327,17 @@ class OutcomeRV(SymbolicRandomVariable):
 
     def logp(self, value: TensorVariable, node: Apply, **changes: TensorVariable) -> TensorVariable:
         """Return each unit's log-probability under a node's parameters, but for some changes."""
+        # PyMC may copy the random variables in a graph that it derives, and they could then not be
+        # replaced by their values. So stand-ins take their place meanwhile, as in ``model.logp``.
+        stand_ins = {x: x.type() for x in random_inputs([*node.inputs, *changes.values()])}
+        inputs = substituted(node.inputs, stand_ins)
         if changes:
-            return self._guarded_logp(value, self.given(node).replace(**changes))
-        return _logprob(self, [value], *node.inputs)
+            changed = zip(changes, substituted(list(changes.values()), stand_ins), strict=True)
+            given = Parameters(inputs[_FIRST_PARAMETER:], self.parameters)
+            logp = self._guarded_logp(value, given.replace(**dict(changed)))
+        else:
+            logp = _logprob(self, [value], *inputs)
+        return substituted([logp], {new: old for old, new in stand_ins.items()})[0]
 
     # What estimators and reports ask.
 
@@ -369,7 +406,7 @@ def _declared_support(
 ) -> TensorVariable:
     if not op.parameters:
         raise NotImplementedError(f"{type(op).__name__} has no support point.")
-    given = Parameters(tensors, op.parameters)
+    given = op.with_flags(Parameters(tensors, op.parameters))
     lengths: dict[str, TensorVariable] = {}
     for tensor, declared in zip(given, op.parameters.values(), strict=True):
         for k, axis in enumerate(declared.names, tensor.ndim - len(declared.names)):

@@ -35,11 +35,14 @@ class Probit(ChoiceFamily):
     ----------
     structure : str
         That of :func:`~pymc_simest.ProbitCovariance`.
+    n_factors : int, optional
+        Under ``structure="factor"``; the default is 1.
     """
 
     name = "probit"
     distribution = MultinomialProbit
     structure: str = "full"
+    n_factors: int | None = None
 
     @classmethod
     def examples(cls) -> list[Self]:
@@ -48,7 +51,12 @@ class Probit(ChoiceFamily):
     def build(self, builder: Builder) -> Mapping[str, object]:
         _refuse_large(builder.design, self.structure)
         size = len(builder.design.alternatives)
-        default = partial(ProbitCovariance, n_alternatives=size, structure=self.structure)
+        default = partial(
+            ProbitCovariance,
+            n_alternatives=size,
+            structure=self.structure,
+            n_factors=self.n_factors,
+        )
         return {
             "mu": builder.linear_index(),
             "cov": builder.prior("cov", default, builder.pair("alternative")),

@@ -108,6 +108,11 @@ class MixedLogit(ChoiceFamily):
         self, design: Design, variable: Callable[[str], TensorVariable]
     ) -> Coefficients:
         mean, kinds = variable("mean"), self.distributions_of_terms()
+        if mean.ndim > 1:
+            raise ValueError(
+                "The coefficients' means differ by person, and so does the willingness to pay. "
+                "Compute it from the result's own 'mean'."
+            )
         fixed = [variable("beta")] if len(kinds) < len(design.terms) else []
         medians = pt.switch(self._lognormal, pt.exp(mean * self._lognormal), mean)
         normal = tuple(term for term, kind in kinds.items() if kind == "normal")

@@ -6,11 +6,15 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions.choices import ChoiceRV
 from pymc_simest.frames.design import IDENTITY, Design
 from pymc_simest.frames.priors import Dims, Prior, Priors, Scales
+from pymc_simest.graph.values import is_data, typical_value
+
+_MOST_RECORDED = 400  # elements of a constant that stands in for a prior
 
 
 def _coordinates(labels: Iterable[Hashable]) -> list[Hashable]:
@@ -58,7 +62,12 @@ class Builder:
 
     def prior(self, name: str, default: Prior, dims: Dims = None) -> TensorVariable:
         """Add a variable: the user's from ``priors=``, or else ``default(name, dims=dims)``."""
-        return self._priors(name, default, dims)
+        variable = self._priors(name, default, dims)
+        if name in self.design.priors and name not in self.model.named_vars:
+            variable = pt.as_tensor(variable)
+            if is_data(variable) and np.size(np.asarray(typical_value(variable))) <= _MOST_RECORDED:
+                return pm.Deterministic(name, variable)  # results then show what they assumed
+        return variable
 
     def coefficients(self, name: str, default: Prior, dims: str) -> TensorVariable:
         """Add a variable like :meth:`prior`, and see that the model has it under that name."""
@@ -66,7 +75,7 @@ class Builder:
         return (
             variable
             if name in self.model.named_vars
-            else pm.Deterministic(name, variable, dims=dims)
+            else pm.Deterministic(name, variable, dims=dims if variable.ndim == 1 else None)
         )
 
     def pair(self, dim: str) -> tuple[str, str]:

@@ -1,11 +1,13 @@
 """Choice data, long or wide, as checked rows in the order of cases and alternatives."""
 
 import re
+import warnings
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from pymc_simest.errors import FitWarning
 from pymc_simest.frames.reader import BY_ROW, Reader, Rows
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables import wide
@@ -41,6 +43,7 @@ class ChoiceRows(Reader):
     ) -> None:
         table = tables.as_table(data)
         self.n_given, self.available = len(table), available
+        self.given_index = tables.index_of(data)
         named = {"unit": unit, "time": time, "case": case, "alternative": alternative}
         self.units, times, cases, own = (tables.require_columns(table, *x) for x in named.items())
         self.keys = list(dict.fromkeys([*self.units, *(cases or times)]))
@@ -79,10 +82,11 @@ class ChoiceRows(Reader):
         self.variables = list(dict.fromkeys(x for part in parts for x in part))
         self.personal, self.attributes = parts[1], list(dict.fromkeys(parts[0] + parts[2]))
         self.stubs = [x for x in (*self.variables, self.available) if x in stubs]
-        self._strays = wide.strays(table.columns, {x: stubs[x] for x in self.stubs})
-        if self._strays and given is None:
+        self._wide_columns = {x: stubs[x] for x in self.stubs}
+        self._given_columns = set(table.columns)
+        if given is None and (strays := wide.strays(table.columns, self._wide_columns)):
             raise ValueError(
-                f"The columns of {self.stubs} also come for {self._strays}, which nobody chose. "
+                f"The columns of {self.stubs} also come for {strays}, which nobody chose. "
                 "List the alternatives to use in alternatives=."
             )
 
@@ -90,11 +94,17 @@ class ChoiceRows(Reader):
         """List the alternatives in other data that the model lacks, but for mere misspellings."""
         table, known = tables.as_table(data), {tables.tidy(x) for x in self.alternatives}
         if self.is_wide:
-            found = wide.stubs(table.columns, self.alternatives)
-            used = {x: found.get(x, {}) for x in self.stubs if x != self.available}
-            labels: list[Hashable] = [
-                x for x in wide.strays(table.columns, used) if x not in self._strays
-            ]
+            added = [x for x in table.columns if x not in self._given_columns]
+            used = {k: x for k, x in self._wide_columns.items() if k != self.available}
+            found = [wide.siblings(added, *x) for x in used.items()] or [set()]
+            labels: list[Hashable] = [*sorted(set.intersection(*found))]
+            if partial := sorted(set.union(*found) - set.intersection(*found)):
+                warnings.warn(
+                    f"The columns for {partial} were left out. To add an alternative, give it a "
+                    f"column for each of {list(used)}.",
+                    FitWarning,
+                    stacklevel=5,
+                )
         else:
             [column] = tables.require_columns(table, "The model", self.alternative)
             labels = tables.levels_of(table[column])
@@ -118,6 +128,14 @@ class ChoiceRows(Reader):
             ).array
         return long
 
+    def _without_columns(self, table: pd.DataFrame) -> list[Hashable]:
+        """List the alternatives that had columns of their own, and have none in this table."""
+        found = wide.stubs(table.columns, self.alternatives)
+        had, has = (
+            {j for stub in self.stubs for j in x.get(stub, ())} for x in (self._wide_columns, found)
+        )
+        return [self.alternatives[j] for j in had - has if j not in self.blank]
+
     def _cases(self, table: pd.DataFrame) -> np.ndarray:
         if not self.by_row and all(x in table for x in self.keys):
             return tables.group_codes(table, self.keys)
@@ -128,7 +146,10 @@ class ChoiceRows(Reader):
     def _rows(self, table: pd.DataFrame, missing: str, with_choice: bool) -> Rows:
         """Check a table, and keep the rows that are on offer."""
         keyed = not self.by_row and all(x in table for x in self.keys)
-        table = self._long(table, self.keys * keyed) if self.is_wide else table
+        if self.is_wide:
+            dropped = [] if with_choice else self._without_columns(table)
+            table = self._long(table, self.keys * keyed)
+            table = table[~table[self.alternative].isin(dropped).to_numpy()]
         response = [self.formula.response] * with_choice
         tables.require_columns(table, "The model", [*self.variables, self.alternative])
         tables.refuse_missing(table[[self.alternative]].isna(), "Name each row's alternative.")

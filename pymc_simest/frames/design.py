@@ -21,6 +21,7 @@ from pymc_simest.simulators.settings import Simulator
 
 Cells = dict[str, np.ndarray]
 """The containers' values, each with a first axis over cells."""
+DIGEST = "design_digest"
 IDENTITY = "design_identity"
 """The container that holds a design's identity, which so reaches any sampler's output."""
 
@@ -147,6 +148,13 @@ def design_of(model: pm.Model) -> Design | None:
 def design_identity(model: pm.Model) -> int | None:
     """Return the identity of a model's design, if it has one."""
     return None if (design := design_of(model)) is None else design.identity
+
+
+def design_stamp(model: pm.Model) -> dict[str, str]:
+    """Return the attributes that tie draws to a designed model; none for any other model."""
+    if (digest := design_digest(model)) is None:
+        return {}
+    return {IDENTITY: str(design_identity(model)), DIGEST: digest}
 
 
 def design_digest(model: pm.Model) -> str | None:

@@ -1,7 +1,7 @@
 """Putting weights, clusters and instruments, given for a table's rows, in the model's order."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from pymc_simest.errors import FitWarning
 from pymc_simest.frames.design import Design, design_of
 from pymc_simest.frames.reader import constant_in
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables import wide
 
 _WHOLE_UNITS = (
     " A unit's rows share one likelihood, so a cluster must hold whole units. For shocks that are "
@@ -65,12 +66,14 @@ def _ordered(design: Design, argument: str, given: object, or_by_unit: bool) -> 
         and (isinstance(given, str) or several)
         and all(isinstance(x, str) for x in names)
     ):
+        table = table.assign(**_wide_attributes(design, names))
         columns = table[tables.require_columns(table, argument, names)]
         if not several:
             return _by_unit(design, argument, columns.iloc[:, 0])
         return _instruments(
             design, np.column_stack([tables.as_numbers(x, argument) for _, x in columns.items()])
         )
+    _warn_of_other_index(design, argument, tables.index_of(given))
     values = np.asarray(given)
     if values.shape[:1] == (n_given,) and (several or values.ndim == 1):
         if several:
@@ -84,6 +87,32 @@ def _ordered(design: Design, argument: str, given: object, or_by_unit: bool) -> 
         f"{argument} has shape {values.shape}. For a model made from a data frame, give a "
         f"column's name, or a value for each of its {n_given} rows."
     )
+
+
+def _wide_attributes(design: Design, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return, by row, those of ``names`` that stand for wide columns outside the formula."""
+    rows, size = design.rows, len(design.alternatives)
+    found = wide.stubs(rows.table.columns, design.alternatives) if size else {}
+    return {
+        name: rows.table[[found[name][j][0] for j in range(size)]].to_numpy()[
+            np.arange(len(rows.slot)), rows.slot
+        ]
+        for name in names
+        if name not in rows.table and len(found.get(name, ())) == size > 0
+    }
+
+
+def _warn_of_other_index(design: Design, argument: str, index: pd.Index | None) -> None:
+    own = design.reader.given_index
+    if index is None or own is None or len(index) != len(own) or index.equals(own):
+        return
+    if own.is_unique and index.is_unique and index.isin(own).all():
+        warnings.warn(
+            f"{argument} has the data frame's index in another order, and was read by position. "
+            "To match its labels, pass x.loc[data.index]; to keep its order, x.to_numpy().",
+            FitWarning,
+            stacklevel=2,
+        )
 
 
 def _by_unit(design: Design, argument: str, values: pd.Series) -> np.ndarray:

@@ -38,6 +38,7 @@ class PanelReader(Reader):
         if not self.units or len(times) != 1:
             raise ValueError("unit must name one column or several, and time one.")
         self.time, self.n_given = times[0], len(table)
+        self.given_index = tables.index_of(data)
         self.formula = Formula(formula, table.columns, 1)
         self.variables = self.formula.variables(self.formula.parts[0])
         others = [name for pair in columns.items() for name in tables.require_columns(table, *pair)]

@@ -42,6 +42,8 @@ class Reader(ABC):
     layout: Layout
     n_given: int
     """The rows of the user's table."""
+    given_index: pd.Index | None
+    """That table's own index, if it has one."""
     labels: list[str]
     """The terms' labels."""
     levels: Mapping[str, Sequence[Hashable]]

@@ -21,11 +21,14 @@ def extended(design: Design, data: object) -> Design:
         return design
     if design.interchangeable:
         return design.with_alternatives(added)
-    own = f"terms ({listed(reader.own_terms, 3)})" if reader.own_terms else "variances"
+    cause = (
+        f"The terms {listed(reader.own_terms, 3)} belong to single alternatives"
+        if reader.own_terms
+        else f"Under family={design.family.name!r} the alternatives' errors are not interchangeable"
+    )
     reason = (
-        f"The model has {own} that belong to single alternatives, and no estimate for a new one. "
-        "To add one, fit a logit, a mixed logit or an iid probit with generic terms alone, as in "
-        "'choice ~ price | 0'."
+        f"{cause}, so there is no estimate for a new one. To add one, fit a logit, a mixed logit "
+        "or an iid probit with generic terms alone, as in 'choice ~ price | 0'."
     )
     if reader.is_wide:  # the columns may be meant as something else
         message = f"The columns for {added} were left out. {reason}"
@@ -103,10 +106,10 @@ def place(design: Design, rows: Rows, fitted_units: bool) -> Placement:
     if fitted_units:
         unit = _fitted_units(design, rows)
         layout = Layout(unit, own.units, period, own.periods)
-        if len(bad := np.flatnonzero(unit < 0)) or len(bad := layout.repeats()):
+        if len(bad := np.flatnonzero(unit < 0)) or len(bad := layout.repeats()[1:]):
             raise ValueError(
-                f"Row {rows.firsts.index[bad[-1]]} is not of a fitted unit and period, or repeats "
-                "one, but the model's parameters differ by unit. Keep the fitted identifiers."
+                f"Row {rows.firsts.index[bad].min()} is not of a fitted unit and period, or "
+                "repeats one, but the model's parameters differ by unit. Keep the identifiers."
             )
         return Placement(layout, undated)
     if period is None:

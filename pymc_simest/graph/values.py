@@ -115,6 +115,12 @@ def _upstream(variable: TensorVariable, stop: Callable[[Variable], bool]) -> lis
     return list(walk([variable], lambda v: v.owner.inputs if v.owner and not stop(v) else ()))
 
 
+def random_inputs(variables: Sequence[Variable]) -> list[Variable]:
+    """List the nearest random variables behind some graphs."""
+    met = (v for variable in variables for v in _upstream(variable, is_random))
+    return list(dict.fromkeys(filter(is_random, met)))
+
+
 def _at_support(variable: TensorVariable, keep: Variable | None = None) -> TensorVariable:
     # A support point may mention its own variable, for the shape; `keep` ends that recursion.
     def replaced(v: Variable) -> bool:

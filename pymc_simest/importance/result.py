@@ -1,7 +1,7 @@
 """What importance sampling returns."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,16 +59,12 @@ class ImportanceSample(Estimates):
     _sums: Sums
     _observed: xr.Dataset
     _kept: tuple[np.ndarray, np.ndarray] | None
-    _identity: int | None = None
-    _digest: str | None = None
+    _stamp: Mapping[str, str] = field(default_factory=dict)
 
     def _as_result(self) -> Result:
-        return Result(
-            "importance sample",
-            self.mean,
-            resample=lambda: as_result(self.to_idata()).values,
-            identity=self._identity,
-            digest=self._digest,
+        means = as_result(self.mean.assign_attrs(self._stamp))
+        return replace(
+            means, kind="importance sample", resample=lambda: as_result(self.to_idata()).values
         )
 
     def _rows(self, var_names: str | Sequence[str] | None) -> list[str]:
@@ -220,7 +216,7 @@ class ImportanceSample(Estimates):
         points = (rng.random() + np.arange(draws * chains)) / (draws * chains)
         picks = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], points))
         posterior = as_dataset(self._axes, values[picks.reshape(chains, draws)], ("chain", "draw"))
-        return as_posterior(posterior, self._observed, self._identity)
+        return as_posterior(posterior.assign_attrs(self._stamp), self._observed)
 
     def __repr__(self) -> str:
         evidence = (

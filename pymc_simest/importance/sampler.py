@@ -19,7 +19,7 @@ from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.annotations import Seed
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import FitError, FitWarning, Problem, listed
-from pymc_simest.frames.design import design_digest, design_identity
+from pymc_simest.frames.design import design_stamp
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.importance.mixture import Mixture
 from pymc_simest.importance.modes import at_modes
@@ -295,8 +295,7 @@ def importance_sample(
         _sums=sums,
         _observed=observed_data(model),
         _kept=kept,
-        _identity=design_identity(model),
-        _digest=design_digest(model),
+        _stamp=design_stamp(model),
     )
 
 

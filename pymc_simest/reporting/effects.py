@@ -149,7 +149,13 @@ def _derivatives(
 
     fine, coarse = by_step(1e-5), by_step(4e-5)
     for k, slope in fine.items():
-        if (bad := np.abs(slope - coarse[k]) > 0.01 * np.abs(slope).max(axis=0)).any():
+        # Where a term is flat, as a square is at 0, its slopes elsewhere say what is small.
+        usual = (
+            0.1
+            * np.abs(base[k]).max(axis=(0, 1) if base[k].ndim > 2 else 0)
+            / (1 if relative else size)
+        )
+        if (bad := np.abs(slope - coarse[k]) > 0.01 * (np.abs(slope).max(axis=0) + usual)).any():
             row = rows.table.index[where & (rows.cell == np.argwhere(bad)[0, 0])][0]
             raise ValueError(
                 f"A term jumps, or has no slope, at the value of {name!r} in row {row}. Make a "
@@ -320,7 +326,7 @@ def willingness_to_pay(
     """Return what a unit more of each term is worth, in units of the column ``cost``.
 
     It is minus the term's coefficient over the slope of utility in cost. That slope is averaged
-    over the rows in which cost has one, so an alternative that is always free does not dilute it.
+    over the rows in which cost has one, and not over an alternative that is always free.
     Random coefficients are taken at their medians. A ratio has no posterior mean, so a posterior
     gives its median, and half its 68% interval as ``std_error``.
     """
@@ -334,7 +340,7 @@ def willingness_to_pay(
     ):
         raise ValueError(f"cost must be a numeric attribute of the alternatives; got {cost!r}.")
     by_row = []
-    for where in moves.values():
+    for where in (x for x in moves.values() if (rows.table[cost][x] != 0).any()):
         derivatives = _derivatives(predictor, cost, where, False)[0]
         groups = [
             derivatives.get(x.container, 0 * predictor.cells[x.container]) for x in design.groups

@@ -13,6 +13,7 @@ from pymc_simest._compat import Trace, group_of
 from pymc_simest.adapter.flat import check_data
 from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
+from pymc_simest.frames.design import design_stamp
 from pymc_simest.steps.gibbs.trial import piloted_gibbs
 from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, warn_of_weights
 
@@ -102,7 +103,7 @@ def sample(
     with one_blas_thread() if "step" in arguments else nullcontext():
         result = pm.sample(draws, random_seed=rng, model=model, **arguments, **kwargs)
     if group_of(result, "posterior") is not None:
-        result.posterior.attrs["route"] = route
+        result.posterior.attrs.update(design_stamp(model), route=route)
     if route == "nuts":
         warn_of_weights(result, model)
     return result

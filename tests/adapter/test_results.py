@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ def test_results_without_an_identity_are_judged_by_their_variables():
     fit = replace(ps.fit_msl(travel(structure="diagonal")), _fingerprints={}, _inference=None)
     assert np.isclose(ps.shares(fit, model=travel(structure="diagonal"))["estimate"].sum(), 1)
     for result in (fit, dict(fit.params)):
-        with pytest.raises(ValueError, match=r"cov_share.*another structure"):
+        with pytest.raises(ValueError, match=r"another (family, )?structure"):
             ps.shares(result, model=travel(structure="iid"))
     point = {"beta": np.zeros(6), "sigma_u": 1.0, "rho": 0.5, "sigma_e": 1.0}
     with pytest.warns(ps.FitWarning, match="rho, sigma_e, which the model lacks"):
@@ -96,3 +97,16 @@ def test_outcomes_in_arrays_are_compared_too():
         fit(y, True).lr_test(fit(2 * y, False))
     with pytest.warns(ps.FitWarning, match="different orders"):
         fit(y, True).lr_test(fit(y[::-1], False))
+
+
+def test_draws_from_a_fit_remember_its_table_and_its_fixed_covariance():
+    fit = ps.fit_msl(travel(structure="iid"))
+    others = (
+        travel(TRAVEL.assign(gcost=TRAVEL["gcost"] / 100), structure="iid"),
+        travel(structure="iid", priors={"cov": lambda name, dims: np.diag([1.0, 4, 9, 16])}),
+    )
+    for result, model in product((fit, fit.to_idata(2)), others):
+        with pytest.raises(ValueError, match="other terms, options or data"):
+            ps.shares(result, model=model)
+    with pytest.raises(ValueError, match="another family"):
+        ps.shares(fit.to_idata(2).posterior, model=travel(family="logit"))

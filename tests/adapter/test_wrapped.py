@@ -113,3 +113,42 @@ def test_an_exact_kernel_is_no_simulation():
 def test_a_kernel_argument_with_too_many_axes_is_refused():
     with pytest.raises(ValueError, match="'x' of Exact has 4 axes"):
         Exact().apply(x=np.zeros((1, 1, 1, 1)))
+
+
+def truncated(how):
+    data = ps.truncated_mvn_draws(0, None, np.full(4, 0.3), (np.eye(4) + 1) / 2, 200, random_seed=0)
+    with pm.Model() as model:
+        mu, cov = pm.Normal("mu") * np.ones(4), (np.eye(4) + 1) / 2
+        kept = ps.mvn_logprob(0, None, mu, cov)
+        if how == "one":
+            pm.Potential("both", pm.logp(pm.MvNormal.dist(mu, cov), data, warn_rvs=False) - kept)
+        else:
+            pm.MvNormal("x", mu, cov, observed=data)
+            pm.Potential("kept", -kept * (np.ones(200) if how == "by row" else 200))
+    return model
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariance": "robust"},
+        {"covariance": "opg"},
+        {"cluster": np.arange(200) // 2},
+        {"weights": np.linspace(0.5, 2, 200)},
+    ],
+)
+def test_a_potential_with_a_term_for_each_row_belongs_to_those_rows(options):
+    one, two = (
+        ps.fit_msl(truncated(x), include_potentials=True, **options) for x in ("one", "by row")
+    )
+    assert one.n_obs == two.n_obs == 200
+    assert_allclose(*(x.summary()[["estimate", "std_error"]] for x in (one, two)), rtol=1e-4)
+
+
+def test_a_scaled_potential_is_not_weighted_and_has_a_scaled_bias():
+    options = {"model": truncated("scalar"), "include_potentials": True}
+    with pytest.warns(ps.FitWarning, match=r"do not reach the Potentials \['kept'\]"):
+        ps.fit_msl(weights=np.full(200, 2), weight_type="frequency", **options)
+    fit = ps.fit_msl(draws=8, simulation_tolerance=None, **options)
+    # A log-probability with the error e is too low by half its square, and here counts -200 times.
+    assert_allclose(fit.loglik_bias, 200 * (fit.loglik_error / 200) ** 2 / 2, rtol=0.1)

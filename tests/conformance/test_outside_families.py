@@ -1,5 +1,6 @@
 """Families written with public names alone; and that the suite catches faults planted in them."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -90,8 +91,8 @@ class TwoTypesRV(extend.SimulatedRV):
         return rng, pt.switch(present, latent > 0, 0).astype("int64")
 
     def log_probability(self, value, given):
-        lower = pt.switch(given.present * value, 0, -np.inf)
-        upper = pt.switch(given.present * (1 - value), 0, np.inf)
+        lower = pt.switch(~given.present | pt.eq(value, 0), -np.inf, 0)
+        upper = pt.switch(given.present & pt.eq(value, 0), 0, np.inf)
         means = given.mu, given.mu + given.shift
         types = [ps.mvn_logprob(lower, upper, x, self.COV, simulator=self.simulator) for x in means]
         return pt.logaddexp(*types) - np.log(2)
@@ -208,3 +209,32 @@ def test_a_planted_fault_is_caught(check, monkeypatch):
 def test_a_name_is_not_taken_twice():
     with pytest.raises(ValueError, match="belongs to Poisson"):
         extend.register(type("Mine", (Linear,), {"name": "poisson"}))
+
+
+def test_an_ignored_simulator_is_caught(monkeypatch):
+    original = ps.mvn_logprob
+    monkeypatch.setattr(ps, "mvn_logprob", lambda *args, simulator: original(*args))
+    with pytest.raises(AssertionError, match="ignores the variable's settings"):
+        extend.check_family(Types(), groups=["distribution"])
+
+
+@pytest.mark.parametrize("excess", [0, 0.1])
+@pytest.mark.parametrize("censored", [False, True])
+def test_skewed_and_censored_outcomes_are_judged_rightly(censored, excess, monkeypatch):
+    def simulate(rng, batch, mu, seen, effect, noise):
+        rng, y = extend.draw(pt.random.normal, mu, noise[..., None], size=(*batch, 3), rng=rng)
+        return rng, pt.switch(seen, pt.maximum(y, 0) if censored else pt.exp(2 * y), 0)
+
+    def log_probability(self, value, given):
+        normal, skewed = (
+            pm.Normal.dist(given.mu, given.noise),
+            pm.LogNormal.dist(2 * given.mu, 2 * given.noise),
+        )
+        dist = pm.Censored.dist(normal, lower=0, upper=None) if censored else skewed
+        cells = pm.logp(dist, pt.switch(given.seen, value, 1), warn_rvs=False)
+        return pt.switch(given.seen, cells + excess, 0).sum(axis=-1)
+
+    monkeypatch.setattr(EffectRV, "simulate", simulate)
+    monkeypatch.setattr(EffectRV, "log_probability", log_probability)
+    with pytest.raises(AssertionError, match="sum_to_one") if excess else nullcontext():
+        assert set(extend.check_family(Linear(), groups=["distribution"]).values()) == {"passed"}

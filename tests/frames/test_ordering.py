@@ -79,3 +79,15 @@ def test_weights_in_a_dict_follow_the_rows_too():
 def test_bad_instruments(options, message):
     with pytest.raises(ValueError, match=message):
         ps.fit_msm(long(), **options)
+
+
+def test_a_wide_attribute_outside_the_formula_is_an_instrument():
+    data = WIDE.assign(**{f"cost.{a}": PRICE[:, j] ** 3 for j, a in enumerate("abc")})
+    model = ps.choice_model(data, "y ~ price | 0", case="id", family="logit")
+    fits = (ps.fit_msm(model, instruments=x) for x in (["cost"], PRICE[..., None] ** 3))
+    assert_allclose(*(x.params["beta"] for x in fits))
+
+
+def test_a_series_in_another_order_is_not_misread_in_silence():
+    with pytest.warns(ps.FitWarning, match="index in another order"):
+        ps.fit_msl(wide(), weights=np.exp(WIDE["income"])[::-1])

@@ -103,7 +103,7 @@ def test_a_scenario_may_add_a_product():
         ("choice ~ gcost", {"family": "logit"}, "constant: train"),
         ("choice ~ gcost | 0 | wait", {"family": "logit"}, "wait: air"),
         ("choice ~ gcost + mode | 0", {"family": "logit"}, "mode="),
-        (GENERIC, {"structure": "diagonal"}, "variances"),
+        (GENERIC, {"structure": "diagonal"}, "not interchangeable"),
     ],
 )
 def test_a_product_that_would_need_its_own_parameter_is_refused(formula, options, reason):
@@ -208,3 +208,37 @@ def test_coefficients_may_be_any_expression(named):
 
     fits = (ps.fit_msl(travel(family="logit", priors=x)) for x in ({"beta": scaled}, {}))
     assert_allclose(*(ps.willingness_to_pay(x, "gcost") for x in fits), rtol=1e-3)
+
+
+def test_wide_scenarios_drop_and_add_only_what_they_say():
+    model, point = (
+        ps.choice_model(wide := widened(), GENERIC, family="logit"),
+        {"beta": [-0.01, -0.02]},
+    )
+    without = ps.shares(point, wide.drop(columns=["gcost.bus", "wait.bus"]), model=model)[
+        "estimate"
+    ]
+    expected = ps.shares(
+        point, TRAVEL[TRAVEL["mode"] != "bus"], model=travel(formula=GENERIC, family="logit")
+    )
+    assert_allclose(without, expected["estimate"][without.index])
+    assert len(ps.shares(point, wide.assign(gcost_old=1, wait_old=1), model=model)) == 4
+    with pytest.warns(ps.FitWarning, match=r"columns for \['new'\] were left out"):
+        ps.shares(point, wide.assign(**{"gcost.new": 1}), model=model)
+
+
+def test_nonlinear_terms_at_a_cost_of_zero():
+    model = travel(formula="choice ~ gcost + log(wait + 1) | 0", family="logit")
+    slope = -2 * np.mean(1 / (TRAVEL["wait"][TRAVEL["mode"] != "car"] + 1))
+    assert_allclose(
+        ps.willingness_to_pay({"beta": [-1, -2]}, "wait", model=model)["estimate"],
+        1 / slope,
+        rtol=1e-6,
+    )
+    ours, shifted = (
+        ps.marginal_effects(
+            {"beta": beta}, "wait", model=travel(formula=f"choice ~ wait + {x} | 0", family="logit")
+        )
+        for x, beta in (("I(wait**2)", [-0.05, 1e-4]), ("I((wait - 1) ** 2)", [-0.0498, 1e-4]))
+    )
+    assert_allclose(ours["estimate"], shifted["estimate"], rtol=1e-4)

@@ -15,7 +15,7 @@ from pymc_simest.adapter.labels import as_posterior, observed_data
 from pymc_simest.classical.results.covariances import Covariances
 from pymc_simest.classical.results.delta import Quantities
 from pymc_simest.classical.results.summaries import critical_value, readings_in
-from pymc_simest.frames.design import design_identity
+from pymc_simest.frames.design import design_stamp
 from pymc_simest.graph.values import is_random
 from pymc_simest.optimize.differences import Function
 
@@ -124,5 +124,7 @@ class Inference:
         root = self.root * ~(q.point.untrusted | q.point.pinned)[:, None]
         thetas = q.point.theta + rng.standard_normal((shape[0] * shape[1], root.shape[1])) @ root.T
         draws = np.reshape([q.at(theta) for theta in thetas], (*shape, -1))
-        posterior = q.dataset(draws, ("chain", "draw")).assign_attrs(classical_method=method)
-        return as_posterior(posterior, observed_data(model), design_identity(model))
+        posterior = q.dataset(draws, ("chain", "draw")).assign_attrs(
+            classical_method=method, **design_stamp(model)
+        )
+        return as_posterior(posterior, observed_data(model))

@@ -62,9 +62,14 @@ def as_table(data: Any) -> pd.DataFrame:
     return pd.DataFrame({name: _plain(data[name]) for name in data.columns})
 
 
+def index_of(data: object) -> pd.Index | None:
+    """Return the index of a pandas object, and None for any other."""
+    return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+
+
 def lacks(argument: str, name: Hashable, known: Iterable[str]) -> KeyError:
     """Return the error for a column that is not there."""
-    known = list(known)
+    known = [x for x in known if not x.startswith("__")]  # those are the readers' own
     close = [x for x in known if tidy(x).strip("\ufeff") == tidy(name)]
     close = close or difflib.get_close_matches(str(name), known, 2)
     hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else f"It has {known[:30]}."

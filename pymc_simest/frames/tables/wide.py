@@ -1,7 +1,7 @@
 """Wide choice data, with a row for each case, turned into long data."""
 
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,19 @@ def strays(columns: Collection[str], used: Stubs) -> list[str]:
         matches = (re.fullmatch(shape, x) for x in columns if x not in taken)
         rests.append({match[match.lastindex or 0] for match in matches if match})
     return sorted(set.intersection(*rests)) if rests else []
+
+
+def siblings(columns: Collection[str], stub: str, own: Mapping[int, tuple[str, ...]]) -> set[str]:
+    """Return the other labels for which a stub has a column, named just as its ``own`` are."""
+    taken, name = [x for names in own.values() for x in names], re.escape(stub)
+    shapes = set()
+    for column in taken:
+        if match := re.match(rf"{name}({_SEPARATOR})", column):
+            shapes.add(rf"{name}{re.escape(match[1])}([^\W_].*)")
+        elif match := re.search(rf"({_SEPARATOR}){name}$", column):
+            shapes.add(rf"(.*[^\W_]){re.escape(match[1])}{name}")
+    matches = (re.fullmatch(shape, x) for shape in shapes for x in columns if x not in taken)
+    return {match[1] for match in matches if match}
 
 
 def lengthened(table: pd.DataFrame, used: Stubs, alternatives: Sequence[Hashable]) -> pd.DataFrame:
