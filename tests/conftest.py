@@ -1,3 +1,4 @@
+import gc
 import os
 
 # One BLAS thread for each test process, set before NumPy loads.
@@ -10,6 +11,12 @@ from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # Graphs are many small objects, and collecting them often takes much of a long run.
+    gc.freeze()
+    gc.set_threshold(100_000, 10, 10)
 
 
 @pytest.fixture(autouse=True)

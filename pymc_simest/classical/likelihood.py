@@ -298,7 +298,7 @@ def observed_rows(
         seen = np.ones(n_units)
         if isinstance(op := factor.owner.op, OutcomeRV):
             observed = np.asarray(typical_value(model.rvs_to_values[factor]))
-            seen = op.observations(observed, given_to(factor))
+            seen = op.observations(observed, factor.owner)
         counts.append(seen.reshape(n_units, -1).sum(axis=1))
     return np.concatenate(counts)
 

@@ -231,10 +231,11 @@ class OutcomeRV(SymbolicRandomVariable):
                 used = flags if used is np.True_ else used & flags
         return used
 
-    def observations(self, observed: np.ndarray, given: Given) -> np.ndarray:
+    def observations(self, observed: np.ndarray, node: Apply) -> np.ndarray:
         """Mark the cells of the data that were observed; each would be a row of a long table."""
-        present = typical_value(pt.as_tensor(self.masked(given, self.outcome_axes)))
-        return np.broadcast_to(True if present is None else present, observed.shape)
+        name = self.presence()
+        present = typical_value(self.as_given(node).as_dict()[name]) if name else None
+        return np.broadcast_to(True if present is None else present != 0, observed.shape)
 
     # Checking data.
 

@@ -34,7 +34,7 @@ def _variables(name: str, result: object) -> list[str]:
     )
 
 
-def posterior_table(posterior: xr.Dataset, names: Sequence[str], level: float) -> pd.DataFrame:
+def posterior_table(posterior: Mapping, names: Sequence[str], level: float) -> pd.DataFrame:
     """Return a posterior's means, sds, Monte Carlo errors and intervals."""
     labels, rows = [], []
     for name in names:
@@ -85,7 +85,7 @@ def compare_fits(
             table = result.summary(own, level=level).set_axis(_COLUMNS, axis=1)
             tables[name] = table if own else table[:0]
         elif not isinstance(result, Fit):
-            tables[name] = posterior_table(xr.Dataset(as_result(result).values), own, level)
+            tables[name] = posterior_table(as_result(result).values, own, level)
         else:
             table = result.summary(own, level=level)[_COLUMNS]
             tables[name if result.converged else f"{name} (not converged)"] = (
@@ -113,7 +113,7 @@ def _readings_table(result: Estimates | Trace, level: float) -> tuple[pd.DataFra
             return table, replaced
         table = pd.DataFrame(columns=_COLUMNS)  # they cannot be had without the draws
     else:
-        draws = xr.Dataset(as_result(result).values).transpose("chain", "draw", ...)
+        draws = xr.Dataset(dict(as_result(result).values)).transpose("chain", "draw", ...)
         values = draws.isel(chain=0, draw=0)
         own = {
             x.label: (("chain", "draw"), x.of(draws[x.source].values)) for x in readings_in(values)

@@ -18,7 +18,6 @@ from pymc_simest.classical.moments.residuals import (
     outer,
     with_products,
 )
-from pymc_simest.distributions.protocol import given_to
 from pymc_simest.errors import FitError
 from pymc_simest.graph.draws import Draws, replicate_seed
 from pymc_simest.optimize.differences import jacobian
@@ -103,7 +102,7 @@ class SimulatedResiduals(_FromData):
         observed = observed_values(self.flat, self.observed[0])
         self.data = observed.reshape(len(observed), -1)
         [rv] = self.observed
-        self.present = rv.owner.op.observations(observed, given_to(rv)).reshape(self.data.shape)
+        self.present = rv.owner.op.observations(observed, rv.owner).reshape(self.data.shape)
         self.centre = np.zeros(self.data.shape)
 
     def for_cells(self, instruments: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.classical.units import Units
-from pymc_simest.distributions.protocol import OutcomeRV, given_to
+from pymc_simest.distributions.protocol import OutcomeRV
 from pymc_simest.frames.design import design_behind, design_identity
 from pymc_simest.frames.reader import BY_ROW
 from pymc_simest.graph.values import typical_value
@@ -37,7 +37,7 @@ def fingerprints(
     for rv in (x for x in factors if x in model.observed_RVs):
         values = np.asarray(typical_value(model.rvs_to_values[rv]))
         if isinstance(op := rv.owner.op, OutcomeRV):
-            values = values[op.observations(values, given_to(rv))]
+            values = values[op.observations(values, rv.owner)]
         if (design := design_behind(rv)) and design.response.categorical:
             values = pd.factorize(values.ravel())[0]  # an alternative may never be chosen
         in_order, in_any = _comparable(values.ravel())
