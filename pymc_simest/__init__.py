@@ -21,6 +21,7 @@ from pymc_simest.distributions.logit.mixed import MixedLogit
 from pymc_simest.distributions.probit.multinomial import MultinomialProbit
 from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
 from pymc_simest.distributions.probit.multivariate import MultivariateProbit
+from pymc_simest.distributions.probit.random_effect import RandomEffectProbit
 from pymc_simest.distributions.probit.rectangles import mvn_logprob
 from pymc_simest.distributions.structural.variable import Structural, solve_count
 from pymc_simest.errors import FitError, FitWarning, Problem, SolveError
@@ -103,6 +104,7 @@ __all__ = [
     "ProbitCovariance",
     "Problem",
     "PseudoMarginal",
+    "RandomEffectProbit",
     "RuleSolution",
     "SimulatedLikelihood",
     "SolveError",

@@ -1,5 +1,7 @@
 """The package's own exceptions and warning, and the trouble that a result keeps."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -18,6 +20,14 @@ class FitError(ValueError):
 
 class FitWarning(UserWarning):
     """An estimate comes with trouble. A ``Fit`` keeps it in ``problems``."""
+
+
+def warn(message: str) -> None:
+    """Give a ``FitWarning`` at the line that called the package, however deep this call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 class SolveError(RuntimeError):

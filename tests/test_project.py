@@ -19,7 +19,7 @@ PAGES = [
 ]
 LAYERS = [
     {"kernels"},
-    {"_compat", "annotations", "blas", "errors", "progress"},
+    {"_compat", "annotations", "blas", "errors", "figures", "progress"},
     {"executors", "optimize"},
     {"simulators"},
     {"graph"},

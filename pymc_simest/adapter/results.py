@@ -78,7 +78,9 @@ class Result:
     def require_same_rows(self, model: pm.Model) -> None:
         """Refuse a result from other rows, from which centres, knots and levels were learned."""
         design = design_of(model)
-        same = self.digest in (None, design_digest(model))
+        same = self.digest in (None, design_digest(model)) or self.digest == design_digest(
+            model, unpacked=True
+        )
         for name in (x.container for x in design.groups) if design else ():
             if design and name in self.data:
                 theirs, ours = self.data[name], design.stored[name]

@@ -33,7 +33,7 @@ from pymc_simest.classical.results.report import PENALTY
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.structural.bank import Structure
 from pymc_simest.errors import FitWarning, Problem
-from pymc_simest.frames.design import design_digest
+from pymc_simest.frames.design import design_digest, design_notes
 from pymc_simest.frames.ordering import in_model_order
 from pymc_simest.graph.draws import Draws
 from pymc_simest.optimize.optimizers import as_optimizer
@@ -200,7 +200,7 @@ class Estimator:
             n_iterations=solution.n_iterations,
             covariance_type=kind,
             draws={name: x.count for name, x in self.simulations().items() if x},
-            evidence=solution.evidence | penalty,
+            evidence=solution.evidence | penalty | design_notes(self.model),
             design_digest=design_digest(self.model),
             **inference.results(),
             **solution.facts,

@@ -25,6 +25,7 @@ from pymc_simest.experiments.replications import (
     replicate,
     warn_of_fed_outcomes,
 )
+from pymc_simest.figures import with_literal_text
 from pymc_simest.reporting.plots import panels
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ class MonteCarlo:
         for axis, (name, values) in zip(axes[len(labels) :], self.statistics.items(), strict=False):
             axis.hist(values[np.isfinite(values)], bins=25)
             axis.set_title(name)
-        return figure
+        return with_literal_text(figure)
 
     def __repr__(self) -> str:
         table = self.summary().iloc[:, :8].to_string(float_format="%.3g", max_rows=100)

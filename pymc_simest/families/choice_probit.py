@@ -11,17 +11,17 @@ from pymc_simest.distributions.probit.multinomial import MultinomialProbit
 from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
 from pymc_simest.families.limits import MOST_DIMENSIONS, MOST_FULL, SERIAL
 from pymc_simest.frames.builder import Builder
-from pymc_simest.frames.design import Design
 from pymc_simest.frames.family import ChoiceFamily, refuse_size, register, require_one_of
 from pymc_simest.frames.layout import Spacing
+from pymc_simest.frames.priors import Prior
 
 
-def _refuse_large(design: Design, structure: str) -> None:
-    size, other = len(design.alternatives), "or fit a mixed logit with random="
+def _refuse_large(size: int, n_periods: int, structure: str) -> None:
+    other = "or fit a logit, or a mixed logit with random="
     if structure == "full":
         remedy = f"Use structure='factor' or 'iid', merge alternatives, {other}"
         refuse_size(size, MOST_FULL, "alternatives under a full covariance", remedy)
-    dimensions = max(len(design.layout.periods), 1) * (size - 1)
+    dimensions = n_periods * (size - 1)
     remedy = f"Use fewer periods or alternatives, {other}"
     refuse_size(dimensions, MOST_DIMENSIONS, "dimensions in each integral", remedy)
 
@@ -41,6 +41,7 @@ class Probit(ChoiceFamily):
 
     name = "probit"
     distribution = MultinomialProbit
+    packs = True
     structure: str = "full"
     n_factors: int | None = None
 
@@ -48,22 +49,23 @@ class Probit(ChoiceFamily):
     def examples(cls) -> list[Self]:
         return [cls(), cls(structure="iid")]
 
+    def check_size(self, n_alternatives: int, n_periods: int) -> None:
+        _refuse_large(n_alternatives, n_periods, self.structure)
+
     def build(self, builder: Builder) -> Mapping[str, object]:
-        _refuse_large(builder.design, self.structure)
-        size = len(builder.design.alternatives)
         default = partial(
             ProbitCovariance,
-            n_alternatives=size,
+            n_alternatives=builder.design.width,
             structure=self.structure,
             n_factors=self.n_factors,
         )
         return {
             "mu": builder.linear_index(),
-            "cov": builder.prior("cov", default, builder.pair("alternative")),
+            "cov": builder.prior("cov", default, builder.pair(builder.design.choice_dim)),
         }
 
-    def interchangeable(self, design: Design) -> bool:
-        return self.structure == "iid" and "cov" not in design.priors
+    def interchangeable(self, priors: Mapping[str, Prior]) -> bool:
+        return self.structure == "iid" and "cov" not in priors
 
 
 @register
@@ -81,7 +83,7 @@ class Multiperiod(ChoiceFamily):
 
     name = "multiperiod"
     distribution = MultiperiodProbit
-    needs_time = True
+    needs_unit = True
     structure: str = "full"
     serial: str = "effect+ar1"
 
@@ -96,8 +98,11 @@ class Multiperiod(ChoiceFamily):
     def examples(cls) -> list[Self]:
         return [cls(structure="iid", serial="ar1"), cls()]
 
+    def check_size(self, n_alternatives: int, n_periods: int) -> None:
+        _refuse_large(n_alternatives, n_periods, self.structure)
+
     def build(self, builder: Builder) -> Mapping[str, object]:
-        _refuse_large(design := builder.design, self.structure)
+        design = builder.design
         default = partial(
             MultiperiodCovariance,
             n_alternatives=len(design.alternatives),
@@ -110,5 +115,5 @@ class Multiperiod(ChoiceFamily):
             "cov": builder.prior("cov", default, builder.pair("alternative")),
         }
 
-    def interchangeable(self, design: Design) -> bool:
-        return (self.structure, self.serial) == ("iid", "ar1") and "cov" not in design.priors
+    def interchangeable(self, priors: Mapping[str, Prior]) -> bool:
+        return (self.structure, self.serial) == ("iid", "ar1") and "cov" not in priors

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from pymc_simest.distributions.logit.conditional import ConditionalLogit
 from pymc_simest.frames.builder import Builder
-from pymc_simest.frames.design import Design
 from pymc_simest.frames.family import ChoiceFamily, register
+from pymc_simest.frames.priors import Prior
 
 
 @register
@@ -16,9 +16,10 @@ class Logit(ChoiceFamily):
 
     name = "logit"
     distribution = ConditionalLogit
+    packs = True
 
     def build(self, builder: Builder) -> Mapping[str, object]:
         return {"mu": builder.linear_index()}
 
-    def interchangeable(self, design: Design) -> bool:
+    def interchangeable(self, priors: Mapping[str, Prior]) -> bool:
         return True

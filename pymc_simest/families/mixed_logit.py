@@ -1,5 +1,6 @@
 """The mixed logit's entry for formulas."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +15,8 @@ from pymc_simest.distributions.covariance.correlation import (
     ProbitCorrelation,
 )
 from pymc_simest.distributions.logit import mixed
+from pymc_simest.errors import warn
+from pymc_simest.families.plain_logit import plain_logit_z
 from pymc_simest.frames.builder import Builder
 from pymc_simest.frames.design import Design
 from pymc_simest.frames.family import (
@@ -24,6 +27,7 @@ from pymc_simest.frames.family import (
     register,
     require_one_of,
 )
+from pymc_simest.frames.priors import Prior
 
 _MOST_RANDOM = 30
 
@@ -43,6 +47,7 @@ class MixedLogit(ChoiceFamily):
 
     name = "mixed_logit"
     distribution = mixed.MixedLogit
+    packs = True
     random: str | Sequence[str] | Mapping[str, str] = ()
     structure: str = "diagonal"
 
@@ -80,6 +85,20 @@ class MixedLogit(ChoiceFamily):
     def _lognormal(self) -> np.ndarray:
         return np.array([kind == "lognormal" for kind in self.distributions_of_terms().values()])
 
+    def check_design(self, design: Design) -> None:
+        if not self._lognormal.any() or "mean" in design.priors:
+            return
+        kinds = self.distributions_of_terms()
+        for term, z in plain_logit_z(design).items():
+            if kinds.get(term) == "lognormal" and z < -2:
+                negated = re.fullmatch(r"I\(-(.*)\)", term)
+                other = negated[1] if negated else f"I(-{term})"
+                warn(
+                    f"A log-normal coefficient is positive, but that of {term!r} seems negative. "
+                    f"Negate the term, as a cost needs: write {other} in the formula and in "
+                    f"random=. A plain logit gives it z = {z:.1f}."
+                )
+
     def build(self, builder: Builder) -> Mapping[str, object]:
         own, lognormal = np.isin(builder.design.terms, list(self.random)), self._lognormal
         sds, sizes = builder.scales.sds[own], builder.scales.sizes[own]
@@ -101,7 +120,7 @@ class MixedLogit(ChoiceFamily):
             arguments["corr"] = builder.prior("corr", partial(ProbitCorrelation, n=len(sds)), pair)
         return arguments
 
-    def interchangeable(self, design: Design) -> bool:
+    def interchangeable(self, priors: Mapping[str, Prior]) -> bool:
         return True
 
     def coefficients(

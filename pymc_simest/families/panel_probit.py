@@ -13,12 +13,16 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
+from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.covariance.correlation import (
     ProbitCorrelation,
 )
+from pymc_simest.distributions.covariance.probit_covariance import correlation
 from pymc_simest.distributions.probit.multivariate import MultivariateProbit
+from pymc_simest.distributions.probit.random_effect import RandomEffectProbit
 from pymc_simest.families.limits import MOST_DIMENSIONS, MOST_FULL, SERIAL
 from pymc_simest.frames.builder import Builder
+from pymc_simest.frames.design import Design
 from pymc_simest.frames.family import (
     PanelFamily,
     refuse_size,
@@ -36,40 +40,66 @@ class PanelProbit(PanelFamily):
 
     Parameters
     ----------
-    structure : {"effect", "ar1", "effect+ar1", "exchangeable", "full"}
-        How a unit's errors are correlated.
+    structure : {"effect", "ar1", "effect+ar1", "exchangeable", "factor", "full"}
+        How a unit's errors are correlated; see :func:`~pymc_simest.ProbitCorrelation`.
+    n_factors : int, optional
+        Under ``structure="factor"``; the default is 1.
+    quadrature : bool, optional
+        Whether a single effect is integrated out exactly, by
+        :class:`~pymc_simest.RandomEffectProbit`. By default it is if a unit has over 200 periods.
     """
 
     name = "probit"
     distribution = MultivariateProbit
     structure: str = "effect"
+    n_factors: int | None = None
+    quadrature: bool | None = None
 
     def __post_init__(self) -> None:
-        require_one_of("structure", self.structure, (*SERIAL, "exchangeable", "full"))
+        require_one_of("structure", self.structure, (*SERIAL, "exchangeable", "factor", "full"))
+        if self.quadrature and (self.structure, self.n_factors) != ("effect", None):
+            raise ValueError(f"quadrature is for a single effect alone; got {self!r}. Omit it.")
 
     @property
     def spacing(self) -> Spacing:
-        if self.structure == "full":
+        if self.structure in ("factor", "full"):
             return "distinct"
         return "grid" if "ar1" in self.structure else "any"
 
     @classmethod
     def examples(cls) -> list[Self]:
-        return [cls(), cls(structure="full")]
+        return [cls(), cls(structure="full"), cls(quadrature=True)]
 
     def read_response(self, column: pd.Series) -> Response:
         return read_binary(column)
 
+    def _by_quadrature(self, n_periods: int) -> bool:
+        if self.quadrature is None:
+            return self.structure == "effect" and n_periods > MOST_DIMENSIONS
+        return self.quadrature
+
+    def check_size(self, n_alternatives: int, n_periods: int) -> None:
+        if self.structure == "full":
+            remedy = "Use structure='factor', or over time structure='effect+ar1'"
+            refuse_size(n_periods, MOST_FULL, "periods under a full correlation", remedy)
+        if not self._by_quadrature(n_periods):
+            remedy = "Use fewer or longer periods, or structure='effect' by quadrature"
+            refuse_size(n_periods, MOST_DIMENSIONS, "periods in each integral", remedy)
+
+    def distribution_for(self, design: Design) -> type[Outcome]:
+        exact = self._by_quadrature(len(design.layout.periods))
+        return RandomEffectProbit if exact else MultivariateProbit
+
     def build(self, builder: Builder) -> Mapping[str, object]:
         size = len(builder.design.layout.periods)
-        if self.structure == "full":
-            refuse_size(
-                size, MOST_FULL, "periods under a full correlation", "Use structure='effect+ar1'"
-            )
-        refuse_size(
-            size, MOST_DIMENSIONS, "periods in each integral", "Use fewer or longer periods"
+        if self._by_quadrature(size):
+            return {
+                "mu": builder.linear_index(),
+                "rho": builder.prior("corr_rho", partial(_share, size)),
+            }
+        default = partial(
+            ProbitCorrelation, n=size, structure=self.structure, n_factors=self.n_factors
         )
-        default = partial(ProbitCorrelation, n=size, structure=self.structure)
         return {
             "mu": builder.linear_index(),
             "cov": builder.prior("corr", default, builder.pair("period")),
@@ -79,7 +109,7 @@ class PanelProbit(PanelFamily):
 @register
 @dataclass(frozen=True, kw_only=True)
 class Ordinal(PanelProbit):
-    """Ordered categories over time, ``family="ordinal"``. Its option is :class:`PanelProbit`'s."""
+    """Ordered categories over time, ``family="ordinal"``. Options are as for ``PanelProbit``."""
 
     name = "ordinal"
     keeps_constant = False
@@ -92,6 +122,13 @@ class Ordinal(PanelProbit):
         builder.model.add_coord("cut", [f"{a} | {b}" for a, b in pairwise(response.labels)])
         default = partial(_cutpoints, response.values, builder.scales.offset_sd)
         return {**arguments, "cutpoints": builder.prior("cutpoints", default, "cut")}
+
+
+def _share(n_periods: int, name: str) -> TensorVariable:
+    """Add an effect's share of the variance, under its usual prior."""
+    if n_periods < 2:
+        raise ValueError("An effect is not identified if every unit has one row. Check unit=.")
+    return correlation(name.removesuffix("_rho"), -1 / (n_periods - 1), positive=True)
 
 
 def _cutpoints(outcome: np.ndarray, sd: float, name: str, dims: str) -> TensorVariable:

@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy.special import logsumexp
 
 from pymc_simest.distributions.counts.heterogeneous_poisson import HeterogeneousPoisson
 from pymc_simest.errors import FitWarning
@@ -23,6 +24,7 @@ from pymc_simest.frames.layout import Spacing
 from pymc_simest.frames.reader import Rows
 from pymc_simest.frames.responses import Response, read_counts
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables import missing_codes
 
 
 @register
@@ -37,7 +39,7 @@ class Poisson(PanelFamily):
     effect : {"normal", "gamma"}
         The distribution of the effect.
     exposure : str, optional
-        A column by which the rate is multiplied.
+        A column by which the rate is multiplied. Where it is 0, so must the count be.
     """
 
     name = "poisson"
@@ -78,17 +80,20 @@ class Poisson(PanelFamily):
         if self.exposure is None:
             return {}
         values = tables.as_numbers(rows.table[str(self.exposure)], "exposure")
-        if (bad := ~((values > 0) & (values < np.inf))).any():
+        if (bad := ~((values >= 0) & (values < np.inf))).any():
             raise ValueError(
-                f"exposure is {values[bad].iloc[0]} in row {bad.index[bad][0]}. It must be "
-                "positive; give the exposure itself, and not its logarithm."
+                f"exposure is {values[bad].iloc[0]} in row {bad.index[bad][0]}. It must be 0 or "
+                "more; give the exposure itself, and not its logarithm."
+                + missing_codes.hint(values[bad].iloc[0])
             )
-        return {"log_exposure": np.log(values.to_numpy())}
+        with np.errstate(divide="ignore"):
+            return {"log_exposure": np.log(values.to_numpy())}
 
     def build(self, builder: Builder) -> Mapping[str, object]:
         design, counts = builder.design, builder.design.response.values
-        offsets = self.extra_data(design.rows).get("log_exposure", np.zeros(len(counts)))
-        mu = builder.linear_index(constant=np.log((counts.sum() + 0.5) / np.exp(offsets).sum()))
+        offsets = sum(design.stored.get(name, 0.0) for name in ("log_exposure", "offset"))
+        log_total = logsumexp(np.where(design.stored["present"], offsets, -np.inf))
+        mu = builder.linear_index(constant=np.log(counts.sum() + 0.5) - log_total)
         defaults = {"sigma_u": pm.HalfNormal} if "effect" in self.structure else {}
         if "ar1" in self.structure:
             defaults |= {"rho": partial(pm.Uniform, lower=-1, upper=1), "sigma_e": pm.HalfNormal}

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions.choices import ChoiceRV
+from pymc_simest.frames.choice_terms import CODES
 from pymc_simest.frames.design import IDENTITY, Design
 from pymc_simest.frames.priors import Dims, Prior, Priors, Scales
 from pymc_simest.graph.values import is_data, typical_value
@@ -39,14 +40,18 @@ class Builder:
 
     def __init__(self, design: Design, model: pm.Model) -> None:
         self.design, self.model, self._priors = design, model, Priors(design.priors)
-        layout, inner = design.layout, ("alternative",) if design.alternatives else ()
+        layout, inner = design.layout, (design.choice_dim,) if design.alternatives else ()
         model.add_coords(
             dict(zip(design.dims, (_coordinates(layout.units), layout.periods), strict=False))
         )
         if inner:
             model.add_coord("alternative", _coordinates(design.alternatives))
+        if design.reader.packed:
+            model.add_coord(design.choice_dim, range(design.width))
         model.add_coords({x.dim: x.labels for x in design.groups})
-        own = {x.container: (*inner, x.dim) for x in design.groups} | {"available": inner}
+        own = {x.container: (*inner, x.dim) for x in design.groups} | dict.fromkeys(
+            ("available", "offset", CODES), inner
+        )
         self.data = {}
         for name, values in design.stored.items():
             dims = design.dims + own.get(name, ())
@@ -84,17 +89,21 @@ class Builder:
         return dim, f"other_{dim}"
 
     def linear_index(self, constant: float = 0.0) -> TensorVariable | int:
-        """Return ``X @ beta`` under weak priors, centred on ``constant`` for a constant term."""
+        """Return ``X @ beta`` plus any offset. A constant's prior is centred on ``constant``."""
         if "X" not in self.data:
-            return 0
+            zeros = (
+                0 if self.design.alternatives else pt.zeros_like(self.data["present"], "float64")
+            )
+            return self.data.get("offset", zeros)
         own = np.isin(self.design.terms, self.model.coords["term"])
         centre = (constant * self.scales.constants)[own] if constant else 0
         default = partial(pm.Normal, mu=centre, sigma=self.scales.sds[own])
-        return self.data["X"] @ self.coefficients("beta", default, "term")
+        index = self.data["X"] @ self.coefficients("beta", default, "term")
+        return index + self.data["offset"] if "offset" in self.data else index
 
     def observe(self) -> None:
         """Add the family's priors, and then its observed variable."""
-        design, distribution = self.design, self.design.family.distribution
+        design, distribution = self.design, self.design.family.distribution_for(self.design)
         arguments, rv_type = dict(design.family.build(self)), distribution.rv_type
         if issubclass(rv_type, ChoiceRV):
             arguments[rv_type.availability()] = self.data["available"]

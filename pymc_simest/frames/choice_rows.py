@@ -1,51 +1,67 @@
 """Choice data, long or wide, as checked rows in the order of cases and alternatives."""
 
 import re
-import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
+from pymc_simest.frames.family import ChoiceFamily, refuse_size
+from pymc_simest.frames.lacking import Lacking, find_lacking
+from pymc_simest.frames.memory import require_room
 from pymc_simest.frames.reader import BY_ROW, Reader, Rows
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables import wide
-from pymc_simest.frames.tables.formulas import Formula
+from pymc_simest.frames.tables.doubts import Doubts
+from pymc_simest.frames.tables.formulas import Formula, response_of
+from pymc_simest.frames.tables.steps import StepLike
 
-_NONE = {"none", "neither", "nothing", "nochoice", "nopurchase", "optout", "outside", "outsidegood"}
+_MOST_WITH_OWN_TERMS = 1000
+# These labels spare a warning, and change no model.
+_OUTSIDE = {
+    "none", "neither", "nothing", "nochoice", "nopurchase", "optout", "outside", "outsidegood",
+}  # fmt: skip
 
 
-def _lacking(attributes: pd.DataFrame) -> np.ndarray:
-    """Mark the rows in which all these columns are zero or missing."""
-    return (attributes.isna() | (attributes.astype(object) == 0)).all(axis=1).to_numpy()
+@dataclass(frozen=True, kw_only=True)
+class ChoiceOptions:
+    """The arguments of ``choice_model`` that say how to read its table.
+
+    ``packable`` says whether the model's errors would allow packed choice sets.
+    """
+
+    case: str | Sequence[str] | None
+    alternative: str | None
+    alternatives: Sequence[Hashable] | None
+    base: Hashable
+    none: Hashable
+    available: str | None
+    unit: str | Sequence[str] | None
+    time: str | None
+    step: StepLike | None
+    missing: str
+    as_is: str | Sequence[str]
+    packable: bool
 
 
 class ChoiceRows(Reader):
-    """The arguments are those of ``choice_model``."""
+    """Reads which rows form a case, which alternatives are on offer, and which one was chosen."""
 
     alternative: str
 
     def __init__(
-        self,
-        data: object,
-        formula: str,
-        *,
-        case: str | Sequence[str] | None,
-        alternative: str | None,
-        alternatives: Sequence[Hashable] | None,
-        base: Hashable,
-        none: Hashable,
-        available: str | None,
-        unit: str | Sequence[str] | None,
-        time: str | None,
-        missing: str,
+        self, data: object, formula: str, family: ChoiceFamily, options: ChoiceOptions
     ) -> None:
         table = tables.as_table(data)
-        self.n_given, self.available = len(table), available
-        self.given_index = tables.index_of(data)
-        named = {"unit": unit, "time": time, "case": case, "alternative": alternative}
-        self.units, times, cases, own = (tables.require_columns(table, *x) for x in named.items())
+        self.options, self.available = options, options.available
+        self.n_given, self.given_index = len(table), tables.index_of(data)
+        self.units = tables.require_columns(table, "unit", options.unit)
+        times = tables.require_columns(table, "time", options.time)
+        cases = tables.require_columns(table, "case", options.case)
+        own = tables.require_columns(table, "alternative", options.alternative)
+        self.time = (*times, None)[0]
         self.keys = list(dict.fromkeys([*self.units, *(cases or times)]))
         self.is_wide, self.alternative = not own, (*own, wide.ALTERNATIVE)[0]
         if not (self.is_wide or cases or (self.units and times)):
@@ -53,41 +69,117 @@ class ChoiceRows(Reader):
                 "Long data need case=, the column that says which rows are one choice."
             )
         self.by_row = self.is_wide and not cases and not (self.units and times)
-        self._name_alternatives(table, formula, alternatives, base)
-        if none is not None and none not in self.alternatives:
-            raise ValueError(
-                f"none is {none!r}, which is not among the alternatives {self.alternatives}."
-            )
-        self.none = none
-        self.blank: dict[int, list[str]] = {}
-        self.rows = self._rows(table, missing, with_choice=True)
-        self.time = (*times, None)[0]
-
-    def _name_alternatives(
-        self, table: pd.DataFrame, formula: str, given: Sequence[Hashable] | None, base: Hashable
-    ) -> None:
-        column = self.alternative
+        self._given_columns, self._prefix = list(table.columns), ""
+        self._wide_columns: wide.Stubs = {}
         if self.is_wide:
-            column = Formula(f"{str(formula).split('~')[0]}~1", table.columns, 1).response
-        found = tables.levels_of(table[column]) if given is None else list(given)
-        if len(found) < 2 or len(set(found)) < len(found):
-            raise ValueError(f"There must be two or more distinct alternatives; got {found}.")
-        if base is not None and base not in found:
-            raise ValueError(f"base is {base!r}, which is not among the alternatives {found}.")
-        self.alternatives = sorted(found, key=lambda x: base is not None and x != base)
-        stubs = wide.stubs(table.columns, self.alternatives) if self.is_wide else {}
-        stubs = {k: x for k, x in stubs.items() if k not in table or len(x) == len(found)}
-        self.formula = Formula(formula, dict.fromkeys([*table.columns, *stubs]), 3)
-        parts = [self.formula.variables(part) for part in self.formula.parts]
-        self.variables = list(dict.fromkeys(x for part in parts for x in part))
-        self.personal, self.attributes = parts[1], list(dict.fromkeys(parts[0] + parts[2]))
-        self.stubs = [x for x in (*self.variables, self.available) if x in stubs]
-        self._wide_columns = {x: stubs[x] for x in self.stubs}
-        self._given_columns = set(table.columns)
-        if given is None and (strays := wide.strays(table.columns, self._wide_columns)):
+            labels = table[response_of(formula, table.columns)]
+            self._name_alternatives(labels, family)
+            self._read_wide_formula(formula, labels)
+        else:
+            self._read_formula(formula, self._given_columns)
+            self._name_alternatives(labels := table[self.alternative], family)
+        known = pd.DataFrame(columns=[*table.columns, *self._wide_columns])
+        self.doubts = Doubts(tables.require_columns(known, "as_is", options.as_is))
+        self.lacking = Lacking()
+        self.rows = self._rows(table, options.missing, with_choice=True)
+        if options.alternatives is None:
+            self.doubts.about_codes(labels[labels.astype(object) != options.none])
+        for name in self.keys:
+            self.doubts.about_identifiers(table[name])
+
+    def _read_formula(self, text: str, columns: Sequence[str]) -> None:
+        self.formula = formula = Formula(text, columns, 3)
+        generic, own, specific = formula.parts
+        self.variables = formula.variables([*generic, *own, *specific, *formula.offsets])
+        self.personal = formula.variables(own)
+        self.attributes = formula.variables([*generic, *specific, *formula.offsets])
+        stated = formula.states_constant[1:2] == [True]
+        self.has_constants = stated or all(formula.has_constant[:2])
+        self.has_own_terms = bool(
+            self.has_constants or own or specific or self.alternative in self.variables
+        )
+        if formula.has_constant[:2] == [False, True] and not stated:
+            second = " + ".join(formula.restored(str(x)) for x in own) or "..."
+            warn(
+                "The 0 in the formula's first part leaves the alternatives' constants out, though "
+                f"R's mlogit would keep them. Write '| 1 + {second}' in the second part to keep "
+                f"them, or '| 0 + {second}' to leave them out."
+            )
+
+    def _refuse_many(self, labels: pd.Series, family: ChoiceFamily) -> None:
+        """Refuse too many alternatives, before anything of their number is allocated."""
+        given = self.options.alternatives
+        count = labels.nunique() if given is None else len(given)
+        each_its_own = self.is_wide or self.has_own_terms
+        limit = ""
+        try:
+            if each_its_own or not self.options.packable:
+                family.check_size(count, 1)
+        except ValueError as error:
+            limit = f" {error}"
+        if given is None and (limit or each_its_own) and count > max(50, len(labels) / 2):
+            argument = "The left of formula" if self.is_wide else "alternative="
             raise ValueError(
-                f"The columns of {self.stubs} also come for {strays}, which nobody chose. "
-                "List the alternatives to use in alternatives=."
+                f"Column {labels.name!r} has {count} labels in {len(labels)} rows, so it seems to "
+                f"identify rows. {argument} must name the alternatives.{limit} For sampled choice "
+                "sets, give long data and generic terms alone, as in 'choice ~ price | 0' with "
+                "family='logit'."
+            )
+        if limit:
+            raise ValueError(limit.strip())
+        if self.is_wide:
+            lengths = {"cases": len(labels), "alternatives": count}
+            require_room(
+                lengths | {"columns": len(self._given_columns) // count + 4}, "Give long data."
+            )
+        elif self.has_own_terms:
+            remedy = "Use generic terms alone, without constants, as in 'choice ~ price | 0'"
+            refuse_size(count, _MOST_WITH_OWN_TERMS, "alternatives with terms of their own", remedy)
+
+    def _name_alternatives(self, labels: pd.Series, family: ChoiceFamily) -> None:
+        self._refuse_many(labels, family)
+        given, base = self.options.alternatives, self.options.base
+        found = tables.levels_of(labels) if given is None else list(given)
+        if len(found) < 2 or len(set(found)) < len(found):
+            tables.refuse_missing(labels.to_frame(), "Name each row's alternative.")
+            raise ValueError(f"There must be two or more distinct alternatives; got {found[:30]}.")
+        for argument, label in (("base", base), ("none", self.options.none)):
+            if label is not None and label not in found:
+                raise ValueError(
+                    f"{argument} is {label!r}, which is not among the alternatives {found[:30]}."
+                )
+        self.alternatives = sorted(found, key=lambda x: base is not None and x != base)
+
+    def stubs_in(self, columns: Sequence[str]) -> wide.Stubs:
+        """Return the wide columns among these, by attribute and alternative."""
+        return wide.stubs(columns, wide.suffixes(self.alternatives, self._prefix))
+
+    def _read_wide_formula(self, text: str, labels: pd.Series) -> None:
+        columns, size = self._given_columns, len(self.alternatives)
+        self._prefix = wide.shared_prefix(columns, self.alternatives)
+        stubs = {
+            stub: own
+            for stub, own in self.stubs_in(columns).items()
+            if stub not in columns or (len(own) == size and not self._prefix)
+        }
+        try:
+            self._read_formula(text, list(dict.fromkeys([*columns, *stubs])))
+        except tables.MissingColumn as error:
+            if ends := wide.strays(columns, {error.wanted: {}}):
+                tables.refuse_missing(labels.to_frame(), "Name each case's choice.")
+                raise tables.MissingColumn(
+                    f"The columns of {error.wanted!r} come for {ends}, but {labels.name!r} has the "
+                    f"labels {list(self.alternatives)}. Recode the one to match the other."
+                ) from None
+            raise
+        self._wide_columns = {x: stubs[x] for x in (*self.variables, self.available) if x in stubs}
+        strays = wide.strays(columns, self._wide_columns)
+        if strays and self.options.alternatives is None:
+            hint = tables.READ_AS_MISSING * bool(labels.isna().any())
+            raise ValueError(
+                f"The columns of {list(self._wide_columns)} also come for {strays}, which nobody "
+                f"chose. List the alternatives to use in alternatives=, or recode {labels.name!r} "
+                f"if its labels {list(self.alternatives)} mean other ones.{hint}"
             )
 
     def new_alternatives(self, data: object) -> list[Hashable]:
@@ -97,18 +189,17 @@ class ChoiceRows(Reader):
             added = [x for x in table.columns if x not in self._given_columns]
             used = {k: x for k, x in self._wide_columns.items() if k != self.available}
             found = [wide.siblings(added, *x) for x in used.items()] or [set()]
-            labels: list[Hashable] = [*sorted(set.intersection(*found))]
+            labels: list[Hashable] = [self._prefix + x for x in sorted(set.intersection(*found))]
             if partial := sorted(set.union(*found) - set.intersection(*found)):
-                warnings.warn(
+                warn(
                     f"The columns for {partial} were left out. To add an alternative, give it a "
-                    f"column for each of {list(used)}.",
-                    FitWarning,
-                    stacklevel=5,
+                    f"column for each of {list(used)}."
                 )
         else:
             [column] = tables.require_columns(table, "The model", self.alternative)
             labels = tables.levels_of(table[column])
-        return [x for x in labels if x not in self.alternatives and tables.tidy(x) not in known]
+        own = set(self.alternatives)
+        return [x for x in labels if x not in own and tables.tidy(x) not in known]
 
     def _long(self, table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         if keys and (twice := table.duplicated(keys)).any():
@@ -116,11 +207,13 @@ class ChoiceRows(Reader):
                 f"Row {tables.first_row(twice)} repeats an earlier {keys}. Wide data have one row "
                 "for each case; for long data, name the alternatives' column in alternative=."
             )
-        found = wide.stubs(table.columns, self.alternatives)
-        if absent := [x for x in self.stubs if x not in found]:
+        found = self.stubs_in(list(table.columns))
+        if absent := [x for x in self._wide_columns if x not in found]:
             raise tables.lacks("The model", f"{absent[0]}.{self.alternatives[0]}", table.columns)
-        long = wide.lengthened(table, {x: found[x] for x in self.stubs}, self.alternatives)
-        if self.available in self.stubs:  # an alternative without such a column is always there
+        long = wide.lengthened(table, {x: found[x] for x in self._wide_columns}, self.alternatives)
+        if (
+            self.available in self._wide_columns
+        ):  # an alternative without such a column is always there
             own = [self.alternatives[j] for j in found[self.available]]
             flags = long[self.available].astype(object)
             long[self.available] = flags.where(
@@ -130,11 +223,9 @@ class ChoiceRows(Reader):
 
     def _without_columns(self, table: pd.DataFrame) -> list[Hashable]:
         """List the alternatives that had columns of their own, and have none in this table."""
-        found = wide.stubs(table.columns, self.alternatives)
-        had, has = (
-            {j for stub in self.stubs for j in x.get(stub, ())} for x in (self._wide_columns, found)
-        )
-        return [self.alternatives[j] for j in had - has if j not in self.blank]
+        used, found = self._wide_columns, self.stubs_in(list(table.columns))
+        had, has = ({j for stub in used for j in x.get(stub, ())} for x in (used, found))
+        return [self.alternatives[j] for j in had - has if j not in self.lacking.blank]
 
     def _cases(self, table: pd.DataFrame) -> np.ndarray:
         if not self.by_row and all(x in table for x in self.keys):
@@ -152,7 +243,7 @@ class ChoiceRows(Reader):
             table = table[~table[self.alternative].isin(dropped).to_numpy()]
         response = [self.formula.response] * with_choice
         tables.require_columns(table, "The model", [*self.variables, self.alternative])
-        tables.refuse_missing(table[[self.alternative]].isna(), "Name each row's alternative.")
+        tables.refuse_missing(table[[self.alternative]], "Name each row's alternative.")
         cases = self._cases(table)
         slot = tables.codes_in(table[self.alternative], self.alternatives, "alternative")
         twice = pd.Series(cases * len(self.alternatives) + slot, table.index).duplicated()
@@ -164,24 +255,27 @@ class ChoiceRows(Reader):
         offered, flags = np.ones(len(table), bool), []
         if self.available is not None:
             flags = tables.require_columns(table, "available", self.available)
-            offered = tables.as_flags(table[flags[0]].astype(object).fillna(True))
+            known = table[flags[0]].notna().to_numpy()
+            offered[known] = tables.as_flags(table[flags[0]][known])
         if with_choice:
-            self.blank = self._blank_alternatives(table[offered], cases[offered], slot[offered])
-        table, blank = table.copy(), np.isin(slot, list(self.blank))
+            self.lacking = self._find_lacking(table[offered], cases[offered], slot[offered])
+        table, blank = table.copy(deep=False), np.isin(slot, self.lacking.blank)
         for name in self.personal if blank.any() else ():  # a "none" row may lack the traits too
             column = table[name].reset_index(drop=True)
             table[name] = column.where(
                 ~blank | column.notna(), column.groupby(cases).transform("first")
             ).array
         holes = table[self.variables].isna() & offered[:, None]
-        holes.loc[blank, [x for x in self.attributes if x not in self.personal]] = False
+        for name in self.lacking.attributes:
+            holes[name] &= ~self.lacking.marks(name, slot)
         for name in (*flags, *response):
             holes[name] = table[name].isna().to_numpy() & offered
         table = table.assign(__slot__=slot, __offered__=offered)
         table = tables.without_missing(table, holes, cases, missing, "cases")
+        if len(table) < len(cases):
+            offered, cases = table["__offered__"].to_numpy(), self._cases(table)
         if with_choice:
-            table = table.assign(__chosen__=self._marks(table, self._cases(table)))
-        offered, cases = table["__offered__"].to_numpy(), self._cases(table)
+            table = table.assign(__chosen__=self._marks(table, cases))
         if (empty := pd.Series(np.bincount(cases, offered)[cases] == 0, table.index)).any():
             raise ValueError(
                 f"The case of row {tables.first_row(empty)} has no available alternative. Drop it."
@@ -193,56 +287,67 @@ class ChoiceRows(Reader):
             if keyed
             else pd.Index(table.index.unique(), name=BY_ROW)
         )
-        return Rows(table, cases, table["__slot__"].to_numpy(), index)
-
-    def read(self, data: object) -> Rows:
-        rows = self._rows(tables.as_table(data), "error", with_choice=False)
-        self._refuse_varying_traits(rows)
-        return rows
+        codes = table["__slot__"].to_numpy()
+        return Rows(table, cases, codes, index, codes)
 
     def _refuse_varying_traits(self, rows: Rows) -> None:
         for name in self.personal:
             if (bad := tables.within(rows.table[name], rows.cell)).any():
+                tables.levels_of(rows.table[name])  # the labels may only be spelt differently
                 raise ValueError(
                     f"{name!r} differs between the alternatives of a case, first in row "
                     f"{tables.first_row(bad)}, so it cannot stand in the formula's second part. "
                     "Move it to the first for one coefficient, or to the third for one each."
                 )
 
-    def _blank_alternatives(
-        self, table: pd.DataFrame, cases: np.ndarray, slot: np.ndarray
-    ) -> dict[int, list[str]]:
-        """Return the "none" alternatives, each with the attributes that it lacks."""
-        attributes, found = [x for x in self.attributes if x != self.alternative], {}
-        varying = [
-            x for x in attributes if tables.within(table[x], cases).any() or table[x].isna().any()
-        ]
-        for j in np.unique(slot).tolist():
-            label, own = self.alternatives[j], table.loc[slot == j, varying]
-            named = label == self.none or re.sub(r"[\W_]", "", tables.tidy(label)) in _NONE
-            if named and varying and _lacking(own).all():
-                found[j] = varying
-            elif label == self.none and varying:
-                raise ValueError(
-                    f"none is {label!r}, but its {varying} are not all zero or missing."
+    def _find_lacking(self, table: pd.DataFrame, cases: np.ndarray, codes: np.ndarray) -> Lacking:
+        names = [x for x in self.attributes if x not in (self.alternative, *self.personal)]
+        none = self.options.none
+        code = None if none is None else self.alternatives.index(none)
+        return find_lacking(table[names], cases, codes, code, none)
+
+    def _doubt_about_lacking(self, name: str, code: int) -> str | None:
+        """Say why it is in doubt that an alternative has no such attribute, if it is."""
+        label, lacked = self.alternatives[code], self.lacking.attributes
+        if label == self.options.none or name in self.doubts.as_is:
+            return None
+        if self.rows.table[name][self.rows.code == code].notna().any():
+            return None
+        if name in self._wide_columns and code not in self._wide_columns[name]:
+            found, [suffix] = (
+                self.stubs_in(self._given_columns),
+                wide.suffixes([label], self._prefix),
+            )
+            if near := wide.near_misses(self._given_columns, found, name, suffix):
+                return f"The column {near[0]!r} may be meant; if so, rename it."
+        if code not in self.lacking.blank:
+            return None if self.has_constants else "Without constants, that value matters."
+        # One attribute, or a set of wide columns, is easily lost.
+        several = sum(code in codes for codes in lacked.values()) > 1 and not self.is_wide
+        if several or re.sub(r"[\W_]", "", tables.tidy(label)) in _OUTSIDE:
+            return None
+        return f"That leaves it no attribute; if it means choosing nothing, pass none={label!r}."
+
+    def _warn_of_lacking(self) -> None:
+        pairs = [(name, code) for name, own in self.lacking.attributes.items() for code in own]
+        for name, code in pairs:
+            if doubt := self._doubt_about_lacking(name, code):
+                warn(
+                    f"{name!r} is missing in every row of the alternative "
+                    f"{self.alternatives[code]!r}, so its terms were taken to be 0 there. {doubt} "
+                    f"If the alternative has no such attribute, pass as_is=[{name!r}]."
                 )
-            elif absent := own.columns[own.isna().all()].tolist():
-                raise ValueError(
-                    f"{absent} are missing in every row of the alternative {label!r}, or have no "
-                    "column for it. Fill them in; if it means choosing nothing, pass "
-                    f"none={label!r}."
-                )
-        return found
+                return
 
     def _marks(self, table: pd.DataFrame, cases: np.ndarray) -> np.ndarray:
         """Mark the chosen rows, from flags or from the chosen label."""
-        column = table[self.formula.response].astype(object)
+        column = table[self.formula.response]
         known, offered = column.notna().to_numpy(), table["__offered__"].to_numpy()
         one_value = not tables.within(column, cases).any()
         marks = np.zeros(len(table), bool)
         flags = {tables.tidy(x) for x in column[known].unique()} <= set(tables.FLAGS)
         if self.is_wide or (
-            one_value and (not flags or column[known].isin(self.alternatives).all())
+            one_value and (not flags or column[known].astype(object).isin(self.alternatives).all())
         ):
             codes = tables.codes_in(column[known], self.alternatives, "alternative")
             marks[known] = codes == table["__slot__"].to_numpy()[known]
@@ -274,11 +379,4 @@ class ChoiceRows(Reader):
 
     def chosen(self, rows: Rows) -> np.ndarray:
         """Return the code of each case's choice."""
-        return rows.slot[rows.table["__chosen__"].to_numpy()]
-
-    def _described(self, rows: Rows) -> np.ndarray:
-        """Mark the rows that have attributes, as those of a "none" alternative do not."""
-        described = rows.table[self.attributes].notna().all(axis=1).to_numpy()
-        for j, names in self.blank.items():
-            described = described & ~((rows.slot == j) & _lacking(rows.table[names]))
-        return described
+        return rows.code[rows.table["__chosen__"].to_numpy()]

@@ -2,103 +2,210 @@
 
 from collections.abc import Hashable, Sequence
 from copy import copy
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from pymc_simest.frames.choice_rows import ChoiceRows
+from pymc_simest.errors import listed, warn
+from pymc_simest.frames.choice_rows import ChoiceOptions, ChoiceRows
+from pymc_simest.frames.family import ChoiceFamily
 from pymc_simest.frames.layout import Layout, Spacing
+from pymc_simest.frames.memory import require_room
 from pymc_simest.frames.priors import Scales, typical_sizes
 from pymc_simest.frames.reader import Rows
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables import periods
-from pymc_simest.frames.tables.formulas import CONSTANT, Terms
+from pymc_simest.frames.tables.terms import CONSTANT, Terms, count_columns
+
+CODES = "alternative_code"
+"""The container that says which alternative is in each slot of a packed choice set."""
+# Choice sets are packed if there are more labels than this, and a case has at most this share.
+_MANY_LABELS, _SMALL_SET = 200, 1 / 4
 
 
 class ChoiceReader(ChoiceRows):
-    """The arguments are those of ``choice_model``. Without a ``spacing``, each case is a unit."""
+    """Learns the terms, and lays the cases out by unit and period."""
 
     def __init__(
-        self, data: object, formula: str, *, spacing: Spacing | None, **columns: Any
+        self, data: object, formula: str, family: ChoiceFamily, options: ChoiceOptions
     ) -> None:
-        super().__init__(data, formula, **columns)
-        self._learn_terms(self.rows)
-        self.rows = self._in_order(self.rows) if self.by_row else self.rows
-        self._refuse_misplaced(self.rows)
+        super().__init__(data, formula, family, options)
+        size, largest = len(self.alternatives), int(np.bincount(self.rows.cell).max())
+        sampled = size > _MANY_LABELS and largest <= _SMALL_SET * size
+        self.packed = sampled and options.packable and not (self.is_wide or self.has_own_terms)
+        self.width = largest if self.packed else size
+        self.rows = self._in_slots(self.rows)
+        generic, own, specific = self.formula.parts
+        self._examine([*generic, *specific], self.rows.table)
+        self._examine(own, self.rows.firsts)
+        self._refuse_varying_traits(self.rows)
+
+        spacing = family.spacing if family.distribution.rv_type.outcome_axes else None
         self.layout = self._layout(spacing)
+        family.check_size(self.width, max(len(self.layout.periods), 1))
+        self._require_room()
+        self._learn_terms()
+        if self.by_row:  # such cases have no times, so their layout warns of nothing
+            self.rows = self._in_order(self.rows)
+            self.layout = self._layout(spacing)
         if spacing and self.time:
             self._refuse_repeats()
+        self._warn_of_doubts()
 
-    def _learn_terms(self, rows: Rows) -> None:
-        formula, described = self.formula, rows.table[self._described(rows)]
-        # The parts for attributes keep a constant only so that categories drop their first level.
-        self.generic, self.specific = (Terms(formula, k, True, described) for k in (0, 2))
+    def _in_slots(self, rows: Rows) -> Rows:
+        if not self.packed:
+            return rows
+        return replace(rows, slot=np.arange(len(rows.cell)) - np.searchsorted(rows.cell, rows.cell))
+
+    def read(self, data: object) -> Rows:
+        rows = self._rows(tables.as_table(data), "error", with_choice=False)
         self._refuse_varying_traits(rows)
-        self.own = Terms(formula, 1, all(formula.has_constant[:2]), rows.firsts)
+        return self._examine_new(self._in_slots(rows))
+
+    def _require_room(self) -> None:
+        formula, table = self.formula, self.rows.table
+        generic, own, specific = (count_columns(formula, x, table) for x in formula.parts)
+        n_terms = generic + (own + self.has_constants) * (self.width - 1) + specific * self.width
+        lengths = {
+            "cases": np.prod(self.layout.shape),
+            "alternatives": self.width,
+            "terms": n_terms,
+        }
+        remedy = "Use fewer categories, or generic terms alone, as in 'choice ~ price | 0'."
+        require_room(lengths, remedy)
+
+    def _attributes(self, rows: Rows) -> pd.DataFrame:
+        """Return the attributes, which are missing where an alternative lacks them."""
+        return self.lacking.applied(rows.table[self.attributes], rows.code)
+
+    def _learn_attributes(self) -> list[np.ndarray]:
+        """Set the terms of the first and third parts, and return their values by row."""
+        formula, table = self.formula, self._attributes(self.rows)
+        # These parts keep a constant only so that categories drop their first level.
+        self.generic, self.specific = (
+            Terms(formula, formula.parts[k], True, table) for k in (0, 2)
+        )
+        self._learn_offsets(table)
+        self.offsets.matrix(table)
+        return [terms.matrix(table)[:, 1:] for terms in (self.generic, self.specific)]
+
+    def _zero_repeats_a_constant(self) -> bool:
+        """Say whether 0 is a category that only the blank alternatives have, beside constants."""
+        levels, rows = self.generic.levels | self.specific.levels, self.rows
+        return self.has_constants and any(
+            len(levels.get(name, ())) > 2
+            and not rows.table[name][~np.isin(rows.code, own)].isin([0]).any()
+            for name, own in self.lacking.zeros.items()
+        )
+
+    def _learn_terms(self) -> None:
+        try:
+            blocks = self._learn_attributes()
+            again = self._zero_repeats_a_constant()
+        except ValueError:  # as for the logarithm of an outside good's price
+            if not (again := bool(self.lacking.zeros)):
+                raise
+        if again:
+            self.lacking = self.lacking.with_zeros()
+            blocks = self._learn_attributes()
+        self._refuse_misplaced(np.hstack(blocks))
+        self.own = Terms(self.formula, self.formula.parts[1], self.has_constants, self.rows.firsts)
         self.levels = self.generic.levels | self.own.levels | self.specific.levels
+        # An alternative has no coefficient on a term that is always 0 in it.
+        size = len(self.alternatives)
+        used = [np.bincount(self.rows.code, x != 0, size) > 0 for x in blocks[1].T]
+        self._specific_used = np.array(used, bool).reshape(len(used), size)
         self.labels = [
             *self.generic.labels[1:],
             *(f"{x}: {a}" for x in self.own.labels for a in self.alternatives[1:]),
-            *(f"{x}: {a}" for x in self.specific.labels[1:] for a in self.alternatives),
+            *(
+                f"{self.specific.labels[1 + k]}: {self.alternatives[j]}"
+                for k, j in np.argwhere(self._specific_used)
+            ),
         ]
-        self.kept = np.ones(len(self.labels), bool)
-        last = len(self.labels) - len(self.alternatives) * len(self.specific.labels[1:])
-        self.kept[last:] = self.matrix(rows)[..., last:].any(axis=(0, 1))  # as car's waiting time
-        self.labels = [x for x, kept in zip(self.labels, self.kept, strict=True) if kept]
         if not self.labels or len(set(self.labels)) < len(self.labels):
             raise ValueError(
                 f"formula must give one or more distinct terms; it gives {self.labels}."
             )
 
     def matrix(self, rows: Rows) -> np.ndarray:
-        """Return (cases, alternatives, terms), with zeros where an alternative is not on offer."""
-        described, blocks = self._described(rows), []
-        each = np.eye(len(self.alternatives))[rows.slot]
-        for terms in (self.generic, self.specific):
-            blocks.append(np.zeros((len(rows.slot), len(terms.labels) - 1)))
-            if len(terms.labels) > 1:
-                blocks[-1][described] = terms.matrix(rows.table[described])[:, 1:]
-        own = self.own.matrix(rows.table)[..., None] * each[:, None, 1:]
-        flat = np.hstack(
-            [
-                blocks[0],
-                *(x.reshape(len(x), -1) for x in (own, blocks[1][..., None] * each[:, None])),
-            ]
-        )
-        X = np.zeros((len(rows.index), len(self.alternatives), self.kept.sum()))
-        X[rows.cell, rows.slot] = flat[:, self.kept]
+        """Return (cases, slots, terms), with zeros where an alternative is not on offer."""
+        X = np.zeros((len(rows.index), self.width, len(self.labels)))
+        table, first = self._attributes(rows), len(self.generic.labels) - 1
+        X[rows.cell, rows.slot, :first] = self.generic.matrix(table)[:, 1:]
+        blocks = self.own.matrix(rows.table), self.specific.matrix(table)[:, 1:]
+        but_base = [np.arange(len(self.alternatives)) > 0] * len(self.own.labels)
+        for values, used in zip(
+            np.hstack(blocks).T, [*but_base, *self._specific_used], strict=True
+        ):
+            own = used[rows.code]
+            column = first + np.cumsum(used)[rows.code[own]] - 1
+            X[rows.cell[own], rows.slot[own], column] = values[own]
+            first += used.sum()
         return X
 
+    def _by_slot(self, rows: Rows, values: np.ndarray) -> np.ndarray:
+        arranged = np.zeros((len(rows.index), self.width), values.dtype)
+        arranged[rows.cell, rows.slot] = values
+        return arranged
+
     def offered(self, rows: Rows) -> np.ndarray:
-        """Return (cases, alternatives) choice sets."""
-        offered = np.zeros((len(rows.index), len(self.alternatives)), bool)
-        offered[rows.cell, rows.slot] = True
-        return offered
+        """Return (cases, slots) choice sets."""
+        return self._by_slot(rows, np.ones(len(rows.cell), bool))
+
+    def masks(self, rows: Rows) -> dict[str, np.ndarray]:
+        codes = {CODES: self._by_slot(rows, rows.code.astype(np.int32))} if self.packed else {}
+        return {"available": self.offered(rows)} | codes
+
+    def offset(self, rows: Rows, minus_infinity: bool = False) -> np.ndarray:
+        return self._by_slot(rows, self.offsets.matrix(self._attributes(rows)).sum(axis=1))
 
     def _in_order(self, rows: Rows) -> Rows:
         """Sort cases that have no identifiers by their content, so that row order is moot."""
-        content = np.c_[
-            self.matrix(rows).reshape(len(rows.index), -1), self.offered(rows), self.chosen(rows)
-        ]
-        order = np.lexsort(content.T)
+        offsets = [self.offset(rows)] if self.formula.offsets else []
+        terms = self.matrix(rows).reshape(len(rows.index), -1)
+        order = np.lexsort(
+            np.column_stack([*offsets, terms, self.offered(rows), self.chosen(rows)]).T
+        )
         cell = np.argsort(order)[rows.cell]
         moved = np.lexsort((rows.slot, cell))
-        return Rows(rows.table.iloc[moved], cell[moved], rows.slot[moved], rows.index[order])
+        slot = rows.slot[moved]
+        return Rows(rows.table.iloc[moved], cell[moved], slot, rows.index[order], slot)
 
-    def _refuse_misplaced(self, rows: Rows) -> None:
-        described = self._described(rows)
-        for terms in (self.generic, self.specific):
-            values = np.zeros((len(described), len(terms.labels)))
-            values[described] = terms.matrix(rows.table[described])
-            for label, column in list(zip(terms.labels, values.T, strict=True))[1:]:
-                if not tables.within(pd.Series(column), rows.cell).any():
-                    raise ValueError(
-                        f"{label!r} is the same for all alternatives of a case, so it cannot sway "
-                        "the choice as an attribute. It describes the chooser: move it to the "
-                        f"formula's second part, as in 'choice ~ price | {label}', or interact it "
-                        "with an attribute."
-                    )
+    def _refuse_misplaced(self, values: np.ndarray) -> None:
+        same_case = np.diff(self.rows.cell) == 0
+        labels = [*self.generic.labels[1:], *self.specific.labels[1:]]
+        for label, column in zip(labels, values.T, strict=True):
+            if not np.diff(column)[same_case].any():
+                raise ValueError(
+                    f"{label!r} is the same for all alternatives of a case, so it cannot sway "
+                    "the choice as an attribute. It describes the chooser: move it to the "
+                    f"formula's second part, as in 'choice ~ price | {label}', or interact it "
+                    "with an attribute."
+                )
+
+    def _warn_of_doubts(self) -> None:
+        formula, name = self.formula, self.alternative
+        formula.warn_of_ratios(self.levels)
+        self._warn_of_lacking()
+        attributes = self._attributes(self.rows)
+        for variable in (x for x in self.variables if x != name):
+            table = self.rows.firsts if variable in self.personal else attributes
+            self.doubts.about_codes(table[variable])
+        counted = name not in (*self.levels, *self.doubts.as_is) and len(self.alternatives) > 2
+        if counted and name in formula.bare([*formula.parts[0], *formula.parts[2]]):
+            warn(
+                f"The alternatives' labels in {name!r} are numbers, so that term has one "
+                f"coefficient on their size. Write C({name}) for a dummy each; or, if the size is "
+                f"meant, pass as_is=[{name!r}]."
+            )
+
+    def notes(self) -> dict[str, str]:
+        lacked = self.lacking.attributes.items()
+        pairs = [f"{name} of {self.alternatives[j]}" for name, codes in lacked for j in codes]
+        return super().notes() | ({"lacking, so terms are 0": listed(pairs)} if pairs else {})
 
     def _layout(self, spacing: Spacing | None) -> Layout:
         firsts = self.rows.firsts
@@ -109,34 +216,53 @@ class ChoiceReader(ChoiceRows):
             unit = tables.group_codes(firsts, self.units)
             units = tables.group_labels(firsts, self.units, unit)
         if self.time:
-            tables.refuse_missing(firsts[[self.time]].isna(), "Give every case its time.")
-            period, labels = periods.place(firsts[self.time], unit, spacing)
-            return Layout(unit, units, period, tuple(labels))
-        period = pd.Series(unit).groupby(unit).cumcount().to_numpy()
-        return Layout(unit, units, period, tuple(range(period.max() + 1)))
-
-    def masks(self, rows: Rows) -> dict[str, np.ndarray]:
-        return {"available": self.offered(rows)}
+            tables.refuse_missing(firsts[[self.time]], "Give every case its time.")
+            found = periods.place(firsts[self.time], unit, spacing, self.options.step)
+        else:
+            found = periods.own_count(unit, np.arange(len(unit)))
+        self.period_length = found.length
+        return Layout(unit, units, found.position, found.labels)
 
     @property
     def own_terms(self) -> list[str]:
         """The terms whose coefficient belongs to one alternative."""
-        named = [x for x in self.generic.labels[1:] if f"{self.alternative}=" in x]
+        pairs = zip(self.generic.labels, self.generic.uses, strict=True)
+        labelled = self.alternative in self.levels
+        named = [label for label, uses in pairs if labelled and self.alternative in uses]
         return [*named, *self.labels[len(self.generic.labels) - 1 :]]
 
-    def with_alternatives(self, added: Sequence[Hashable]) -> Self:
-        """Return a reader that knows more alternatives. No term may be one alternative's own."""
+    def with_alternatives(self, added: Sequence[Hashable], width: int = 0) -> Self:
+        """Return a reader that knows more alternatives, and if packed has room for ``width``.
+
+        No term may be one alternative's own.
+        """
         other = copy(self)
         other.alternatives = [*self.alternatives, *added]
+        other.width = max(self.width, width) if self.packed else len(other.alternatives)
         return other
 
+    def is_attribute(self, name: str) -> bool:
+        """Say whether a variable differs between the alternatives of a case."""
+        if name in self.personal:
+            return False
+        differs = tables.within(self.rows.table[name], self.rows.cell).any()
+        return bool(differs) or name in self.lacking.attributes
+
+    def having(self, name: str, rows: Rows) -> np.ndarray:
+        """Mark the rows that have an attribute."""
+        return self._attributes(rows)[name].notna().to_numpy()
+
     def moves(self, name: str, rows: Rows) -> dict[Hashable, np.ndarray]:
-        if name in self.personal or not tables.within(self.rows.table[name], self.rows.cell).any():
+        if not self.is_attribute(name):
             return super().moves(name, rows)
-        moves = {
-            a: (rows.slot == j) & self._described(rows) for j, a in enumerate(self.alternatives)
-        }
-        return {label: where for label, where in moves.items() if where.any()}
+        known = self.having(name, rows)
+        if len(codes := np.unique(rows.code[known])) > _MANY_LABELS and self.packed:
+            raise ValueError(
+                f"Changing {name!r} for each of {len(codes)} alternatives would give {len(codes)} "
+                f"squared effects, and the limit is {_MANY_LABELS} alternatives. Pass fewer cases "
+                "in data=, or compare shares on changed data."
+            )
+        return {self.alternatives[j]: (rows.code == j) & known for j in codes}
 
     def scales(self) -> Scales:
         """Measure each term by its differences between alternatives."""

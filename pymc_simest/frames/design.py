@@ -1,7 +1,7 @@
 """What a table became: the one record that fits and predictions read of a model's origin."""
 
 import hashlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions.checks import kept_whole
 from pymc_simest.distributions.protocol import OutcomeRV
-from pymc_simest.frames.choice_terms import ChoiceReader
+from pymc_simest.frames.choice_terms import CODES, ChoiceReader
 from pymc_simest.frames.family import ChoiceFamily, Family, TermGroup
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.priors import Prior
@@ -64,6 +64,16 @@ class Design:
         return tuple(self.reader.alternatives)
 
     @property
+    def width(self) -> int:
+        """The length of the containers' axis of alternatives; if packed, the largest set's."""
+        return self.reader.width
+
+    @property
+    def choice_dim(self) -> str:
+        """The name of that axis."""
+        return "slot" if self.reader.packed else "alternative"
+
+    @property
     def outcomes(self) -> tuple[Hashable, ...]:
         return self.response.labels
 
@@ -84,14 +94,23 @@ class Design:
 
     def cells(self, rows: Rows) -> Cells:
         """Return the covariates and masks of any rows."""
-        X = self.reader.matrix(rows)
-        terms = {x.container: X[..., [self.terms.index(k) for k in x.labels]] for x in self.groups}
-        return terms | self.reader.masks(rows) | self.family.extra_data(rows)
+        X, place = self.reader.matrix(rows), {label: k for k, label in enumerate(self.terms)}
+        terms = {x.container: X[..., [place[k] for k in x.labels]] for x in self.groups}
+        extra, is_rate = self.family.extra_data(rows), self.family.link == "log"
+        if self.reader.formula.offsets:
+            extra = extra | {"offset": self.reader.offset(rows, minus_infinity=is_rate)}
+        # Without exposure a count is surely 0. Such a cell says nothing, and is left out.
+        void = [np.isneginf(x) for x in extra.values() if is_rate and x.ndim == 1]
+        if np.any(void):
+            present = ~np.any(void, axis=0)
+            extra = {k: np.where(np.isneginf(x), 0, x) for k, x in extra.items()}
+            extra["present"] = present
+        return terms | self.reader.masks(rows) | extra
 
     def arranged(self, cells: Cells, layout: Layout) -> dict[str, np.ndarray]:
         """Return cells as the containers hold them: by unit, and in a panel by period."""
         if layout.period is not None:
-            cells = cells | {"present": np.ones(len(layout.unit), bool)}
+            cells = {**cells, "present": cells.get("present", np.ones(len(layout.unit), bool))}
         return {
             k: layout.arrange(x.astype(np.int8) if x.dtype == bool else x) for k, x in cells.items()
         }
@@ -99,9 +118,16 @@ class Design:
     @cached_property
     def stored(self) -> Mapping[str, np.ndarray]:
         """What the model's containers were given."""
-        values = self.response.values
+        values, cells, rows = self.response.values, self.cells(self.rows), self.rows
+        if (bad := (values != 0) & ~cells.get("present", np.True_)).any():
+            raise ValueError(
+                f"The exposure is 0 in row {rows.table.index[bad][0]}, but the outcome is "
+                f"{values[bad][0]}, which cannot happen. Correct one of them, or drop the row."
+            )
+        if self.reader.packed:
+            values = rows.slot[rows.code == values[rows.cell]]
         observed = kept_whole("The outcome", values) if values.dtype.kind == "i" else values
-        arrays = self.arranged(self.cells(self.rows) | {"observed": observed}, self.layout)
+        arrays = self.arranged(cells | {"observed": observed}, self.layout)
         for array in arrays.values():
             array.setflags(write=False)
         return arrays
@@ -119,13 +145,13 @@ class Design:
         reader, family = self.reader, self.family
         if not (isinstance(reader, ChoiceReader) and isinstance(family, ChoiceFamily)):
             return False
-        return not reader.own_terms and family.interchangeable(self)
+        return not reader.own_terms and family.interchangeable(self.priors)
 
-    def with_alternatives(self, added: Sequence[Hashable]) -> "Design":
-        """Return this design with more alternatives, which are on offer in none of its cases."""
+    def with_alternatives(self, added: Sequence[Hashable], width: int = 0) -> "Design":
+        """Return this design with more alternatives, or slots, that none of its cases offers."""
         assert isinstance(self.reader, ChoiceReader)
         response = replace(self.response, labels=(*self.outcomes, *added))
-        return replace(self, reader=self.reader.with_alternatives(added), response=response)
+        return replace(self, reader=self.reader.with_alternatives(added, width), response=response)
 
 
 def design_behind(rv: TensorVariable) -> Design | None:
@@ -157,13 +183,37 @@ def design_stamp(model: pm.Model) -> dict[str, str]:
     return {IDENTITY: str(design_identity(model)), DIGEST: digest}
 
 
-def design_digest(model: pm.Model) -> str | None:
-    """Return a digest of a designed model's terms and their values. Saved fits hold this one."""
+def design_notes(model: pm.Model) -> dict[str, str]:
+    """Return what a printed fit says of how a model's table was read."""
+    return {} if (design := design_of(model)) is None else design.reader.notes()
+
+
+def _unpacked(design: Design, name: str) -> Iterator[np.ndarray]:
+    """Yield each cell's terms with a row for every alternative."""
+    arrays = (design.stored[x] for x in (name, CODES, "available"))
+    values, codes, offered = (x.reshape(-1, *x.shape[len(design.dims) :]) for x in arrays)
+    for terms, own, filled in zip(values, codes, offered != 0, strict=True):
+        whole = np.zeros((len(design.alternatives), terms.shape[-1]))
+        whole[own[filled]] = terms[filled]
+        yield whole
+
+
+def design_digest(model: pm.Model, unpacked: bool = False) -> str | None:
+    """Return a digest of a designed model's terms and their values. Saved fits hold this one.
+
+    Those of the first release, which did not pack choice sets, hold the ``unpacked`` one.
+    """
     if (rv := designed_variable(model)) is None or (design := design_behind(rv)) is None:
         return None
     op, random = rv.owner.op, design.family.distributions_of_terms()
     digest = hashlib.sha256(repr([op.name, op.settings, list(design.terms), random]).encode())
-    for name in sorted(x.container for x in design.groups):
-        # Rounding hides the last digits, in which machines differ.
-        digest.update((design.stored[name].astype("<f4") + 0).tobytes())
+    for name in sorted(x.container for x in design.groups) + ["offset"] * (
+        "offset" in design.stored
+    ):
+        whole = (
+            _unpacked(design, name) if unpacked and design.reader.packed else [design.stored[name]]
+        )
+        for values in whole:
+            # Rounding hides the last digits, in which machines differ.
+            digest.update((values.astype("<f4") + 0).tobytes())
     return digest.hexdigest()[:16]

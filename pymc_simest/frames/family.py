@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.frames.layout import Spacing
+from pymc_simest.frames.priors import Prior
 from pymc_simest.frames.reader import Rows
 from pymc_simest.frames.responses import Response
 
@@ -70,6 +71,16 @@ class Family(ABC):
         """How times become periods: ``"grid"``, ``"distinct"``, or ``"any"`` if order is moot."""
         return "any"
 
+    def check_size(self, n_alternatives: int, n_periods: int) -> None:  # noqa: B027
+        """Refuse a model that would be too large. This is called before the terms are made."""
+
+    def check_design(self, design: "Design") -> None:  # noqa: B027
+        """Warn of options that do not suit the data."""
+
+    def distribution_for(self, design: "Design") -> type[Outcome]:
+        """Return the distribution whose arguments ``build`` gives."""
+        return self.distribution
+
     def resolved(self, terms: Sequence[str]) -> Self:
         """Return this family with its options checked against the terms, and spelt in one way."""
         return self
@@ -105,9 +116,11 @@ class Family(ABC):
 class ChoiceFamily(Family):
     """A family for ``choice_model``. Its distribution's variable is a :class:`ChoiceRV`."""
 
-    needs_time: ClassVar[bool] = False
+    needs_unit: ClassVar[bool] = False
+    packs: ClassVar[bool] = False
+    """True if ``build`` takes its size from ``design.width``, so that choice sets can be packed."""
 
-    def interchangeable(self, design: "Design") -> bool:
+    def interchangeable(self, priors: Mapping[str, Prior]) -> bool:
         """Say whether the errors treat all alternatives alike, so that one may be added."""
         return False
 

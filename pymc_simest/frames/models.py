@@ -1,6 +1,5 @@
 """PyMC models from a data frame and a formula."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Literal
@@ -8,8 +7,9 @@ from typing import Literal
 import pymc as pm
 
 from pymc_simest.distributions.protocol import SimulatedRV
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.frames.builder import build_model
+from pymc_simest.frames.choice_rows import ChoiceOptions
 from pymc_simest.frames.choice_terms import ChoiceReader
 from pymc_simest.frames.design import Design
 from pymc_simest.frames.family import (
@@ -23,17 +23,27 @@ from pymc_simest.frames.family import (
 from pymc_simest.frames.panel_rows import PanelReader
 from pymc_simest.frames.priors import Prior, Priors
 from pymc_simest.frames.responses import Response
+from pymc_simest.frames.tables import files
+from pymc_simest.frames.tables.steps import StepLike
 from pymc_simest.simulators.settings import Simulator
 
 # To ignore one of these would fit another model. Other idle options only get a warning.
 _DECISIVE = ("random", "effect", "exposure")
 
 
-def _warn_idle(option: str, family: Family | type[Family], stacklevel: int) -> None:
-    message = (
-        f"{option}= has no effect under family={family.name!r}. Omit it, or change the family."
-    )
-    warnings.warn(message, FitWarning, stacklevel=stacklevel)
+def _warn_idle(option: str, family: Family | type[Family]) -> None:
+    warn(f"{option}= has no effect under family={family.name!r}. Omit it, or change the family.")
+
+
+def _check_time(family: Family, time: str | None, step: StepLike | None) -> None:
+    """Require a time where the order of a unit's rows matters."""
+    if time is None and family.spacing != "any":
+        raise ValueError(
+            f"{family!r} needs time=, the column that says which period a row is in. Without one, "
+            "choose a single effect, as structure='effect' and serial='effect' do."
+        )
+    if step is not None and family.spacing != "grid":
+        warn("step= has no effect without AR(1) errors. Omit it, or change the structure.")
 
 
 def _family(kind: type[Kind], given: str | Kind, shorthands: Mapping[str, object]) -> Kind:
@@ -59,16 +69,19 @@ def _family(kind: type[Kind], given: str | Kind, shorthands: Mapping[str, object
                 "change the family."
             )
         else:
-            _warn_idle(option, cls, stacklevel=4)
+            _warn_idle(option, cls)
     return replace(given, **options) if isinstance(given, kind) else cls(**options)
 
 
 def _model(design: Design) -> pm.Model:
     family = design.family.resolved(design.terms)
     design = replace(design, family=family, priors=Priors(design.priors).given)
-    if design.simulator is not None and not issubclass(family.distribution.rv_type, SimulatedRV):
-        _warn_idle("simulator", family, stacklevel=4)
+    if design.simulator is not None and not issubclass(
+        family.distribution_for(design).rv_type, SimulatedRV
+    ):
+        warn("simulator= has no effect, as this likelihood is exact. Omit it.")
         design = replace(design, simulator=None)
+    family.check_design(design)
     return build_model(design)
 
 
@@ -84,12 +97,14 @@ def choice_model(
     available: str | None = None,
     unit: str | Sequence[str] | None = None,
     time: str | None = None,
+    step: StepLike | None = None,
     family: str | ChoiceFamily | None = None,
     structure: str | None = None,
     serial: str | None = None,
     random: Sequence[str] | Mapping[str, str] | None = None,
     priors: Mapping[str, Prior] | None = None,
     missing: str = "error",
+    as_is: str | Sequence[str] = (),
     simulator: Simulator | None = None,
 ) -> pm.Model:
     """Build a model of choices, such as a probit or a logit, from a data frame.
@@ -101,15 +116,16 @@ def choice_model(
         and columns such as ``price.bus``, ``price_bus`` or ``bus_price``.
     formula : str
         ``"choice ~ generic | case-specific | alternative-specific"``. Constants are included
-        unless the first or second part has ``0``. The choice is a flag, or the chosen label.
+        unless the second part has ``0``, or the first has and the second has no ``1``. The choice
+        is a flag, or the chosen label. A formula is Python code, so it must be trusted.
     case, alternative : str
         The columns that identify a choice, and a row's alternative. Without ``alternative`` the
         data are wide.
     base : label, optional
         The alternative whose constant and case-specific coefficients are 0; by default the first.
     none : label, optional
-        An alternative without attributes, which are zero or missing in its rows. One named "none",
-        "neither", "outside" or the like is recognised.
+        An alternative without attributes. Its zeros then count as no value, as missing values do
+        in any alternative that has nothing else in a column: the terms made from them are 0.
     alternatives : list, optional
         Their order; the default is that of their categories, or sorted. In a probit the first
         after the base sets the scale.
@@ -117,6 +133,8 @@ def choice_model(
         A column of flags, false where an alternative is not on offer.
     unit, time : str, optional
         The person who chooses repeatedly, and when.
+    step : optional
+        One period of a multiperiod probit's AR(1) errors, as in :func:`panel_model`.
     family : {"probit", "logit", "multiperiod", "mixed_logit"}, or a family object, optional
         By default ``random`` means a mixed logit, and otherwise ``time`` a multiperiod probit.
         ``structure``, ``serial`` and ``random`` are shorthands for options of the family.
@@ -132,6 +150,8 @@ def choice_model(
         function of a name and ``dims``.
     missing : {"error", "drop"}
         With ``"drop"``, cases with a missing value are left out, and a warning counts them.
+    as_is : str or list of str, optional
+        Columns whose values are meant as they are. They get no warning, as for a price of 999.
     simulator : optional
         As for the distribution.
 
@@ -140,17 +160,16 @@ def choice_model(
     pymc.Model
         Its observed variable is ``choice``.
     """
-    default = "mixed_logit" if random else "multiperiod" if time else "probit"
+    default = "mixed_logit" if random else "multiperiod" if time or (serial and unit) else "probit"
     shorthands = {"structure": structure, "serial": serial, "random": random or None}
     entry = _family(ChoiceFamily, family or default, shorthands)
-    if (entry.needs_time and time is None) or (time is not None and unit is None):
-        raise ValueError("Choices over time need both unit= and time=.")
     in_panel = bool(entry.distribution.rv_type.outcome_axes)
+    if unit is None and (time is not None or entry.needs_unit):
+        raise ValueError("Choices over time need unit=, the column that says who chose.")
+    _check_time(entry, time, step)
     if time is not None and case is not None and not in_panel:
-        _warn_idle("time", entry, stacklevel=3)
-    reader = ChoiceReader(
-        data,
-        formula,
+        _warn_idle("time", entry)
+    options = ChoiceOptions(
         case=case,
         alternative=alternative,
         alternatives=alternatives,
@@ -159,9 +178,13 @@ def choice_model(
         available=available,
         unit=unit,
         time=time,
+        step=step,
         missing=missing,
-        spacing=entry.spacing if in_panel else None,
+        as_is=as_is,
+        packable=entry.packs and entry.interchangeable(Priors(priors).given),
     )
+    with files.explained(data):
+        reader = ChoiceReader(data, formula, entry, options)
     response = Response(reader.chosen(reader.rows), tuple(reader.alternatives))
     return _model(Design(reader, entry, response, priors or {}, simulator))
 
@@ -171,13 +194,15 @@ def panel_model(
     formula: str,
     *,
     unit: str | Sequence[str],
-    time: str,
+    time: str | None = None,
+    step: StepLike | None = None,
     family: str | PanelFamily,
     structure: str | None = None,
     effect: Literal["normal", "gamma"] | None = None,
     exposure: str | None = None,
     priors: Mapping[str, Prior] | None = None,
     missing: str = "error",
+    as_is: str | Sequence[str] = (),
     simulator: Simulator | None = None,
 ) -> pm.Model:
     """Build a panel of counts, or of binary or ordinal outcomes, from a data frame.
@@ -187,14 +212,21 @@ def panel_model(
     data : pandas or polars DataFrame
         A row for each unit and time, in any order; there may be gaps.
     formula : str
-        ``"outcome ~ terms"``. An ordinal model has cutpoints in place of the constant.
-    unit, time : str
-        The identifying columns. Times are numbers, dates, periods or ordered categories; one
-        period is the largest step that divides all their differences.
+        ``"outcome ~ terms"``. An ordinal model has cutpoints in place of the constant. A formula
+        is Python code, so it must be trusted.
+    unit : str or list of str
+        The columns that identify a person or a group.
+    time : str, optional
+        Numbers, dates, periods or ordered categories. A single effect needs none.
+    step : number, str or Timedelta, optional
+        One period of AR(1) errors, such as ``2``, ``"month"`` or ``"2 weeks"``. With
+        ``"consecutive"`` the times that occur follow each other. By default the calendar is
+        inferred, with a warning if it has periods in which no unit is seen.
     family : {"poisson", "probit", "ordinal"}, or a family object
         ``structure``, ``effect`` and ``exposure`` are shorthands for options of the family.
-    structure : {"effect", "ar1", "effect+ar1", "full"}
-        How a unit's errors are correlated; the default is the first. ``"full"`` is for the probits.
+    structure : {"effect", "ar1", "effect+ar1", "exchangeable", "factor", "full"}
+        How a unit's errors are correlated. The default is the first; the last three are for
+        the probits.
     effect : {"normal", "gamma"}
         The distribution of a Poisson model's effect; the default is normal.
     exposure : str, optional
@@ -204,6 +236,8 @@ def panel_model(
         each a ``.dist()``, or a function of a name and ``dims``.
     missing : {"error", "drop"}
         With ``"drop"``, rows with a missing value are left out, and a warning counts them.
+    as_is : str or list of str, optional
+        Columns whose values are meant as they are. They get no warning, as for a count of 999.
     simulator : optional
         As for the distribution.
 
@@ -215,15 +249,11 @@ def panel_model(
     effect_or_none = None if effect == "normal" else effect  # every family's effect is normal
     shorthands = {"structure": structure, "effect": effect_or_none, "exposure": exposure}
     entry = _family(PanelFamily, family, shorthands)
-    reader = PanelReader(
-        data,
-        formula,
-        unit=unit,
-        time=time,
-        missing=missing,
-        columns=entry.columns(),
-        spacing=entry.spacing,
-        keep_constant=entry.keeps_constant,
-    )
-    response = entry.read_response(reader.rows.table[reader.formula.response])
+    _check_time(entry, time, step)
+    with files.explained(data):
+        reader = PanelReader(
+            data, formula, entry, unit=unit, time=time, step=step, missing=missing, as_is=as_is
+        )
+        response = entry.read_response(outcomes := reader.rows.table[reader.formula.response])
+    reader.doubts.about_codes(outcomes, ordinal=response.categorical)
     return _model(Design(reader, entry, response, priors or {}, simulator))

@@ -9,10 +9,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_simest.errors import FitWarning
+from pymc_simest.frames.choice_terms import ChoiceReader
 from pymc_simest.frames.design import Design, design_of
 from pymc_simest.frames.reader import constant_in
 from pymc_simest.frames.tables import columns as tables
-from pymc_simest.frames.tables import wide
 
 _WHOLE_UNITS = (
     " A unit's rows share one likelihood, so a cluster must hold whole units. For shocks that are "
@@ -91,8 +91,12 @@ def _ordered(design: Design, argument: str, given: object, or_by_unit: bool) -> 
 
 def _wide_attributes(design: Design, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Return, by row, those of ``names`` that stand for wide columns outside the formula."""
-    rows, size = design.rows, len(design.alternatives)
-    found = wide.stubs(rows.table.columns, design.alternatives) if size else {}
+    rows, size, reader = design.rows, len(design.alternatives), design.reader
+    found = (
+        reader.stubs_in(list(rows.table.columns))
+        if isinstance(reader, ChoiceReader) and reader.is_wide
+        else {}
+    )
     return {
         name: rows.table[[found[name][j][0] for j in range(size)]].to_numpy()[
             np.arange(len(rows.slot)), rows.slot
@@ -140,7 +144,7 @@ def _by_first_appearance(design: Design, argument: str, values: np.ndarray) -> n
 
 def _instruments(design: Design, values: np.ndarray) -> np.ndarray | CellInstruments:
     """Arrange instruments that follow the checked rows: by unit if they can be, or else by cell."""
-    rows, layout, size = design.rows, design.layout, len(design.alternatives)
+    rows, layout, size = design.rows, design.layout, design.width
     values = values[:, None] if values.ndim == 1 else values
     if (bad := ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)).any():
         raise ValueError(

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Term
 
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.priors import Scales
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables.doubts import Doubts
+from pymc_simest.frames.tables.formulas import Formula
+from pymc_simest.frames.tables.terms import Terms
 
 BY_ROW = "row"
 """The name of the cells' index if they have no identifiers."""
@@ -22,9 +26,11 @@ class Rows:
     table: pd.DataFrame
     cell: np.ndarray
     slot: np.ndarray
-    """Each row's alternative; 0 in a panel."""
+    """Each row's place along the containers' axis of alternatives; 0 in a panel."""
     index: pd.Index
     """The cells' labels."""
+    code: np.ndarray
+    """Each row's alternative. It is the slot, unless the choice sets are packed."""
 
     @property
     def firsts(self) -> pd.DataFrame:
@@ -53,9 +59,18 @@ class Reader(ABC):
     units: list[str]
     """The columns that identify a unit."""
     time: str | None
+    period_length: str | None = None
+    """What one period is, if that matters."""
+    formula: Formula
+    doubts: Doubts
+    offsets: Terms
     alternatives: Sequence[Hashable] = ()
     alternative: str | None = None
     """The column that names them."""
+    width = 0
+    """The length of the containers' axis of alternatives."""
+    packed = False
+    """Whether that axis holds each case's own alternatives, and not all the labels."""
 
     @abstractmethod
     def read(self, data: object) -> Rows:
@@ -73,6 +88,30 @@ class Reader(ABC):
         """Return any masks within the cells, by their container's name."""
         return {}
 
+    def offset(self, rows: Rows, minus_infinity: bool = False) -> np.ndarray:
+        """Return the sum of the formula's offsets, shaped like one term."""
+        return self.offsets.matrix(rows.table, minus_infinity).sum(axis=1)
+
+    def notes(self) -> dict[str, str]:
+        """Return what a printed fit should say of how the table was read."""
+        return {} if self.period_length is None else {"one period": self.period_length}
+
+    def _examine(self, terms: Sequence[Term], table: pd.DataFrame) -> None:
+        """Refuse the columns that would become categories by mistake, or warn of them."""
+        for name in self.formula.unmarked(terms):
+            if name != self.alternative:
+                self.doubts.about_categories(table[name])
+
+    def _learn_offsets(self, table: pd.DataFrame) -> None:
+        for name in self.formula.variables(self.formula.offsets):
+            tables.as_numbers(table[name], "An offset")
+        self.offsets = Terms(self.formula, self.formula.offsets, False, table)
+
+    def _examine_new(self, rows: Rows) -> Rows:
+        for name in self.variables:
+            self.doubts.about_new_rows(rows.table[name], self.rows.table[name])
+        return rows
+
     def moves(self, name: str, rows: Rows) -> dict[Hashable, np.ndarray]:
         """Return the sets of rows in which a variable is changed together, by their label."""
         return {"all": np.ones(len(rows.table), bool)}
@@ -81,10 +120,16 @@ class Reader(ABC):
         """Require at most one cell for a unit in a period."""
         if len(same := self.layout.repeats()):
             (a, b), unit, time = self.rows.firsts.index[same], self.units[0], self.time
-            row = self.rows.firsts.iloc[same[:1]]
+            pair = self.rows.firsts.iloc[same]
+            first, second = pair[time]
+            if first != second:
+                raise ValueError(
+                    f"Rows {a} and {b} of {unit} = {pair[unit].iloc[0]} have {time} = {first} and "
+                    f"{second}, which are one period. Drop one, or give a shorter step."
+                )
             raise ValueError(
-                f"Rows {a} and {b} both have {unit} = {row[unit].iloc[0]} and "
-                f"{time} = {row[time].iloc[0]}. Drop the repeat, or use a finer time column."
+                f"Rows {a} and {b} both have {unit} = {pair[unit].iloc[0]} and {time} = {first}. "
+                "Drop the repeat, or use a finer time column; or omit time=, if order is moot."
             )
 
 
@@ -92,7 +137,7 @@ def constant_in(
     values: pd.Series, groups: np.ndarray, argument: str, what: str, remedy: str = ""
 ) -> np.ndarray:
     """Return the one value that each group of rows has."""
-    tables.refuse_missing(values.isna().to_frame(), f"{argument} needs a value in every row.")
+    tables.refuse_missing(values.to_frame(), f"{argument} needs a value in every row.")
     if (bad := tables.within(values, groups)).any():
         raise ValueError(
             f"{argument} changes within a {what}, first in row {tables.first_row(bad)}. Give each "

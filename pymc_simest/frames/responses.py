@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables import missing_codes, text_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +29,7 @@ class Response:
 
 def read_numbers(column: pd.Series) -> Response:
     """Read a continuous outcome."""
-    values = tables.as_numbers(column, "The outcome")
-    if (bad := ~np.isfinite(values)).any():
-        raise ValueError(
-            f"Column {column.name!r} is {values[bad].iloc[0]} in row {tables.first_row(bad)}. "
-            "Correct it, or drop the row."
-        )
+    values = tables.finite_numbers(column, "The outcome")
     return Response(values.to_numpy(float), (column.name,))
 
 
@@ -44,6 +40,7 @@ def read_counts(column: pd.Series) -> Response:
         raise ValueError(
             f"Column {column.name!r} is {values[bad].iloc[0]} in row {bad.index[bad][0]}, but "
             "counts are whole numbers, 0 or more. For a rate, give the count and exposure=."
+            + missing_codes.hint(values[bad].iloc[0])
         )
     return Response(values.to_numpy(np.int64), (column.name,))
 
@@ -56,7 +53,8 @@ def read_binary(column: pd.Series) -> Response:
 
 def read_ordinal(column: pd.Series) -> Response:
     """Read ordered categories."""
-    tables.refuse_text_numbers(column)
+    if (found := text_numbers.find(column)) and found.plain and column.dtype == object:
+        raise ValueError(str(found))
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     levels = tables.levels_of(column)
     if not (ordered or tables.is_numeric(pd.Series(levels))) or not 2 <= len(levels) <= 50:

@@ -1,20 +1,20 @@
 """Placing new rows among a fitted model's units, periods and alternatives."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pymc_simest.errors import FitWarning, listed
+from pymc_simest.errors import listed, warn
 from pymc_simest.frames.choice_terms import ChoiceReader
 from pymc_simest.frames.design import Design
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.reader import BY_ROW, Rows
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables import files
 
 
-def extended(design: Design, data: object) -> Design:
+def _extended(design: Design, data: object) -> Design:
     """Return the design with any alternatives that new data add, if the model can predict them."""
     reader = design.reader
     if not (isinstance(reader, ChoiceReader) and (added := reader.new_alternatives(data))):
@@ -31,14 +31,23 @@ def extended(design: Design, data: object) -> Design:
         "or an iid probit with generic terms alone, as in 'choice ~ price | 0'."
     )
     if reader.is_wide:  # the columns may be meant as something else
-        message = f"The columns for {added} were left out. {reason}"
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warn(f"The columns for {added} were left out. {reason}")
         return design
     column = tables.as_table(data)[reader.alternative]
     raise ValueError(
         f"Column {column.name!r} has the unknown alternative {added[0]!r} in row "
         f"{tables.first_row(column.astype(object) == added[0])}. {reason}"
     )
+
+
+def read_scenario(design: Design, data: object) -> tuple[Design, Rows]:
+    """Return new rows, and a design that has room for their alternatives."""
+    with files.explained(data):
+        design = _extended(design, data)
+        rows = design.reader.read(data)
+    if design.reader.packed and (width := int(rows.slot.max()) + 1) > design.width:
+        design = design.with_alternatives([], width)
+    return design, rows
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from pymc_simest.adapter.labels import Axes, all_labels, as_dataset, as_posterio
 from pymc_simest.adapter.results import Estimates, Result, as_result
 from pymc_simest.annotations import Seed
 from pymc_simest.errors import Problem
+from pymc_simest.figures import with_literal_text
 from pymc_simest.importance.sums import BINS, PAIR_BINS, WEIGHT_EDGES, Sums, pair_sums
 from pymc_simest.importance.target import by_draw
 from pymc_simest.simulators.toolbox import Estimate, require_count
@@ -184,7 +185,7 @@ class ImportanceSample(Estimates):
             filled = ax.contourf(found[label], found[other], density.T, levels, cmap="Blues")
             ax.figure.colorbar(filled, ax=ax, label="density", format="%.2g")
             ax.set(xlabel=label, ylabel=other)
-        return ax.figure
+        return with_literal_text(ax.figure)
 
     def plot_weights(self, *, ax: Any = None) -> Any:
         """Draw the distribution of the weights, and of the weight that they carry."""

@@ -17,6 +17,7 @@ from pymc_simest.classical.results.summaries import (
     readings_in,
     replaced_by_readings,
 )
+from pymc_simest.figures import with_literal_text
 from pymc_simest.importance.result import ImportanceSample
 
 if TYPE_CHECKING:
@@ -186,4 +187,4 @@ def plot_fits(
     figure.supxlabel(
         f"{level:.0%} intervals; shaded, two simulation errors to each side", fontsize="small"
     )
-    return figure
+    return with_literal_text(figure)

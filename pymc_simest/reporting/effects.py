@@ -6,12 +6,14 @@ Each function takes a ``Fit`` or a posterior, and returns a table with the colum
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_simest.adapter.results import AnyResult
+from pymc_simest.frames.choice_terms import ChoiceReader
 from pymc_simest.frames.design import Cells, Design
 from pymc_simest.frames.family import ChoiceFamily
 from pymc_simest.frames.priors import typical_sizes
@@ -20,13 +22,6 @@ from pymc_simest.reporting.predictor import Change, Prediction, Predictor, Scena
 from pymc_simest.reporting.uncertainty import Quantity
 
 _STEP = 1e-3  # of a variable's typical size
-
-
-def _outcomes(design: Design) -> tuple[pd.Index, slice]:
-    """Return the labels of the outcomes to show, and their columns."""
-    shown = slice(design.response.hidden, None)
-    name = "alternative" if design.alternatives else "outcome"
-    return pd.Index(list(design.outcomes[shown]), name=name), shown
 
 
 def predict(
@@ -73,16 +68,16 @@ def predict(
 
 def predictions(predictor: Predictor) -> pd.DataFrame:
     """Return the table of :func:`predict`."""
-    (labels, shown), index = _outcomes(predictor.design), predictor.rows.index
-    kept = predictor.cells.get("available", np.ones((len(index), len(labels)), bool))
-    cell, column = np.nonzero(kept)
+    labels, position = predictor.outcomes.labels, predictor.outcomes.position
+    index = predictor.rows.index
+    cell, column = np.nonzero(position >= 0)
     if index.name == BY_ROW:  # the model has its own order
         order = np.argsort(index[cell], kind="stable")
         cell, column = cell[order], column[order]
-    keys = index[cell].to_frame(index=False).assign(**{labels.name: labels[column]})
+    keys = index[cell].to_frame(index=False).assign(**{labels.name: labels[position[cell, column]]})
 
     def each(at: Prediction) -> np.ndarray:
-        return at.mean(predictor.base)[:, shown][cell, column]
+        return at.mean(predictor.base)[cell, column]
 
     return Quantity(
         predictor, each, pd.MultiIndex.from_frame(keys), predictor.design.family.link
@@ -106,12 +101,12 @@ def shares(
     the result, are those of :func:`predict`.
     """
     predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
-    (labels, shown), share = _outcomes(predictor.design), predictor.weights(weights)
+    outcomes, share = predictor.outcomes, predictor.weights(weights)
 
     def average(at: Prediction) -> np.ndarray:
-        return share @ at.mean(predictor.base)[:, shown]
+        return outcomes.average(share, at.mean(predictor.base))
 
-    return Quantity(predictor, average, labels, predictor.design.family.link).table()
+    return Quantity(predictor, average, outcomes.labels, predictor.design.family.link).table()
 
 
 def _changed(predictor: Predictor, name: str, where: np.ndarray, values: object) -> Cells:
@@ -133,6 +128,8 @@ def _derivatives(
         predictor.design.rows.table[name].astype(float),
         where & ((x != 0) | (not relative)),
     )
+    if "present" in base:
+        where = where & base["present"]
 
     def by_step(share: float) -> Cells:
         # A step that is a share of each value stays inside a logarithm's domain, and one that
@@ -196,15 +193,16 @@ def _effects(
             )
             for level, scenario in zip(levels[1:], others, strict=True):
                 changes[f"{name}={level}", label] = first, scenario
-    labels, shown = _outcomes(design)
+    labels, average = predictor.outcomes.labels, partial(predictor.outcomes.average, share)
 
     def averages(at: Prediction) -> np.ndarray:
         found = [
-            share
-            @ (at.derivative(base, x) if isinstance(x, Change) else at.mean(x[1]) - at.mean(x[0]))
+            average(
+                at.derivative(base, x) if isinstance(x, Change) else at.mean(x[1]) - at.mean(x[0])
+            )
             for x in changes.values()
         ]
-        return (np.array(found) / (share @ at.mean(base) if relative else 1))[:, shown]
+        return np.array(found) / (average(at.mean(base)) if relative else 1)
 
     keys = [(*key, label) for key in changes for label in labels]
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "changed", labels.name])
@@ -297,22 +295,23 @@ def diversion(
     """
     predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
     _require_choices(predictor, "diversion")
-    labels, offered = list(predictor.design.alternatives), predictor.cells["available"]
-    if removed not in labels:
-        raise ValueError(f"removed must be one of the alternatives {labels}; got {removed!r}.")
+    outcomes, offered = predictor.outcomes, predictor.cells["available"]
+    if removed not in (labels := outcomes.labels.tolist()):
+        raise ValueError(f"removed must be one of the alternatives {labels[:30]}; got {removed!r}.")
     others = np.array([x != removed for x in labels])
-    moving = offered[:, ~others][:, 0] & (offered & others).any(axis=1)
+    gone = outcomes.position == labels.index(removed)
+    moving = gone.any(axis=1) & (offered & ~gone).any(axis=1)
     if not (share := predictor.weights(weights) * moving).any():
         raise ValueError(f"No case has both {removed!r} and another alternative on offer.")
     without = predictor.scenario(
-        predictor.cells | {"available": offered & (others | ~moving[:, None])}
+        predictor.cells | {"available": offered & ~(gone & moving[:, None])}
     )
 
     def ratios(at: Prediction) -> np.ndarray:
-        before, after = share @ at.mean(predictor.base), share @ at.mean(without)
+        before, after = (outcomes.average(share, at.mean(x)) for x in (predictor.base, without))
         return (after - before)[others] / before[~others]
 
-    return Quantity(predictor, ratios, pd.Index(labels, name="alternative")[others]).table()
+    return Quantity(predictor, ratios, outcomes.labels[others]).table()
 
 
 def willingness_to_pay(
@@ -333,14 +332,15 @@ def willingness_to_pay(
     predictor = Predictor(result, None, model, level, max_samples)
     _require_choices(predictor, "willingness_to_pay")
     design, reader, rows = predictor.design, predictor.design.reader, predictor.rows
-    if (
-        cost not in reader.variables
-        or cost in reader.levels
-        or "all" in (moves := reader.moves(cost, rows))
-    ):
+    assert isinstance(reader, ChoiceReader)
+    if cost not in reader.variables or cost in reader.levels or not reader.is_attribute(cost):
         raise ValueError(f"cost must be a numeric attribute of the alternatives; got {cost!r}.")
+    if cost in reader.offsets.variables:
+        raise ValueError(f"cost is {cost!r}, which is in an offset. Give it a coefficient instead.")
+    priced = reader.having(cost, rows)
+    priced = priced & np.isin(rows.code, rows.code[priced & (rows.table[cost] != 0).to_numpy()])
     by_row = []
-    for where in (x for x in moves.values() if (rows.table[cost][x] != 0).any()):
+    for where in (priced & (rows.slot == slot) for slot in np.unique(rows.slot[priced])):
         derivatives = _derivatives(predictor, cost, where, False)[0]
         groups = [
             derivatives.get(x.container, 0 * predictor.cells[x.container]) for x in design.groups

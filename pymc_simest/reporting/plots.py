@@ -13,6 +13,7 @@ from pymc_simest.adapter.results import AnyResult, as_result
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.msl import fit_msl
 from pymc_simest.errors import FitWarning
+from pymc_simest.figures import with_literal_text
 from pymc_simest.reporting.effects import predictions
 from pymc_simest.reporting.predictor import Predictor
 
@@ -63,7 +64,7 @@ def plot_effects(table: pd.DataFrame) -> "Figure":
             title=title, yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.4, -0.6)
         )
         axis.locator_params(axis="x", nbins=4)
-    return figure
+    return with_literal_text(figure)
 
 
 def plot_correlation(result: AnyResult, var_name: str | None = None) -> "Figure":
@@ -90,7 +91,7 @@ def plot_correlation(result: AnyResult, var_name: str | None = None) -> "Figure"
     axis.set_xticks(range(size), labels[kept], rotation=45, ha="right")
     axis.set_yticks(range(size), labels[kept])
     axis.set_title(str(name) if kept.all() else f"{name}: differences from {labels[~kept][0]}")
-    return figure
+    return with_literal_text(figure)
 
 
 def plot_calibration(
@@ -105,7 +106,8 @@ def plot_calibration(
     design, table = predictor.design, predictions(predictor)
     outcome = pd.Series(design.response.values, design.rows.index)
     counts = not design.response.categorical
-    labels = [x for x in design.outcomes if x in table.index.unique(-1)][:24]
+    predicted_ones = set(table.index.unique(-1))
+    labels = [x for x in design.outcomes if x in predicted_ones][:24]
     figure, axes = panels(len(labels), (2.8, 2.8))
     for axis, label in zip(axes, labels, strict=False):
         predicted = table["estimate"].xs(label, level=-1)
@@ -122,7 +124,7 @@ def plot_calibration(
         axis.axline((0, 0), slope=1, color="0.7", linewidth=0.8, zorder=0)
         axis.set(title=str(label), xlabel="predicted")
     axes[0].set_ylabel("observed")
-    return figure
+    return with_literal_text(figure)
 
 
 def plot_simulation_error(
@@ -165,4 +167,4 @@ def plot_simulation_error(
     right.set_title(f"estimate less that with {max(tables)} draws")
     if lost := [x for x in draws if x not in tables]:
         figure.supxlabel(f"Not converged with {lost} draws", fontsize="small")
-    return figure
+    return with_literal_text(figure)

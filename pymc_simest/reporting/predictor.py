@@ -28,6 +28,7 @@ from pymc_simest.graph.draws import replicate_seed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import current_shape, substituted
 from pymc_simest.optimize.differences import derivative
+from pymc_simest.reporting.outcomes import Outcomes
 from pymc_simest.simulators.toolbox import require_count
 
 Point = Mapping[str, np.ndarray]
@@ -40,6 +41,13 @@ class Scenario:
 
     arrays: Mapping[str, np.ndarray]
     layout: Layout
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Pick the cells' predictions. Those of a cell without exposure are 0."""
+        index = self.layout.index
+        if "present" not in self.arrays or (present := self.arrays["present"][index]).all():
+            return values[index]
+        return np.where(present[:, None], values[index], 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +93,10 @@ class Predictor:
         self.result.require_belonging(model)
         self.result.require_same_rows(model)
 
-        self.design = design if data is None else scenarios.extended(design, data)
+        self.design, self.rows = (
+            (design, design.rows) if data is None else scenarios.read_scenario(design, data)
+        )
         self.model = model if self.design is design else _extended(model, build_model(self.design))
-        self.rows = design.rows if data is None else self.design.reader.read(data)
         rv = self.model[design.name]
         self.op, self._given = rv.owner.op, given_to(rv)
         upstream = set(ancestors(self._given, blockers=self.model.free_RVs))
@@ -101,6 +110,7 @@ class Predictor:
             self.layout, self._undated = placed.layout, placed.undated
         self.cells = self.design.cells(self.rows)
         self.base = self.scenario(self.cells)
+        self.outcomes = Outcomes(self.design, self.cells, len(self.rows.index))
 
     def _differs_by_unit(self) -> bool:
         """Say whether anything but the design's containers gives each unit a value of its own."""
@@ -154,12 +164,13 @@ class Predictor:
             return
         layout, means = self.layout, []
         cell = np.flatnonzero(self.rows.firsts.index == self._undated)[:1]
+        cells = {k: x[cell] for k, x in self.cells.items() if k != "present"}
         units = layout.units if self._differs_by_unit() else layout.units[:1]
         for period in range(len(layout.periods)):
             alone = Layout(
                 layout.unit[cell] % len(units), units, np.array([period]), layout.periods
             )
-            arrays = self.design.arranged({k: x[cell] for k, x in self.cells.items()}, alone)
+            arrays = self.design.arranged(cells, alone)
             means.append(Prediction(self, point, draws=256).mean(Scenario(arrays, alone)))
         if not np.allclose(means, means[0], rtol=1e-4, atol=1e-7, equal_nan=True):
             time = self.design.reader.time
@@ -230,7 +241,8 @@ class Prediction:
             replicate_seed(seed, self.replicate), self.draws, anchors, derivatives
         )
         expected = op.expected(values, integration)
-        wanted = (*scenario.layout.shape, len(self.predictor.design.outcomes))
+        design = self.predictor.design
+        wanted = (*scenario.layout.shape, design.width or len(design.outcomes))
         if np.shape(expected.mean) != wanted:
             raise ValueError(
                 f"{type(op).__name__}.expected gave a mean of shape {np.shape(expected.mean)}. It "
@@ -244,7 +256,7 @@ class Prediction:
         expected = self._expected.get(scenario) or self._compute(
             self.values(scenario), scenario, False
         )
-        return expected.mean[scenario.layout.index]
+        return scenario.by_cell(expected.mean)
 
     def derivative(self, scenario: Scenario, change: Change) -> np.ndarray:
         """Return the (cells, outcomes) derivatives of the predictions along a change."""
@@ -273,4 +285,4 @@ class Prediction:
                 return self._compute(moved, scenario, False).mean
 
             total = total + derivative(along, origin, one, change.step)
-        return total[scenario.layout.index]
+        return scenario.by_cell(total)

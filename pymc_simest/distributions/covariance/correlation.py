@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.distributions.covariance import matrix_priors
 from pymc_simest.distributions.covariance.probit_covariance import (
     ProbitCovariance,
     ar1_matrix,
@@ -14,7 +15,7 @@ from pymc_simest.distributions.covariance.probit_covariance import (
 )
 from pymc_simest.simulators.toolbox import require_count
 
-_FEWEST = {"full": 1, "exchangeable": 2, "effect": 2, "ar1": 2, "effect+ar1": 3}
+_FEWEST = {"full": 1, "exchangeable": 2, "effect": 2, "ar1": 2, "effect+ar1": 3, "factor": 3}
 _FEWEST_PERIODS = {"effect+ar1": 3, "effect": 2, "ar1": 2}
 
 
@@ -44,12 +45,29 @@ def _lkj(name: str, n: int, eta: float) -> TensorVariable:
     return chol @ chol.T * (1 - np.eye(n)) + np.eye(n)
 
 
+def _factors(name: str, n: int, count: int, dims: tuple[str, str] | None) -> TensorVariable:
+    """Build the correlations of errors that are common factors plus independent noise."""
+    require_count("n_factors", count, 1)
+    # Ledermann's bound: the loadings may not outnumber the correlations.
+    if count > (most := int((2 * n + 1 - np.sqrt(8 * n + 1)) / 2)):
+        raise ValueError(f"n_factors is {count}, but {n} outcomes identify at most {most}.")
+    columns, rows = np.triu_indices(count, m=n)
+    free = matrix_priors.Loadings(f"{name}_unscaled", 1.0, np.searchsorted(columns, columns))
+    loadings = matrix_priors.unpack(free, rows, columns)
+    loadings /= pt.sqrt(1 + pt.sqr(loadings).sum(axis=1, keepdims=True))
+    if dims:
+        pm.modelcontext(None).add_coord(f"{name}_factor", range(1, count + 1))
+    pm.Deterministic(f"{name}_loadings", loadings, dims=dims and (dims[0], f"{name}_factor"))
+    return loadings @ loadings.T * (1 - np.eye(n)) + np.eye(n)
+
+
 def ProbitCorrelation(
     name: str,
     n: int,
     *,
     structure: str = "full",
     eta: float | None = None,
+    n_factors: int | None = None,
     dims: tuple[str, str] | None = None,
     model: pm.Model | None = None,
 ) -> TensorVariable:
@@ -68,19 +86,27 @@ def ProbitCorrelation(
         ``"ar1"``: ``rho ** lag``.
         ``"effect+ar1"``: ``share + (1 - share) * rho ** lag``, with ``<name>_share`` the
         effect's part of the variance.
+        ``"factor"``: the products of ``<name>_loadings``, which are each error's correlations with
+        a few common factors. It suits many outcomes.
     eta : float, optional
         The LKJ prior's shape. The default, 2, vanishes at singular matrices; 1 is uniform.
+    n_factors : int, optional
+        For the factor structure; the default is 1.
     dims : pair of str, optional
         Names of the two dimensions, each of length n.
     """
     _check_structure(structure, _FEWEST, "n", n)
     if eta is not None and structure != "full":
         raise ValueError(f"eta applies to structure='full', not {structure!r}: omit it.")
+    if n_factors is not None and structure != "factor":
+        raise ValueError(f"n_factors applies to structure='factor', not {structure!r}: omit it.")
     if not isinstance(eta, Real | None) or not (eta is None or 0 < eta < np.inf):
         raise ValueError(f"eta must be a positive number; got {eta!r}.")
     with pm.modelcontext(model):
         if structure == "full":
             matrix = _lkj(name, n, eta or 2.0)
+        elif structure == "factor":
+            matrix = _factors(name, n, 1 if n_factors is None else n_factors, dims)
         elif structure in ("exchangeable", "effect"):
             rho = correlation(name, -1 / (n - 1), positive=structure == "effect")
             matrix = np.eye(n) + rho * (1 - np.eye(n))

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 Shapes = Mapping[str, tuple[int, ...]]
 Array = TypeVar("Array", np.ndarray, TensorVariable)
-Kind = Literal["full", "diagonal", "factor", "one correlation", "correlation", "effect"]
+Kind = Literal["full", "diagonal", "factor", "one correlation", "loadings", "correlation", "effect"]
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ def _structure(name: str, size: int, shapes: Shapes) -> CovarianceStructure | No
         return CovarianceStructure(name, "diagonal", (f"{name}_share",))
     if len(shapes.get(f"{name}_loadings", ())) == 1 and size > 2:
         return CovarianceStructure(name, "factor", (f"{name}_loadings",))
+    if f"{name}_unscaled" in shapes and shapes.get(f"{name}_loadings", ())[:1] == (size,):
+        return CovarianceStructure(name, "loadings", (f"{name}_unscaled",))
     if shapes.get(f"{name}_rho_unit") == ():
         return CovarianceStructure(name, "one correlation", (f"{name}_rho_unit",))
     if shapes.get(f"{name}_partial_unit") == (pairs,):
@@ -93,7 +95,7 @@ def _utility_sd(share: Array, base: Array, second: Array) -> Array:
 def readings(structure: CovarianceStructure, labels: Sequence[object]) -> list[Reading]:
     """List what a structure estimates, given the labels of its matrix's rows."""
     name, size = structure.name, len(labels)
-    if structure.kind == "one correlation":  # a variable of its own says it all
+    if structure.kind in ("one correlation", "loadings"):  # a variable of its own says it all
         return []
     if structure.kind == "diagonal":
         return [

@@ -5,18 +5,18 @@ A table's index is each row's position in the user's frame, so that errors can n
 
 import difflib
 import unicodedata
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
+from pymc_simest.frames.tables import missing_codes, text_numbers
+from pymc_simest.frames.tables.libraries import as_pandas
 
-_NUMBER = (
-    r"\s*[-+\u2212]?[$€£]?\s*(\d[\d.,' \xa0\u202f]*|[.,]\d+)([eE][-+]?\d+)?"
-    r"\s*([%$€£]|[^\W\d]{1,7}\.?)?\s*"  # a unit
+READ_AS_MISSING = (
+    " If it is a label such as 'None' or 'NA', pass keep_default_na=False and na_values=[''] to "
+    "read_csv."
 )
 FLAGS = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
 
@@ -27,29 +27,28 @@ def _plain(column: pd.Series) -> pd.Series:
         return column
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return column
+    if column.dtype.kind in "iub" and column.notna().all():
+        return column.astype(column.dtype.numpy_dtype)
+    if column.dtype.kind == "f":
+        return column.astype(float)
     values = column.astype(object).where(column.notna(), None)
     kind = pd.api.types.infer_dtype(values, skipna=True)
     if kind in ("floating", "decimal", "mixed-integer-float", "empty"):
         return values.astype(float)
     if kind in ("date", "datetime"):
         return pd.to_datetime(values)
+    if kind == "timedelta":
+        return pd.to_timedelta(values)
     if kind in ("integer", "boolean"):  # with gaps these stay objects, as floats would round ids
         return values.infer_objects() if values.notna().all() else values
-    return values.where(values.map(lambda x: not isinstance(x, str) or bool(x.strip())), None)
+    texts = values.unique() if kind == "string" else values
+    blanks = {x for x in texts if isinstance(x, str) and not x.strip()}
+    return values.where(~values.isin(blanks), None) if blanks else values
 
 
-def as_table(data: Any) -> pd.DataFrame:
-    """Return a copy of a pandas or polars frame; named index levels become columns."""
-    if type(data).__module__.startswith("polars"):
-        data = data.collect() if hasattr(data, "collect") else data
-        columns = {}
-        for x in data.get_columns():
-            order = x.dtype.categories.to_list() if type(x.dtype).__name__ == "Enum" else None
-            values = pd.Series(x.to_list(), dtype=object)
-            columns[x.name] = pd.Categorical(values, order, ordered=True) if order else values
-        data = pd.DataFrame(columns)
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a pandas or polars DataFrame; got {type(data).__name__}.")
+def as_table(given: object) -> pd.DataFrame:
+    """Return a copy of a data frame of any library; named index levels become columns."""
+    data = as_pandas(given)
     if not len(data):
         raise ValueError("data has no rows.")
     levels = [x for x in data.index.names if x is not None and x not in data.columns]
@@ -67,13 +66,24 @@ def index_of(data: object) -> pd.Index | None:
     return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
 
 
-def lacks(argument: str, name: Hashable, known: Iterable[str]) -> KeyError:
+class MissingColumn(KeyError):
+    """A table lacks the column ``wanted``."""
+
+    wanted = ""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # a KeyError would quote it
+
+
+def lacks(argument: str, name: Hashable, known: Iterable[str]) -> MissingColumn:
     """Return the error for a column that is not there."""
     known = [x for x in known if not x.startswith("__")]  # those are the readers' own
     close = [x for x in known if tidy(x).strip("\ufeff") == tidy(name)]
     close = close or difflib.get_close_matches(str(name), known, 2)
     hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else f"It has {known[:30]}."
-    return KeyError(f"{argument} names {name!r}, which is not a column of data. {hint}")
+    error = MissingColumn(f"{argument} names {name!r}, which is not a column of data. {hint}")
+    error.wanted = str(name)
+    return error
 
 
 def require_columns(
@@ -124,15 +134,14 @@ def levels_of(column: pd.Series) -> list[Hashable]:
 
 def codes_in(column: pd.Series, levels: Sequence[Hashable], what: str = "label") -> np.ndarray:
     """Return each value's position among the levels, which must hold it."""
-    codes = pd.Index(levels, dtype=object).get_indexer(
-        pd.Index(column.astype(object), dtype=object)
-    )
+    places, distinct = pd.factorize(column, use_na_sentinel=False)
+    codes = pd.Index(levels, dtype=object).get_indexer(distinct.astype(object))[places]
     if (bad := codes < 0).any():
         value, row = column[bad].astype(object).iloc[0], column.index[bad][0]
         twins = [x for x in levels if tidy(x) == tidy(value)]
         hint = (
             f"Did you mean {twins[0]!r}?" if twins else f"The known ones are {list(levels)[:30]}."
-        )
+        ) + missing_codes.hint(value)
         raise ValueError(
             f"Column {column.name!r} has the unknown {what} {value!r} in row {row}. {hint}"
         )
@@ -141,63 +150,80 @@ def codes_in(column: pd.Series, levels: Sequence[Hashable], what: str = "label")
 
 def is_numeric(column: pd.Series) -> bool:
     """Say whether a column holds numbers, and not labels or booleans."""
-    kind = pd.api.types.infer_dtype(column, skipna=True)
-    return column.dtype.kind in "iuf" or (column.dtype == object and kind == "integer")
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column, skipna=True) == "integer"
+    return column.dtype.kind in "iuf"
 
 
-def refuse_text_numbers(column: pd.Series, otherwise: str = "") -> None:
+def refuse_text_numbers(column: pd.Series) -> None:
     """Refuse a column of text that is mostly numbers."""
-    text = column.dropna().drop_duplicates()
-    labelled = isinstance(column.dtype, pd.CategoricalDtype)
-    if labelled or column.dtype.kind != "O" or is_numeric(column) or text.empty:
-        return
-    numeric = text.astype(str).str.fullmatch(_NUMBER).astype(bool)
-    if numeric.mean() <= 0.5:
-        return
-    commas = numeric & text.astype(str).str.contains(",").astype(bool)
-    row = first_row(~numeric if not numeric.all() else commas if commas.any() else numeric)
-    remedy = "Strip any symbols or units, and convert it with pd.to_numeric"
-    if not numeric.all():
-        remedy = "Mend such cells, or read them as missing with na_values=, then use pd.to_numeric"
-    elif commas.any():
-        remedy = "Read the file with decimal=',', or with thousands=',' if that is what commas mean"
-    value = text[text.index == row].iloc[0]
-    raise ValueError(
-        f"Column {column.name!r} holds numbers stored as text, such as {value!r} in row {row}. "
-        f"{remedy}.{otherwise}"
-    )
+    if column.dtype == object and (found := text_numbers.find(column)):
+        raise ValueError(str(found))
 
 
 def as_numbers(column: pd.Series, argument: str) -> pd.Series:
-    """Return a column that must be numeric."""
+    """Return a column that must be numeric. Categories will do, if all in use are numbers."""
     refuse_text_numbers(column)
-    if not is_numeric(column):
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.remove_unused_categories()
+        if not (numeric := text_numbers.numeric_categories(column)).all():
+            label = column.cat.categories[~numeric][0]
+            raise ValueError(
+                f"{argument} must be numbers, but column {column.name!r} has categories, such as "
+                f"{label!r} in row {first_row(column == label)}. {text_numbers.STATA}"
+            )
+    elif not is_numeric(column):
+        example = column.dropna().iloc[:1]
+        shown = "".join(f", such as {x!r} in row {row}" for row, x in example.items())
         raise ValueError(
-            f"{argument} must be numbers, but column {column.name!r} is {column.dtype}."
+            f"{argument} must be numbers, but column {column.name!r} is {column.dtype}{shown}. "
+            "Convert it with pd.to_numeric."
         )
     return column.astype(float)
 
 
+def finite_numbers(column: pd.Series, argument: str) -> pd.Series:
+    """Return a column that must be numeric and finite."""
+    values = as_numbers(column, argument)
+    if (bad := ~np.isfinite(values)).any():
+        raise ValueError(
+            f"Column {column.name!r} is {values[bad].iloc[0]} in row {bad.index[bad][0]}. "
+            "Correct it, or drop the row."
+        )
+    return values
+
+
 def as_flags(column: pd.Series, remedy: str = "") -> np.ndarray:
     """Read booleans, 0 and 1, or yes and no in any letter case."""
-    values = column.astype(object)
-    flags = values.map({x: FLAGS.get(tidy(x).removesuffix(".0")) for x in values.unique()})
-    if (bad := flags.isna()).any():
+    places, distinct = pd.factorize(column, use_na_sentinel=False)
+    values = distinct.tolist()
+    flags = np.array([FLAGS.get(tidy(x).removesuffix(".0"), -1) for x in values], int)[places]
+    if (bad := flags < 0).any():
+        value, labelled = values[places[bad][0]], isinstance(column.dtype, pd.CategoricalDtype)
         raise ValueError(
-            f"Column {column.name!r} is {values[bad].iloc[0]!r} in row {bad.index[bad][0]}. Use "
-            f"True and False, 1 and 0, or yes and no{remedy}."
+            f"Column {column.name!r} is {value!r} in row {column.index[bad][0]}. Use True and "
+            f"False, 1 and 0, or yes and no{remedy}.{missing_codes.hint(value)}"
+            + f" {text_numbers.STATA}"
+            * labelled
         )
-    return flags.to_numpy(bool)
+    return flags == 1
 
 
-def refuse_missing(holes: pd.DataFrame, remedy: str) -> None:
-    """Name the first of the marked cells."""
+def _label_hint(table: pd.DataFrame, names: Iterable[str]) -> str:
+    """Recall what pandas reads as missing, if any of these columns holds text."""
+    kinds = (pd.api.types.infer_dtype(table[x], skipna=True) for x in names)
+    return READ_AS_MISSING * any(kind == "string" for kind in kinds)
+
+
+def refuse_missing(table: pd.DataFrame, remedy: str, holes: pd.DataFrame | None = None) -> None:
+    """Name the first missing cell, or the first of those marked in ``holes``."""
+    holes = table.isna() if holes is None else holes
     if (rows := holes.any(axis=1)).any():
         row = first_row(rows)
         name = holes[holes.index == row].any().idxmax()
         raise ValueError(
             f"Column {name!r} is missing in row {row} ({rows.index[rows].nunique()} rows have "
-            f"missing values). {remedy}"
+            f"missing values). {remedy}{_label_hint(table, [name])}"
         )
 
 
@@ -207,29 +233,31 @@ def without_missing(
     """Refuse missing values; or drop every group of rows that has one, and say how many."""
     if missing not in ("error", "drop"):
         raise ValueError(f"missing must be 'error' or 'drop'; got {missing!r}.")
+    if not holes.any(axis=None):
+        return table
     if missing == "error":
-        refuse_missing(holes, f"Fill it in, or pass missing='drop' to leave such {what} out.")
+        refuse_missing(
+            table, f"Fill it in, or pass missing='drop' to leave such {what} out.", holes
+        )
     lost = np.isin(groups, groups[holes.any(axis=1).to_numpy()])
     if lost.all():
-        refuse_missing(holes, f"No {what} would be left without them.")
-    if lost.any():
-        counts = len(np.unique(groups[lost])), len(np.unique(groups))
-        warnings.warn(
-            f"Dropped {counts[0]} of {counts[1]} {what}, for missing values in "
-            f"{list(holes.columns[holes.any()])}.",
-            FitWarning,
-            stacklevel=5,
-        )
+        refuse_missing(table, f"No {what} would be left without them.", holes)
+    names = list(holes.columns[holes.any()])
+    warn(
+        f"Dropped {len(np.unique(groups[lost]))} of {len(np.unique(groups))} {what}, for missing "
+        f"values in {names}.{_label_hint(table, names)}"
+    )
     return table[~lost]
 
 
 def group_codes(table: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
     """Number the distinct combinations of some columns, in sorted order."""
-    refuse_missing(
-        table[list(keys)].isna(), "Fill in its identifiers; drop empty rows with dropna(how='all')."
-    )
-    codes = np.column_stack([codes_in(table[key], levels_of(table[key])) for key in keys])
-    return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+    refuse_missing(table[list(keys)], "Fill in its identifiers.")
+    codes = np.zeros(len(table), np.int64)
+    for key in keys:
+        levels = levels_of(table[key])
+        codes = pd.factorize(codes * len(levels) + codes_in(table[key], levels), sort=True)[0]
+    return codes
 
 
 def group_labels(table: pd.DataFrame, keys: Sequence[str], codes: np.ndarray) -> pd.Index:

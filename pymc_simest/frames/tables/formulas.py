@@ -1,150 +1,154 @@
-"""Formulas over columns of any name, and the design matrices that they make."""
+"""Formulas over columns of any name."""
 
 import re
 from collections.abc import Iterable, Sequence
 
 import formulaic
 import numpy as np
-import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Term
 
+from pymc_simest.errors import warn
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables import syntax
 
-CONSTANT = "constant"
-_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}
+FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "offset": np.asarray}
+"""Those that a formula may call, beside formulaic's own."""
 _ALIAS = re.compile(r"_column(\d+)_")
+_AS_CATEGORY = re.compile(r"C\(_column(\d+)_ *[,)]")
+
+
+def _aliased(text: object, columns: list[str]) -> list[str]:
+    """Return a formula's two sides, with an alias in place of each column's name."""
+    bare = sorted((x for x in columns if not re.fullmatch(r"[\W\d]*", x)), key=len)[::-1]
+    names = "|".join(map(re.escape, bare)) or "(?!)"
+    pattern = rf"`([^`]*)`|(?<![\w.])({names})(?![\w.(]|\s*=(?!=))|{syntax.QUOTED}"
+
+    def alias(match: re.Match[str]) -> str:
+        name = match[1] or match[2]
+        return f"_column{columns.index(name)}_" if name in columns else match[0]
+
+    sides = re.sub(pattern, alias, text).split("~", 1) if isinstance(text, str) else []
+    if len(sides) != 2 or "~" in re.sub(syntax.QUOTED, "", sides[1]):
+        raise ValueError(f"formula must be a string like 'choice ~ price + time'; got {text!r}.")
+    return [side.strip() for side in sides]
+
+
+def response_of(text: str, columns: Iterable[str]) -> str:
+    """Return the column on the left of a formula, whatever is on its right."""
+    columns = list(columns)
+    left = _aliased(text, columns)[0]
+    if not (response := _ALIAS.fullmatch(left)):
+        name = _ALIAS.sub(lambda match: columns[int(match[1])], left)
+        raise tables.lacks("The left of formula", name.strip("`"), columns)
+    return columns[int(response[1])]
 
 
 class Formula:
-    """``response ~ part | part``. Formulaic sees only plain aliases of the ``columns``."""
+    """``response ~ part | part``. Formulaic sees only plain aliases of the ``columns``.
+
+    Attributes
+    ----------
+    parts : list
+        Each part's terms, without its constant or offsets.
+    offsets : list
+        The terms whose coefficient is 1.
+    has_constant, states_constant : list of bool
+        For each part that was written, whether it has a constant, and whether it spells it out.
+    """
 
     def __init__(self, text: str, columns: Iterable[str], most_parts: int) -> None:
-        if not isinstance(text, str) or text.count("~") != 1:
-            raise ValueError(
-                f"formula must be a string like 'choice ~ price + time'; got {text!r}."
-            )
         self.columns = list(columns)
-        bare = sorted((x for x in self.columns if not re.fullmatch(r"[\W\d]*", x)), key=len)[::-1]
-        names = "|".join(map(re.escape, bare)) or "(?!)"
-        pattern = rf"""`([^`]*)`|"[^"]*"|'[^']*'|(?<![\w.])({names})(?![\w.(]|\s*=(?!=))"""
-
-        def alias(match: re.Match[str]) -> str:
-            if (name := match[1] or match[2]) is None:
-                return match[0]
-            if name not in self.columns:
-                raise tables.lacks("formula", name, self.columns)
-            return f"_column{self.columns.index(name)}_"
-
-        left, right = (re.sub(pattern, alias, side).strip() for side in text.split("~"))
-        if not (response := _ALIAS.fullmatch(left)):
-            raise tables.lacks("The left of formula", self.restored(left), self.columns)
-        self.response = self.columns[int(response[1])]
+        self.response = response_of(text, self.columns)
+        self._right = syntax.translated(_aliased(text, self.columns)[1])
+        if unknown := re.search("`([^`]*)`", re.sub(syntax.QUOTED, "", self._right)):
+            raise tables.lacks("formula", unknown[1], self.columns)
         try:
-            parsed = formulaic.Formula(right)
-        except FormulaicError as error:
-            raise ValueError(f"formula cannot be read: {self.restored(str(error))}") from None
+            self._tokens = syntax.split_parts(self._right)
+            if len(self._tokens) > most_parts:
+                raise ValueError(
+                    f"formula has {len(self._tokens)} parts between |; give at most {most_parts}. "
+                    "The column of the people or groups goes in unit=."
+                )
+            parsed = formulaic.Formula(self._right)
+        except (FormulaicError, SyntaxError) as error:
+            raise self.failure("read", error) from None
         parts = [parsed] if isinstance(parsed, formulaic.SimpleFormula) else list(parsed.root)
-        if len(parts) > most_parts:
-            raise ValueError(
-                f"formula has {len(parts)} parts between |; give at most {most_parts}."
-            )
+        self._require_columns(parts)
         self.has_constant = ["1" in map(str, part) for part in parts]
+        self.states_constant = [syntax.states_constant(part) for part in self._tokens]
+        self.offsets = [x for x in parts[0] if len(x.factors) == 1 and _is_offset(x)]
         self.parts = [[x for x in part if str(x) != "1"] for part in parts]
+        self.parts[0] = [x for x in self.parts[0] if x not in self.offsets]
         self.parts += [[] for _ in range(most_parts - len(parts))]
-        for name in (x for part in parts for x in part.required_variables):
-            if (root := name.split(".")[0]) in self.columns:
+        self._refuse_misplaced()
+        for message in (x for part in self._tokens for x in syntax.lost_terms(part)):
+            warn(self.restored(message))
+
+    def _require_columns(self, parts: Sequence[formulaic.SimpleFormula]) -> None:
+        for name in sorted(x for part in parts for x in part.required_variables):
+            if (root := name.split(".")[0]) in self.columns and not syntax.hints(name):
                 raise ValueError(
                     f"formula calls a method of {root!r}. Use a function, such as center({root})."
                 )
-            if not _ALIAS.match(name) and root not in ("contr", *_FUNCTIONS):
-                raise tables.lacks("formula", str(name), self.columns)
-        if self.response in (x for part in self.parts for x in self.variables(part)):
+            if not _ALIAS.match(name) and root not in ("contr", *FUNCTIONS):
+                error = tables.lacks("formula", str(name), self.columns)
+                error.args = (error.args[0] + syntax.hints(self._right),)
+                raise error
+
+    def _refuse_misplaced(self) -> None:
+        terms = [x for part in self.parts for x in part]
+        if self.response in self.variables([*terms, *self.offsets]):
             raise ValueError(f"formula has {self.response!r} on both sides. Drop it on the right.")
+        if misplaced := [x for x in terms if _is_offset(x)]:
+            raise ValueError(
+                f"formula has {self.restored(str(misplaced[0]))}, but an offset must be a term of "
+                "its own, in the first part. Put any product inside it."
+            )
+
+    def failure(self, verb: str, error: Exception) -> ValueError:
+        """Return the error for a formula that formulaic could not take."""
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0].rstrip(".")
+        hints = syntax.hints(self._right)
+        return ValueError(f"formula cannot be {verb}.{hints} {self.restored(reason)}.")
+
+    def alias(self, name: str) -> str:
+        """Return what formulaic calls a column."""
+        return f"_column{self.columns.index(name)}_"
 
     def restored(self, text: str) -> str:
         """Put the columns' names back."""
         return _ALIAS.sub(lambda match: self.columns[int(match[1])], text)
 
-    def variables(self, part: Sequence[formulaic.parser.types.Term]) -> list[str]:
+    def variables(self, terms: Sequence[Term | str]) -> list[str]:
         """List the columns that some terms use."""
-        return list(dict.fromkeys(self.columns[int(k)] for k in _ALIAS.findall(str(list(part)))))
+        return list(dict.fromkeys(self.columns[int(k)] for k in _ALIAS.findall(str(list(terms)))))
 
+    def marked(self, terms: Sequence[Term]) -> set[str]:
+        """Return the columns that some terms put in ``C()``."""
+        return {self.columns[int(k)] for k in _AS_CATEGORY.findall(str(list(terms)))}
 
-class Terms:
-    """One part of a formula. It learns its categories, centres and knots from the first table."""
+    def unmarked(self, terms: Sequence[Term]) -> list[str]:
+        """List the columns that some terms use outside ``C()``."""
+        return self.variables([_AS_CATEGORY.sub("", str(list(terms)))])
 
-    def __init__(self, formula: Formula, part: int, constant: bool, table: pd.DataFrame) -> None:
-        self.formula, terms = formula, formula.parts[part]
-        self.variables, self.levels = formula.variables(terms), {}
-        marked = {
-            formula.columns[int(k)] for k in re.findall(r"C\(_column(\d+)_ *[,)]", str(terms))
-        }
-        for name in self.variables:
-            column = table[name]
-            if name not in marked:
-                tables.refuse_text_numbers(column, f" If they are labels, write C({name}).")
-                if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-                    raise ValueError(
-                        f"Column {name!r} holds dates. Turn them into numbers, such as years, or "
-                        f"write C({name}) for a term each."
-                    )
-            if name in marked or not tables.is_numeric(column):
-                self.levels[name] = tables.levels_of(column)
-        self.spec = formulaic.SimpleFormula([*formulaic.Formula("1" if constant else "0"), *terms])
-        self.spec = (matrix := self._evaluate(table)).model_spec
-        self.labels = [
-            CONSTANT if x == "Intercept" else _label(formula.restored(x)) for x in matrix
-        ]
-        if "(" in str(terms):
-            some = np.r_[0, len(table) // 2]
-            same = np.isclose(
-                np.array(self._evaluate(table.iloc[some]), float),
-                np.array(matrix, float)[some],
-                equal_nan=True,
-            )
-            if not same.all():
-                raise ValueError(
-                    f"The term {self.labels[same.all(axis=0).argmin()]!r} depends on other rows, "
-                    "so would change with new data. Use center() or scale(), or make it a column."
+    def bare(self, terms: Sequence[Term]) -> list[str]:
+        """List the columns that are factors of some terms as they are, outside any function."""
+        return self.variables(
+            [str(x) for t in terms for x in t.factors if _ALIAS.fullmatch(str(x))]
+        )
+
+    def warn_of_ratios(self, categorical: Iterable[str]) -> None:
+        """Warn of a slash between numbers, which nests them and does not divide."""
+        labels = set(categorical)
+        for pair in (x for part in self._tokens for x in syntax.ratios(part)):
+            if not labels & set(self.variables(pair)):
+                a, b = map(self.restored, pair)
+                warn(
+                    f"In a formula {a} / {b} means {a} + {a}:{b}, and not their ratio. Write "
+                    f"I({a} / {b}) for that, or else spell the two terms out."
                 )
-        used = {x for label in matrix for x in formula.variables([label])}
-        if idle := [x for x in self.variables if x not in used]:
-            raise ValueError(
-                f"Column {idle[0]!r} has a single label, so no effect. Drop that term."
-            )
-
-    def _evaluate(self, table: pd.DataFrame) -> formulaic.ModelMatrix:
-        columns = {}
-        for name in self.variables:
-            if (levels := self.levels.get(name)) is None:
-                values = tables.as_numbers(table[name], "This term").to_numpy()
-            else:
-                values = pd.Categorical.from_codes(tables.codes_in(table[name], levels), levels)
-                if levels == [False, True] and isinstance(levels[0], bool):
-                    values = values.codes.astype(float)
-            columns[f"_column{self.formula.columns.index(name)}_"] = values
-        try:
-            with np.errstate(all="ignore"):
-                data = pd.DataFrame(columns, index=range(len(table)))
-                return self.spec.get_model_matrix(data, na_action="ignore", context=_FUNCTIONS)
-        except FormulaicError as error:
-            raise ValueError(
-                f"formula cannot be evaluated: {self.formula.restored(str(error))}"
-            ) from None
-
-    def matrix(self, table: pd.DataFrame) -> np.ndarray:
-        """Return a row of terms for each row."""
-        values = np.array(self._evaluate(table), float).reshape(len(table), len(self.labels))
-        if (bad := ~np.isfinite(values)).any():
-            k, column = np.argwhere(bad)[0]
-            raise ValueError(
-                f"The term {self.labels[column]!r} is {values[k, column]} in row {table.index[k]} "
-                f"({bad.any(axis=1).sum()} such rows). Mend the data, or the term."
-            )
-        return values
 
 
-def _label(text: str) -> str:
-    """Write a category as ``name=label``, since the summary puts brackets around terms."""
-    text = re.sub(r"C\(([^,()]*)(?:[^()]|\([^()]*\))*\)(?=\[)", r"\1", text)
-    return re.sub(r"\[(?:T\.)?([^\]]*)\]", r"=\1", text)
+def _is_offset(term: Term) -> bool:
+    return any(str(x).startswith("offset(") for x in term.factors)

@@ -1,86 +1,186 @@
 """A time column as positions on a grid of periods."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from pymc_simest.errors import warn
+from pymc_simest.frames.layout import Spacing
+from pymc_simest.frames.tables import calendars, times
 from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables.calendars import Clock
+from pymc_simest.frames.tables.steps import CONSECUTIVE, Step, StepLike, as_step
+
+_EPOCH = pd.Timestamp(0, unit="us")
 
 
-def _ticks(column: pd.Series, spaced: bool) -> np.ndarray:
-    """Return whole numbers in the order of time; if ``spaced``, in proportion to it."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        if column.cat.ordered and column.cat.categories.dtype.kind not in "iufM":
-            return column.cat.codes.to_numpy(np.int64)
-        column = column.astype(column.cat.categories.dtype)
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return column.array.asi8
-    if not tables.is_numeric(column) and column.dtype.kind != "M":
-        dates = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce")
-        if (bad := dates.isna()).any():
-            tables.refuse_text_numbers(column)
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """Each row's ``position`` among the periods, their ``labels``, and on a grid their length."""
+
+    position: np.ndarray
+    labels: tuple[Hashable, ...]
+    length: str | None = None
+
+
+def own_count(units: np.ndarray, order: np.ndarray, length: str | None = None) -> Periods:
+    """Number each unit's distinct values of ``order`` from 0."""
+    position = pd.Series(order).groupby(units).rank(method="dense").to_numpy(int) - 1
+    return Periods(position, tuple(range(position.max() + 1)), length)
+
+
+class _TimeColumn:
+    """A column's distinct ``times``, with each row's ``rank`` among them and its unit."""
+
+    def __init__(self, column: pd.Series, units: np.ndarray, spaced: bool) -> None:
+        self.column, self.units = column, units
+        self.rank, self.times = times.read(column, spaced)
+        self.kind = self.times.dtype.kind
+        self.order = np.lexsort((self.rank, units))
+        self.follows = np.diff(units[self.order], prepend=-1) == 0
+        """Marks the rows, in that order, that come after another of their unit."""
+
+    def _labels(self, position: np.ndarray) -> dict[int, Hashable]:
+        """Label each period that has rows by the earliest time in it."""
+        rising = np.argsort(self.rank, kind="stable")
+        seen, first = np.unique(position[rising], return_index=True)
+        known = self.column.iloc[rising[first]]
+        labels = known.tolist() if tables.is_numeric(known) else known.astype(str).tolist()
+        return dict(zip(seen.tolist(), labels, strict=True))
+
+    def distinct(self, length: str | None = None) -> Periods:
+        """Make a period of each time that occurs."""
+        return Periods(self.rank, tuple(self._labels(self.rank).values()), length)
+
+    def consecutive(self) -> Periods:
+        """Do the same, unless hardly any unit is seen at two neighbouring times."""
+        neighbours = (np.diff(self.rank[self.order], prepend=0) == 1)[self.follows]
+        if len(neighbours) and neighbours.mean() < 0.1:
+            return own_count(self.units, self.rank, "from one of a unit's rows to its next")
+        return self.distinct("from one time that occurs to the next")
+
+    def _clocks(self) -> list[Clock]:
+        if self.kind == "M":
+            return calendars.clocks_of_dates(self.times)
+        if self.kind == "m":
+            return [Clock(calendars.microseconds(_EPOCH + self.times), "microsecond")]
+        values = self.times.to_numpy(float)
+        plain = calendars.clocks_of_numbers(values)
+        coded = [x for _, dates in times.decoded(values) for x in calendars.clocks_of_dates(dates)]
+        return coded + plain if values.min() > 1e7 else plain + coded  # yyyymmdd is no count
+
+    def _swap_hint(self, n_empty: int) -> str:
+        swapped = times.with_day_and_month_swapped(self.times) if self.kind == "M" else None
+        if swapped is None or len(swapped) < len(self.times):
+            return ""
+        if calendars.fullest(calendars.clocks_of_dates(swapped)).n_empty >= n_empty:
+            return ""
+        return " Day and month seem to be swapped: check dayfirst= in pd.to_datetime."
+
+    def inferred(self) -> Periods:
+        """Take the calendar that leaves the fewest periods empty, and warn if it leaves any."""
+        name, remedy = self.column.name, f"pass step={CONSECUTIVE!r} if no period is skipped"
+        if not (clocks := self._clocks()):
             raise ValueError(
-                f"Column {column.name!r} is {column[bad].iloc[0]!r} in row "
-                f"{tables.first_row(bad)}, which is no time. Give numbers, dates (pd.to_datetime), "
-                "periods, or an ordered Categorical."
+                f"Column {name!r} has times on no regular grid, such as {self.column.max()}. Give "
+                f"one period in step=, or {remedy}."
             )
-        column = dates
-    if column.dtype.kind == "M":
-        dates = column.dt.tz_localize(None)  # a day stays a day when the clocks change
-        months = (12 * dates.dt.year + dates.dt.month).to_numpy(np.int64)
-        distinct = len(np.unique(months)) == dates.nunique()
-        aligned = dates.dt.day.nunique() == 1 or dates.dt.day.min() >= 26 or dates.dt.day.max() <= 5
-        return months if distinct and aligned else dates.to_numpy("datetime64[s]").astype(np.int64)
-    values = column.to_numpy(float)
-    if not spaced:
-        return np.unique(values, return_inverse=True)[1]
-    for digits in (10, 100, 10_000):
-        years = values // digits
-        if (
-            years.min() >= 1950
-            and years.max() <= 2100
-            and np.ptp(years)
-            and np.diff(np.unique(values)).max()
-            > max(digits / 2, 6 * np.diff(np.unique(values)).min())
-        ):
+        clock = calendars.fullest(clocks)
+        swap = self._swap_hint(clock.n_empty)
+        most = min(max(50 * len(self.times), 1000), 50 * np.bincount(self.units).max())
+        position = clock.periods[self.rank]
+        grid = self._grid(position, str(clock.step), most, not clock.unit, swap)
+        if clock.n_empty:
+            before = int(np.argmax(np.diff(clock.periods) > 1))
+            a, b = (grid.labels[clock.periods[k]] for k in (before, before + 1))
+            warn(
+                f"One period of column {name!r} was taken to be {clock.step}. That leaves "
+                f"{clock.n_empty} of {len(grid.labels)} periods empty, with no unit at all, as "
+                f"between {a} and {b}. AR(1) errors run on through them.{swap} If that is right, "
+                f"pass step={clock.step!r}; otherwise give the true step, or {remedy}."
+            )
+        return grid
+
+    def _elapsed(self, step: Step) -> tuple[np.ndarray, Step]:
+        """Return the steps from the first time to each, and the step as it was understood."""
+        if self.kind in "mM":
+            dates = [self.times if self.kind == "M" else _EPOCH + self.times]
+        else:
+            values = self.times.to_numpy(float)
+            readings = list(times.decoded(values, doubtful=bool(step.unit)))
+            coded = bool(readings) and bool(calendars.fullest(self._clocks()).unit)
+            if not step.unit and not (coded and step.count % 1 == 0):
+                return (values - values[0]) / step.count, step
+            if not step.unit:  # it counts what the codes' last digits count
+                unit = min(readings, key=lambda x: Step(1, x[0]).elapsed(x[1])[-1])[0]
+                step = Step(step.count, unit)
+            dates = [x for _, x in readings]
+        if not (dates and step.unit):
+            example = "a number" if step.unit else "a period such as 'month' or '7 days'"
             raise ValueError(
-                f"Column {column.name!r} seems to code dates, as {values.max():.0f} does, so its "
-                "differences are not the time that passes. Convert it with pd.to_datetime."
+                f"step is {step}, but column {self.column.name!r} holds times such as "
+                f"{self.column.iloc[0]}. Give step as {example}."
             )
-    for parts in (1, 2, 4, 12, 10, 52, 100):  # years may be written as 1990.25
-        if np.abs(values * parts - np.round(values * parts)).max() < 0.01 * (parts > 1) + 1e-9:
-            return np.round(values * parts).astype(np.int64)
-    raise ValueError(f"Column {column.name!r} has times on no regular grid. Number the periods.")
+        found = [step.elapsed(x) for x in dates]
+        return min(found, key=lambda x: ((np.diff(x) == 0).sum(), x[-1])), step
+
+    def stepped(self, step: Step) -> Periods:
+        """Count steps from each of a unit's times to its next, which must be whole numbers."""
+        elapsed, step = self._elapsed(step)
+        elapsed = elapsed[self.rank[self.order]]
+        whole = not step.unit and step.count % 1 == 0
+        tolerance = 0.3 if step.unit else 0.001 if whole else 0.1  # months differ in length
+        passed = np.diff(elapsed, prepend=0) * self.follows
+        steps = passed.round()
+        if (bad := (np.abs(passed - steps) > tolerance) | ((steps == 0) & (passed > 0))).any():
+            pair = self.column.iloc[self.order[bad.argmax() - 1 : bad.argmax() + 1]]
+            raise ValueError(
+                f"step is {step}, but rows {pair.index[0]} and {pair.index[1]} of one unit have "
+                f"{pair.name} = {pair.iloc[0]} and {pair.iloc[1]}, which are "
+                f"{passed[bad][0]:.3g} steps apart. Give a step that divides the differences."
+            )
+        moves = np.where(self.follows, steps, np.floor(elapsed + tolerance))
+        position = np.empty(len(moves), np.int64)
+        position[self.order] = pd.Series(moves).groupby(self.units[self.order]).cumsum()
+        return self._grid(position, str(step), max(50 * len(self.times), 1000), not step.unit)
+
+    def _grid(
+        self, position: np.ndarray, length: str, most: int, counted: bool, hint: str = ""
+    ) -> Periods:
+        """Label up to ``most`` periods. ``counted`` times are plain numbers, and fill the gaps."""
+        size, name = int(position.max()) + 1, self.column.name
+        if size > most + 1:
+            raise ValueError(
+                f"The {len(self.times)} times in column {name!r} need {size} evenly spaced periods "
+                f"of {length} for AR(1) errors, nearly all empty.{hint} Give one period in step=, "
+                f"or pass step={CONSECUTIVE!r}, or choose a structure without AR(1)."
+            )
+        named = self._labels(position)
+        length = f"{length} in {name}" if counted else length
+        if counted and tables.is_numeric(self.column):
+            grid = np.interp(range(size), list(named), np.array(list(named.values()), float))
+            grid = grid.round().astype(int) if np.allclose(grid, grid.round(), 0) else grid
+            return Periods(position, tuple(grid.tolist()), length)
+        if len(named) == size:
+            return Periods(position, tuple(named.values()), length)
+        return Periods(position, tuple(str(named.get(k, f"gap {k}")) for k in range(size)), length)
 
 
-def place(column: pd.Series, units: np.ndarray, spacing: str) -> tuple[np.ndarray, list[Hashable]]:
-    """Return each row's period, and the periods' labels.
+def place(column: pd.Series, units: np.ndarray, spacing: Spacing, step: StepLike | None) -> Periods:
+    """Put each row in a period.
 
     With ``spacing`` "grid" the periods are evenly spaced, gaps included; with "distinct" they are
     the times that occur; with "any" each unit may count its own, if that is much shorter.
     """
-    ticks = _ticks(column, spacing == "grid")
-    times, first, position = np.unique(ticks, return_index=True, return_inverse=True)
-    known = column.iloc[first]
-    labels = known.tolist() if tables.is_numeric(known) else known.astype(str).tolist()
-    if spacing == "any" and len(times) > 2 * (most := np.bincount(units).max()):
-        return pd.Series(ticks).groupby(units).rank(method="dense").to_numpy(int) - 1, [
-            *range(most)
-        ]
-    if spacing != "grid" or len(times) == 1:
-        return position, labels
-    steps = (times - times[0]) // np.gcd.reduce(np.diff(times))
-    if steps[-1] > max(50 * len(times), 1000) or steps[-1] > 50 * np.bincount(units).max():
-        raise ValueError(
-            f"The {len(times)} times in column {column.name!r} need {steps[-1] + 1} evenly spaced "
-            "periods for AR(1) errors, nearly all empty. Round the times, or number each unit's "
-            "periods, or choose a structure without AR(1)."
-        )
-    if tables.is_numeric(known):
-        grid = np.interp(range(steps[-1] + 1), steps, labels)
-        return steps[position], (
-            grid.round().astype(int) if np.allclose(grid, grid.round(), 0) else grid
-        ).tolist()
-    named = dict(zip(steps, labels, strict=True))
-    return steps[position], [named.get(k, f"gap {k}") for k in range(steps[-1] + 1)]
+    consecutive = isinstance(step, str) and step == CONSECUTIVE
+    given = None if step is None or consecutive else as_step(step)
+    time = _TimeColumn(column, units, spaced=spacing == "grid")
+    if spacing == "any" and len(time.times) > 2 * np.bincount(units).max():
+        return own_count(units, time.rank)
+    if spacing != "grid" or len(time.times) == 1:
+        return time.distinct()
+    if consecutive:
+        return time.consecutive()
+    return time.inferred() if given is None else time.stepped(given)

@@ -1,7 +1,9 @@
 """Wide choice data, with a row for each case, turned into long data."""
 
+import difflib
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -13,15 +15,22 @@ _SEPARATOR = r"[._:\- ]?"
 Stubs = dict[str, dict[int, tuple[str, ...]]]
 
 
-def stubs(columns: Collection[str], alternatives: Sequence[Hashable]) -> Stubs:
+def suffixes(alternatives: Sequence[Hashable], prefix: str = "") -> list[str]:
+    """Return each alternative as a column's name has it, which is without the ``prefix``."""
+    return [re.sub(r"\.0$", "", str(x)).removeprefix(prefix) for x in alternatives]
+
+
+def stubs(columns: Collection[str], labels: Sequence[str]) -> Stubs:
     """Find names like price.bus or bus_price; return their columns by stub and alternative."""
     found: Stubs = {}
-    order = sorted(range(len(alternatives)), key=lambda j: -len(str(alternatives[j])))
+    order = sorted(range(len(labels)), key=lambda j: -len(labels[j]))
+    words = [label.lower().split() or [""] for label in labels]
     for column in columns:
+        lower = column.lower()
+        near = [j for j in order if words[j][0] in lower]
         for shape in ("(.+?){1}{0}", "{0}{1}(.+)"):
-            for j in order:  # "price_minibus" belongs to minibus, and not to bus
-                words = re.sub(r"\.0$", "", str(alternatives[j])).split()
-                label = _SEPARATOR.join(map(re.escape, words))
+            for j in near:  # "price_minibus" belongs to minibus, and not to bus
+                label = _SEPARATOR.join(map(re.escape, labels[j].split()))
                 if match := re.fullmatch(
                     shape.format(label, _SEPARATOR), column.strip(), re.IGNORECASE
                 ):
@@ -29,6 +38,31 @@ def stubs(columns: Collection[str], alternatives: Sequence[Hashable]) -> Stubs:
                     own[j] = own.get(j, ()) + (column,) * (column not in own.get(j, ()))
                     break
     return found
+
+
+def shared_prefix(columns: Collection[str], alternatives: Sequence[Hashable]) -> str:
+    """Return the word that the labels start with and the columns leave out, as in choice1."""
+    labels = suffixes(alternatives)
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*labels, strict=False))
+    prefix = "".join(letters[0] for letters in shared).rstrip("0123456789")
+    if not prefix or any(len(own) > 1 for own in stubs(columns, labels).values()):
+        return ""
+    if not all(x[len(prefix)].isdigit() or x[len(prefix)].isupper() for x in labels if x != prefix):
+        prefix = re.sub(r"[^\W_]*$", "", prefix)  # "mode_bus" and "mode_bike" keep their b
+    return "" if prefix in labels else prefix
+
+
+def near_misses(columns: Collection[str], found: Stubs, stub: str, label: str) -> list[str]:
+    """List the columns that may be a stub's for some alternative, under a misspelt name."""
+    taken = {x for own in found.values() if len(own) > 1 for names in own.values() for x in names}
+    free = [x for x in columns if x not in taken]
+    others = [
+        x for x in free if siblings([x], stub, found[stub]) and (x,) not in found[stub].values()
+    ]
+    plain = {re.sub(r"[\W_]", "", x).lower(): x for x in free if (x,) not in found[stub].values()}
+    for name in (stub + label, label + stub):
+        others += [plain[x] for x in difflib.get_close_matches(name.lower(), plain, cutoff=0.8)]
+    return list(dict.fromkeys(others))
 
 
 def strays(columns: Collection[str], used: Stubs) -> list[str]:

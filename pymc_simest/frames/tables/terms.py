@@ -1,0 +1,141 @@
+"""The columns of numbers that a formula's terms make of a table."""
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Term
+
+from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.tables.formulas import FUNCTIONS, Formula
+
+CONSTANT = "constant"
+
+
+def count_columns(formula: Formula, terms: Sequence[Term], table: pd.DataFrame) -> int:
+    """Estimate how many columns some terms will make, without making them."""
+    total = 0
+    for term in terms:
+        labels = [x for x in formula.bare([term]) if not tables.is_numeric(table[x])]
+        sizes = (table[name].nunique() - 1 for name in {*labels, *formula.marked([term])})
+        total += math.prod(max(size, 1) for size in sizes)
+    return total
+
+
+class Terms:
+    """Some terms of a formula. They learn their categories, centres and knots from the first table.
+
+    Where a value is missing, the terms that use it are 0.
+
+    Attributes
+    ----------
+    labels : list of str
+        The columns' labels. With ``constant``, the first is that one's.
+    uses : list of list of str
+        For each column, the table's columns that it is made from.
+    levels : dict
+        The categories of the table's columns that have any.
+    """
+
+    def __init__(
+        self, formula: Formula, terms: Sequence[Term], constant: bool, table: pd.DataFrame
+    ) -> None:
+        self.formula, self.variables = formula, formula.variables(terms)
+        marked, unmarked = formula.marked(terms), formula.unmarked(terms)
+        self.levels: dict[str, list[Hashable]] = {}
+        for name in self.variables:
+            column = table[name]
+            dated = column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
+            if dated and name not in marked:
+                raise ValueError(
+                    f"Column {name!r} holds dates or durations. Turn them into numbers, such as "
+                    f"years or minutes, or write C({name}) for a term each."
+                )
+            if name in marked or not tables.is_numeric(column):
+                self.levels[name] = tables.levels_of(column)
+        # In year + C(year):group, the first year is still a number.
+        self._numbers = [x for x in unmarked if tables.is_numeric(table[x])]
+        self._stand_ins = {x: table[x].dropna().iloc[0] for x in self.variables}
+        matrix = self._learn(terms, constant, table)
+        self.labels = [CONSTANT if x == "Intercept" else self._label(x) for x in matrix]
+        self.uses = [formula.variables([label]) for label in matrix]
+        if "(" in str(terms):
+            self._refuse_other_rows(table, np.array(matrix, float))
+        if idle := [x for x in self.variables if not any(x in own for own in self.uses)]:
+            raise ValueError(
+                f"Column {idle[0]!r} has a single label, so no effect. Drop that term."
+            )
+
+    def _learn(self, terms: Sequence[Term], constant: bool, table: pd.DataFrame) -> pd.DataFrame:
+        """Set ``spec``. Each term learns its centre or knots from the rows that have its values."""
+        state: dict = {}
+        for term in (x for x in terms if "(" in str(x)):
+            for factor in term.factors:
+                known = table[self.formula.variables([str(factor)])].notna().all(axis=1)
+                if known.any() and not known.all():
+                    self.spec = formulaic.SimpleFormula([Term([factor])])
+                    state |= self._evaluate(table[known.to_numpy()]).model_spec.transform_state
+        every = formulaic.SimpleFormula([*formulaic.Formula("1" if constant else "0"), *terms])
+        self.spec = formulaic.ModelSpec(every, transform_state=state)
+        self.spec = (matrix := self._evaluate(table)).model_spec
+        return matrix
+
+    def _label(self, text: str) -> str:
+        """Write a category as ``name=label``, since the summary puts brackets around terms."""
+        own = [str(x) for name in self.formula.variables([text]) for x in self.levels.get(name, ())]
+        # Labels that could be taken for formulaic's own marks are matched whole.
+        odd = sorted((x for x in own if "]" in x or x.startswith("T.")), key=len, reverse=True)
+        level = "|".join([*map(re.escape, odd), r"[^\]]*"])
+        pattern = rf"(?:C\(([^,()]*)(?:[^()]|\([^()]*\))*\))?\[(?:T\.)?({level})\](?=:|$)"
+        return self.formula.restored(re.sub(pattern, r"\1=\2", text))
+
+    def _refuse_other_rows(self, table: pd.DataFrame, whole: np.ndarray) -> None:
+        some = np.r_[0, len(table) // 2]
+        alone = np.array(self._evaluate(table.iloc[some]), float)
+        if not (same := np.isclose(alone, whole[some], equal_nan=True)).all():
+            raise ValueError(
+                f"The term {self.labels[same.all(axis=0).argmin()]!r} depends on other rows, "
+                "so would change with new data. Use center() or scale(), or make it a column."
+            )
+
+    def _values(self, column: pd.Series) -> np.ndarray | pd.Categorical:
+        name, known = str(column.name), column.notna().to_numpy()
+        if (levels := self.levels.get(name)) is None:
+            numbers = tables.as_numbers(column, "This term").to_numpy()
+            return np.where(known, numbers, self._stand_ins[name])
+        codes = np.zeros(len(column), np.int64)
+        codes[known] = tables.codes_in(column[known], levels)
+        if name in self._numbers:
+            return np.array(levels)[codes]
+        if levels == [False, True] and isinstance(levels[0], bool):
+            return codes.astype(float)
+        return pd.Categorical.from_codes(codes, levels)
+
+    def _evaluate(self, table: pd.DataFrame) -> formulaic.ModelMatrix:
+        columns = {self.formula.alias(x): self._values(table[x]) for x in self.variables}
+        try:
+            with np.errstate(all="ignore"):
+                data = pd.DataFrame(columns, index=range(len(table)))
+                return self.spec.get_model_matrix(data, na_action="ignore", context=FUNCTIONS)
+        except FormulaicError as error:
+            raise self.formula.failure("evaluated", error) from None
+
+    def matrix(self, table: pd.DataFrame, minus_infinity: bool = False) -> np.ndarray:
+        """Return a row of terms for each row. They must be finite, or else ``minus_infinity``."""
+        if not self.variables and self.labels in ([], [CONSTANT]):
+            return np.ones((len(table), len(self.labels)))
+        values = np.array(self._evaluate(table), float).reshape(len(table), len(self.labels))
+        for name in self.variables:
+            if (absent := table[name].isna().to_numpy()).any():
+                values[np.ix_(absent, [name in own for own in self.uses])] = 0
+        if (bad := ~(np.isfinite(values) | (minus_infinity & (values < 0)))).any():
+            k, column = np.argwhere(bad)[0]
+            raise ValueError(
+                f"The term {self.labels[column]!r} is {values[k, column]} in row {table.index[k]} "
+                f"({bad.any(axis=1).sum()} such rows). Mend the data, or the term."
+            )
+        return values
