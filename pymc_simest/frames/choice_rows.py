@@ -83,7 +83,7 @@ class ChoiceRows(Reader):
         self.lacking = Lacking()
         self.rows = self._rows(table, options.missing, with_choice=True)
         if options.alternatives is None:
-            self.doubts.about_codes(labels[labels.astype(object) != options.none])
+            self.doubts.about_values(labels[labels.astype(object) != options.none])
         for name in self.keys:
             self.doubts.about_identifiers(table[name])
 

@@ -1,5 +1,6 @@
 """The design that a formula's three parts make of choice data."""
 
+import math
 from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import replace
@@ -69,7 +70,7 @@ class ChoiceReader(ChoiceRows):
         generic, own, specific = (count_columns(formula, x, table) for x in formula.parts)
         n_terms = generic + (own + self.has_constants) * (self.width - 1) + specific * self.width
         lengths = {
-            "cases": np.prod(self.layout.shape),
+            "cases": math.prod(self.layout.shape),
             "alternatives": self.width,
             "terms": n_terms,
         }
@@ -143,7 +144,7 @@ class ChoiceReader(ChoiceRows):
             own = used[rows.code]
             column = first + np.cumsum(used)[rows.code[own]] - 1
             X[rows.cell[own], rows.slot[own], column] = values[own]
-            first += used.sum()
+            first += int(used.sum())
         return X
 
     def _by_slot(self, rows: Rows, values: np.ndarray) -> np.ndarray:
@@ -193,7 +194,7 @@ class ChoiceReader(ChoiceRows):
         attributes = self._attributes(self.rows)
         for variable in (x for x in self.variables if x != name):
             table = self.rows.firsts if variable in self.personal else attributes
-            self.doubts.about_codes(table[variable])
+            self.doubts.about_values(table[variable])
         counted = name not in (*self.levels, *self.doubts.as_is) and len(self.alternatives) > 2
         if counted and name in formula.bare([*formula.parts[0], *formula.parts[2]]):
             warn(

@@ -255,5 +255,5 @@ def panel_model(
             data, formula, entry, unit=unit, time=time, step=step, missing=missing, as_is=as_is
         )
         response = entry.read_response(outcomes := reader.rows.table[reader.formula.response])
-    reader.doubts.about_codes(outcomes, ordinal=response.categorical)
+    reader.doubts.about_values(outcomes, ordinal=response.categorical)
     return _model(Design(reader, entry, response, priors or {}, simulator))

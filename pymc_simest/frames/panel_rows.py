@@ -71,7 +71,7 @@ class PanelReader(Reader):
             raise ValueError("formula gives no term. Add a covariate, or keep the constant.")
         self.formula.warn_of_ratios(self.levels)
         for name in self._needed:
-            self.doubts.about_codes(table[name])
+            self.doubts.about_values(table[name])
         for name in self.units:
             self.doubts.about_identifiers(table[name])
 

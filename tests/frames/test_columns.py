@@ -160,6 +160,29 @@ def test_a_code_gets_a_warning_that_can_be_silenced(place):
     same_data(build(as_is=[name]), doubted)
 
 
+@pytest.mark.parametrize("form", ["{}.", "<b>{}</b>", "{}\0", "\u200b{}", "**{}**"])
+def test_a_label_with_stray_marks_is_not_silently_another(form):
+    data = put(EPILEPSY, "trt", 3, form.format("placebo"))
+    with pytest.warns(
+        ps.FitWarning, match="row 3, which was taken as another label than 'placebo'"
+    ):
+        epilepsy(data, "y ~ trt")
+    assert len(epilepsy(data, "y ~ trt", as_is="trt").coords["term"]) == 3
+
+
+def test_accents_sort_alike_in_either_encoding_and_signs_are_kept():
+    names = TRAVEL["mode"].replace({"air": "à pied"})
+    same_data(
+        *(
+            travel(TRAVEL.assign(mode=names.str.normalize(x)), alternatives=None)
+            for x in ("NFC", "NFD")
+        )
+    )
+    for cell in ("(70)", "70-", "\u221270"):
+        with pytest.raises(ValueError, match="negative ones with a leading '-'"):
+            travel(put(TRAVEL, "gcost", 5, cell))
+
+
 def test_codes_in_a_scenario_and_in_outcomes_that_are_refused():
     with pytest.warns(ps.FitWarning, match="'gcost' has -99"):
         ps.shares(ps.fit_msl(travel(family="logit")), put(TRAVEL, "gcost", 6, -99))

@@ -117,6 +117,12 @@ def test_a_period_without_any_unit_is_kept_and_reported(calendar, start, lost):
     assert_array_equal(place(times, "consecutive").position, range(15))
 
 
+@given(STARTS, st.sampled_from(["1960-01-01", "1899-12-30"]), st.sampled_from(["MS", "QE"]))
+def test_months_as_the_day_counts_of_stata_or_a_spreadsheet(start, origin, freq):
+    days = (dates(freq)(start, 9) - pd.Timestamp(origin)).days
+    assert_array_equal(place(days).position, range(9))
+
+
 def test_business_days_are_a_calendar_unless_a_step_says_otherwise():
     days = pd.bdate_range("2024-03-06", periods=8)
     assert place(days).length == "1 business day" and place(days).position[-1] == 7

@@ -114,7 +114,9 @@ def levels_of(column: pd.Series) -> list[Hashable]:
         levels = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
         levels = column.drop_duplicates().tolist()
-        levels.sort(key=str if len({type(x) for x in levels}) > 1 else None)
+        as_text = (kinds := {type(x) for x in levels}) == {str} or len(kinds) > 1
+        # An accent sorts alike whether it is stored with its letter or after it.
+        levels.sort(key=(lambda x: unicodedata.normalize("NFC", str(x))) if as_text else None)
     if column.dtype.kind == "f" and len(column) and column.abs().max() >= 2.0**53:
         raise ValueError(
             f"Column {column.name!r} holds labels as floats so large that they were rounded. Read "
@@ -126,8 +128,8 @@ def levels_of(column: pd.Series) -> list[Hashable]:
             rows = [first_row(column == x) for x in (twin, label)]
             raise ValueError(
                 f"Column {column.name!r} has {twin!r} in row {rows[0]} and {label!r} in row "
-                f"{rows[1]}, which differ only by letter case, spaces or type. Make them one, as "
-                "with .str.strip().str.lower(), or rename one."
+                f"{rows[1]}, which differ only by letter case, spaces, encoding or type. Make them "
+                "one, as with .str.normalize('NFKC').str.strip().str.lower(), or rename one."
             )
     return levels
 

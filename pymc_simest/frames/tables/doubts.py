@@ -1,5 +1,6 @@
 """Columns that can be read, but probably not as the user means them."""
 
+import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
@@ -10,6 +11,11 @@ from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables import missing_codes, text_numbers
 
 _MANY_LEVELS = 20
+# Colour codes, HTML, invisible characters, and marks that are not inside a number.
+_LITTER = re.compile(
+    r"""\x1b\[[\d;]*m|</?[a-z]+ ?/?>|&nbsp;|[\x00-\x1f\u200b-\u200f\ufeff\xad]"""
+    r"""|(?<!\d)[ .,;_*`'"]|[ .,;_*`'"](?!\d)"""
+)
 
 
 def _shown(value: Hashable) -> str:
@@ -33,12 +39,31 @@ class Doubts:
             f"as_is=[{column.name!r}]."
         )
 
-    def about_codes(self, column: pd.Series, ordinal: bool = False) -> None:
-        """Warn of codes for missing values. No answer is one, among ``ordinal`` categories."""
+    def about_values(self, column: pd.Series, ordinal: bool = False) -> None:
+        """Warn of misspelt labels, and of codes. No answer is one, among ``ordinal`` categories."""
         codes = missing_codes.codes_in_column(column)
         if ordinal and column.dtype.kind == "O":
             codes += [x for x in column.unique() if missing_codes.is_no_answer(x)]
         self._warn_of_codes(column, codes)
+        self._warn_of_twins(column)
+
+    def _warn_of_twins(self, column: pd.Series) -> None:
+        """Warn of a rare label that is a common one but for stray marks."""
+        if column.dtype.kind != "O" or column.name in self.as_is:
+            return
+        counts = column.value_counts()
+        commonest: dict[str, tuple[str, int]] = {}
+        for label, count in counts[counts > 0].items():
+            if isinstance(label, str) and (bare := _LITTER.sub("", label)):
+                twin, most = commonest.setdefault(bare, (label, count))
+                if 2 * count < most:
+                    warn(
+                        f"Column {column.name!r} has {label!r} in row "
+                        f"{tables.first_row(column == label)}, which was taken as another label "
+                        f"than {twin!r}. Make them one; or, if they differ, pass "
+                        f"as_is=[{column.name!r}]."
+                    )
+                    return
 
     def about_new_rows(self, column: pd.Series, fitted: pd.Series) -> None:
         """Warn of codes in a scenario's numbers that the fitted data did not have."""
@@ -50,6 +75,7 @@ class Doubts:
         """Warn of codes among identifiers, which would merge unrelated rows."""
         codes = missing_codes.codes_in_column(column)
         self._warn_of_codes(column, [x for x in codes if not (isinstance(x, float) and x > -7)])
+        self._warn_of_twins(column)
 
     def about_categories(self, column: pd.Series) -> None:
         """Refuse, or warn of, numbers and identifiers that would get a term for each value."""

@@ -69,6 +69,10 @@ class _TimeColumn:
         values = self.times.to_numpy(float)
         plain = calendars.clocks_of_numbers(values)
         coded = [x for _, dates in times.decoded(values) for x in calendars.clocks_of_dates(dates)]
+        if values.min() > 3000 and values.max() < 1e5 and plain and plain[0].size == 1:
+            # Stata and spreadsheets count days. Where they start hardly moves the months.
+            days = calendars.clocks_of_dates(pd.to_datetime(values, unit="D", origin="1960-01-01"))
+            coded += [x for x in days if x.unit == "month" and not x.n_empty]
         return coded + plain if values.min() > 1e7 else plain + coded  # yyyymmdd is no count
 
     def _swap_hint(self, n_empty: int) -> str:
@@ -89,7 +93,7 @@ class _TimeColumn:
             )
         clock = calendars.fullest(clocks)
         swap = self._swap_hint(clock.n_empty)
-        most = min(max(50 * len(self.times), 1000), 50 * np.bincount(self.units).max())
+        most = min(max(50 * len(self.times), 1000), 50 * int(np.bincount(self.units).max()))
         position = clock.periods[self.rank]
         grid = self._grid(position, str(clock.step), most, not clock.unit, swap)
         if clock.n_empty:

@@ -69,6 +69,11 @@ def _from_duration(duration: pd.Timedelta) -> Step | None:
     return _from_text(str(calendars.Clock(ticks, "microsecond").step))
 
 
+def _from_offset(offset: pd.DateOffset) -> Step | None:
+    parts = [f"{offset.n * count} {unit}" for unit, count in offset.kwds.items()]
+    return _from_text(parts[0]) if len(parts) == 1 else None
+
+
 def as_step(given: StepLike) -> Step:
     """Read any ``step=`` but "consecutive"."""
     step = None
@@ -77,9 +82,8 @@ def as_step(given: StepLike) -> Step:
         step = _from_text(str(given)) if in_months else _from_duration(pd.Timedelta(given))
     elif isinstance(given, Real) and not isinstance(given, bool):
         step = Step(float(given)) if 0 < float(given) < np.inf else None
-    elif type(given) is pd.DateOffset and len(given.kwds) == 1:
-        [(unit, count)] = given.kwds.items()
-        step = _from_text(f"{given.n * count} {unit}")
+    elif type(given) is pd.DateOffset:
+        step = _from_offset(given)
     elif isinstance(given, pd.offsets.BaseOffset | str):
         step = _from_text(given if isinstance(given, str) else given.freqstr)
     if step is None:

@@ -62,11 +62,16 @@ def _remedy(text: pd.Series, numeric: pd.Series) -> tuple[pd.Series, str]:
     if not numeric.all():
         if numeric.sum() == len(text) - 1 and numeric.index[~numeric][0] == 0:
             return ~numeric, (
-                "If that row is a second header, pass skiprows=[1] to read_csv; otherwise mend it, "
-                "or read it as missing with na_values="
+                "Mend that cell, or read it as missing with na_values=; or, if its row is a second "
+                "header, pass skiprows=[1] to read_csv"
             )
         return ~numeric, (
             "Mend such cells, or read them as missing with na_values=, then use pd.to_numeric"
+        )
+    if (signed := text.str.contains(r"^\s*\(.*\)\s*$|-\s*$|" "[\u2013\u2212]")).any():
+        return signed, (
+            "Write the negative ones with a leading '-', strip any symbols or units, and convert "
+            "it with pd.to_numeric"
         )
     if (clock := text.str.contains(":", regex=False)).any():
         return clock, "Turn them into minutes or hours, as pd.to_timedelta does for h:mm:ss"
@@ -85,7 +90,7 @@ def find(column: pd.Series) -> TextNumbers | None:
     distinct = column.dropna().drop_duplicates().iloc[:_SAMPLE].astype(object)
     if pd.api.types.infer_dtype(distinct) in ("integer", "boolean", "empty", "interval", "period"):
         return None
-    text = distinct.astype(str)
+    text = distinct.astype(str).str.normalize("NFKC")
     numeric = text.map(lambda x: bool(_PLAIN.fullmatch(x))).astype(bool)
     plain = bool(numeric.mean() > 0.5)
     numeric |= text.map(_has_affixes).astype(bool)
