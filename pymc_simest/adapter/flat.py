@@ -25,6 +25,7 @@ from pymc_simest.distributions.covariance.structures import (
     find_structures,
     internal_variables,
 )
+from pymc_simest.distributions.protocol import Given, OutcomeRV, given_to
 from pymc_simest.errors import listed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import held
@@ -249,6 +250,12 @@ class FlatModel:
         options = {"on_unused_input": "ignore", "trust_input": True, **self._compile_kwargs}
         with self.model:
             return pymc_compile(list(inputs), outputs, **options)
+
+    @cached_property
+    def given(self) -> dict[TensorVariable, Given]:
+        """The parameters of the package's observed variables, kept so that evaluators are too."""
+        own = (rv for rv in self.model.observed_RVs if isinstance(rv.owner.op, OutcomeRV))
+        return {rv: given_to(rv) for rv in own}
 
     def evaluator(
         self, variables: Sequence[TensorVariable], quick: bool = False

@@ -56,7 +56,8 @@ def noise_complaint(
     """Describe terms whose sds over new draws, ``errors``, are too large; None if none are."""
     errors = np.nan_to_num(np.ravel(errors), nan=np.inf)
     # A term may have the error of all the units that it sums, times the factor that it gives them.
-    allowed = TOLERATED_ERROR * np.sqrt(max(n_units / errors.size, 1)) * max(abs(factor), 1)
+    # That factor is NaN where a mixture's components all underflow.
+    allowed = TOLERATED_ERROR * np.sqrt(max(n_units / errors.size, 1)) * np.fmax(abs(factor), 1)
     if not (bad := errors > allowed).any():
         return None
     return (

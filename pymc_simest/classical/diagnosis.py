@@ -12,7 +12,7 @@ from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.classical.singular import singular_problems
 from pymc_simest.distributions.descriptions import Finding
-from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV, given_to
+from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV
 from pymc_simest.errors import Problem
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.curvature import Curvature, unit_scores
@@ -161,7 +161,7 @@ def _ask_distributions(
             continue
         if isinstance(op, SimulatedRV):
             op = op.with_simulator(simulators.get(rv.name, op.simulator))
-        parameters = given_to(rv)
+        parameters = flat.given[rv]
         capacity += op.capacity(parameters, value_of)
         observed = np.asarray(typical_value(flat.model.rvs_to_values[rv]))
         for finding in op.diagnose(names_in(flat.model, rv), observed, parameters, value_of):

@@ -102,7 +102,9 @@ class ChoiceRV(OutcomeRV):
         findings = super().diagnose(names, observed, given, value_of)
         if names.interchangeable:
             return findings
-        return [*_never_chosen(names, observed, value_of(self.alternatives(given))), *findings]
+        masks = Parameters.of(self._masks(given)).map(value_of)
+        offered = np.asarray(self.masked(masks, (*self.outcome_axes, ALTERNATIVE)))
+        return [*_never_chosen(names, observed, offered), *findings]
 
 
 def _never_chosen(names: Names, observed: np.ndarray, offered: np.ndarray) -> list[Finding]:
