@@ -126,7 +126,8 @@ class ChoiceRows(Reader):
                 "family='logit'."
             )
         if limit:
-            raise ValueError(limit.strip())
+            sampled = " For sampled choice sets, use 'choice ~ price | 0' and family='logit'."
+            raise ValueError(limit.strip() + sampled * (count > 200))
         if self.is_wide:
             lengths = {"cases": len(labels), "alternatives": count}
             require_room(
@@ -188,7 +189,8 @@ class ChoiceRows(Reader):
         if self.is_wide:
             added = [x for x in table.columns if x not in self._given_columns]
             used = {k: x for k, x in self._wide_columns.items() if k != self.available}
-            found = [wide.siblings(added, *x) for x in used.items()] or [set()]
+            suffixes = set(wide.suffixes(self.alternatives, self._prefix))
+            found = [wide.siblings(added, *x) - suffixes for x in used.items()] or [set()]
             labels: list[Hashable] = [self._prefix + x for x in sorted(set.intersection(*found))]
             if partial := sorted(set.union(*found) - set.intersection(*found)):
                 warn(
@@ -271,6 +273,8 @@ class ChoiceRows(Reader):
         for name in (*flags, *response):
             holes[name] = table[name].isna().to_numpy() & offered
         table = table.assign(__slot__=slot, __offered__=offered)
+        if not with_choice:
+            tables.refuse_missing(table, "Fill it in, or drop the case.", holes)
         table = tables.without_missing(table, holes, cases, missing, "cases")
         if len(table) < len(cases):
             offered, cases = table["__offered__"].to_numpy(), self._cases(table)
@@ -309,7 +313,16 @@ class ChoiceRows(Reader):
     def _doubt_about_lacking(self, name: str, code: int) -> str | None:
         """Say why it is in doubt that an alternative has no such attribute, if it is."""
         label, lacked = self.alternatives[code], self.lacking.attributes
-        if label == self.options.none or name in self.doubts.as_is:
+        if name in self.doubts.as_is:
+            return None
+        for factor in self.formula.sums_with(name):
+            had = (x for x in self.formula.variables([factor]) if code not in lacked.get(x, ()))
+            if code not in self.lacking.blank and (other := next(had, None)):
+                return (
+                    f"That includes all of {self.formula.restored(factor)}, so {other!r} is lost "
+                    f"there. To keep it, fill {name!r} with 0."
+                )
+        if label == self.options.none:
             return None
         if self.rows.table[name][self.rows.code == code].notna().any():
             return None

@@ -63,7 +63,20 @@ class ChoiceReader(ChoiceRows):
     def read(self, data: object) -> Rows:
         rows = self._rows(tables.as_table(data), "error", with_choice=False)
         self._refuse_varying_traits(rows)
+        self._warn_of_new_values(rows)
         return self._examine_new(self._in_slots(rows))
+
+    def _warn_of_new_values(self, rows: Rows) -> None:
+        """Warn where a scenario has moved zeros that stood for no value, as price + 1 does."""
+        for name in (x for x in self.lacking.attributes if x not in self.doubts.as_is):
+            fitted = self.lacking.marks(name, self.rows.code) & self.rows.table[name].notna()
+            moved = np.isin(rows.code, self.rows.code[fitted]) & self.having(name, rows)
+            if moved.any():
+                warn(
+                    f"Row {rows.table.index[moved][0]} gives {name!r} a value for the alternative "
+                    f"{self.alternatives[rows.code[moved][0]]!r}, which had none in the fit. That "
+                    f"value was used. Set it to 0, or build the model with as_is=[{name!r}]."
+                )
 
     def _require_room(self) -> None:
         formula, table = self.formula, self.rows.table
@@ -179,6 +192,8 @@ class ChoiceReader(ChoiceRows):
         same_case = np.diff(self.rows.cell) == 0
         labels = [*self.generic.labels[1:], *self.specific.labels[1:]]
         for label, column in zip(labels, values.T, strict=True):
+            if not column.any():
+                raise ValueError(f"{label!r} is 0 in every row. Check any label in it, or drop it.")
             if not np.diff(column)[same_case].any():
                 raise ValueError(
                     f"{label!r} is the same for all alternatives of a case, so it cannot sway "
@@ -189,7 +204,7 @@ class ChoiceReader(ChoiceRows):
 
     def _warn_of_doubts(self) -> None:
         formula, name = self.formula, self.alternative
-        formula.warn_of_ratios(self.levels)
+        formula.warn_of_doubts(self.levels)
         self._warn_of_lacking()
         attributes = self._attributes(self.rows)
         for variable in (x for x in self.variables if x != name):

@@ -69,7 +69,7 @@ class PanelReader(Reader):
         self.labels, self.levels = self.terms.labels[self._first :], self.terms.levels
         if not (self.labels or self._first or self.formula.offsets):
             raise ValueError("formula gives no term. Add a covariate, or keep the constant.")
-        self.formula.warn_of_ratios(self.levels)
+        self.formula.warn_of_doubts(self.levels)
         for name in self._needed:
             self.doubts.about_values(table[name])
         for name in self.units:

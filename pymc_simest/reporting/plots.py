@@ -76,7 +76,10 @@ def plot_correlation(result: AnyResult, var_name: str | None = None) -> "Figure"
     source = as_result(result).values
     name = var_name or next((x for x in ("cov", "corr", "cov_within") if x in source), None)
     if name not in source or (array := source[name]).ndim < 2 or array.shape[-1] != array.shape[-2]:
-        raise ValueError(f"var_name must be a square matrix among {list(source)}; got {name!r}.")
+        hint = "" if name else " This model has none, so its table says all."
+        raise ValueError(
+            f"var_name must be a square matrix among {list(source)}; got {name!r}.{hint}"
+        )
     draws, labels = array.values.reshape(-1, *array.shape[-2:]), array[array.dims[-1]].values
     kept = np.diagonal(draws[0]) != 0
     draws = draws[:, kept][:, :, kept]

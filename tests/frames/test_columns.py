@@ -84,6 +84,8 @@ SCALE, SCORES = (1 + 5 * NOISE) // 1, np.random.default_rng(1).normal(size=840)
         *((MINUTES, [x]) for x in (-9, -8, -1, 99, 999999)),
         *((SCALE, x) for x in ([9], [8, 9], [-1], [-2, -1], [97, 98, 99], [-99, 99])),
         *((SCORES, x) for x in ([-9], [-999, 999])),
+        *((5 * SCALE - 3, x) for x in ([-1], [-9, -1], [-9, -8, -7, -2, -1])),
+        *((MINUTES, [x]) for x in (1e20, 8.988e307)),
         (NOISE < 0.5, [9]),
         (1e5 * NOISE, [-9]),
     ],
@@ -137,6 +139,16 @@ CODED = {
         lambda **o: epilepsy(put(GRADES, "y", 7, -9), family="ordinal", **o),
         "y",
         "-9, first in row 7",
+    ),
+    "off the scale": (
+        lambda **o: epilepsy(put(GRADES, "y", 7, -1), family="ordinal", **o),
+        "y",
+        "-1, first in row 7",
+    ),
+    "a fill value": (
+        lambda **o: epilepsy(put(EPILEPSY, "lage", 7, 1e20), **o),
+        "lage",
+        r"1e\+20, first in row 7",
     ),
     "no answer": (
         lambda **o: epilepsy(GRADES.assign(y=ANSWERS), family="ordinal", **o),

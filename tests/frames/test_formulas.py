@@ -37,6 +37,24 @@ def test_factor_is_a_category_and_leaves_the_number_a_number():
     ]
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        "(age > 30) + (base > 20)",
+        "(age > 30) - (base > 20)",
+        "-(age > 30) * base",
+        "(V4 > 0) + (V4 > 0) + (age > 30)",
+    ],
+)
+def test_comparisons_count_as_0_and_1(term):
+    model = epilepsy(formula=f"y ~ I({term})")
+    expected = [
+        eval(term, row) for row in EPILEPSY.to_dict("records")
+    ]  # as Python's own numbers do
+    assert_allclose(model["X"].get_value()[..., 1].ravel(), expected)
+    assert model.coords["term"][1] == f"I({term})"
+
+
 def test_an_offset_is_a_term_whose_coefficient_is_one():
     offset = ps.fit_msl(epilepsy(formula="y ~ trt + offset(log(base))"))
     exposed = ps.fit_msl(epilepsy(formula="y ~ trt", exposure="base"))
@@ -95,6 +113,8 @@ def test_an_ordinal_model_needs_no_terms():
         ("trt + log(age) ^ 2", r"Write I\(log\(age\)\*\*2\)"),
         ("age + age:age", r"Write I\(age\*\*2\)"),
         ("age * age", r"Write I\(age\*\*2\)"),
+        ("trt - offset(age)", r"Write offset\(-\(age\)\)"),
+        ("age + I((trt == 'Placebo') + V4)", "'Placebo', which no row has"),
         ("base / age", r"not their ratio. Write I\(base / age\)"),
     ],
 )
@@ -133,6 +153,12 @@ def test_algebra_that_is_meant_gets_none(terms, count):
         ("ln(age)", "write log"),
         (".", "list the terms"),
         ("trt:offset(age)", "term of its own"),
+        ("I(-offset(age))", "term of its own"),
+        ("I(age > 30 & base > 20)", "each in brackets"),
+        ("I(!V4)", "each in brackets"),
+        ("I(~V4)", "each in brackets"),
+        ("log(age, 10)", "log10"),
+        ("age ~ base", "second ~"),
         ("offset(trt)", "An offset must be numbers"),
     ],
 )

@@ -129,6 +129,21 @@ def test_a_column_that_may_be_lost_gets_a_warning(data, formula, message):
     same_data(ps.choice_model(data, formula, as_is="gcost"), doubted)
 
 
+def test_a_lacking_attribute_does_not_silently_take_another_with_it():
+    data = TRAVEL.assign(wait=TRAVEL["wait"].mask(TRAVEL["mode"] == "car"))
+    with pytest.warns(ps.FitWarning, match=r"all of I\(travel \+ wait\), so 'travel' is lost"):
+        travel(data, "choice ~ I(travel + wait)")
+    travel(data, "choice ~ gcost + I(wait / income)")
+
+
+def test_a_scenario_that_prices_the_outside_good_gets_a_warning():
+    fit = ps.fit_msl(build(data := survey(), "y ~ price", none="none"))
+    with pytest.warns(
+        ps.FitWarning, match="Row 2 gives 'price' a value for the alternative 'none'"
+    ):
+        ps.shares(fit, data.assign(price=data["price"] + 1))
+
+
 def test_numbers_as_labels_are_not_silently_a_slope():
     with pytest.warns(ps.FitWarning, match=r"Write C\(alt\)"):
         ps.choice_model(

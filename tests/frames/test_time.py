@@ -89,6 +89,7 @@ CALENDARS = {
     "Q4 2010": numbered(4, "Q{1} {0}".format),
     "2010.75": numbered(4, lambda y, k: y + (k - 1) / 4),
     "2010.08": numbered(12, lambda y, k: round(y + (k - 1) / 12, 2)),
+    "wave 10": lambda start, n: [f"wave {k}" for k in range(n)],
     "semesters": numbered(2, lambda y, k: y + k / 10),
 }
 STARTS = st.integers(0, 15_000).map(lambda k: pd.Timestamp("1985-01-01") + timedelta(k))
@@ -149,6 +150,47 @@ QUARTERS = pd.date_range("2020-01-01", periods=4, freq="QS")
 )
 def test_step_is_one_period(times, step, expected):
     assert place(times, step).position.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("times", "length"),
+    [
+        (
+            lambda unit, k: pd.Timestamp("2021-03-01") + pd.to_timedelta(unit + 14 * k, "D"),
+            "2 weeks",
+        ),
+        (lambda unit, k: 2000 + unit % 2 + 2 * k, "2 in t"),
+        (
+            lambda unit, k: [
+                pd.Timestamp(2021, 1 + 3 * m % 12, 1 + d % 28) + pd.DateOffset(years=int(m // 4))
+                for d, m in zip(unit, k, strict=True)
+            ],
+            "1 quarter",
+        ),
+    ],
+)
+def test_units_that_start_at_different_times_keep_their_own_step(times, length):
+    unit, k = np.repeat(range(60), 4), np.tile([0, 1, 2, 4], 60) + np.repeat([0, 1], 120)
+    found = place(times(unit, k), units=unit)
+    assert found.length == length
+    assert (np.diff(found.position.reshape(60, 4)) == [1, 1, 2]).all()
+
+
+def test_a_grid_in_which_no_unit_has_neighbours_gets_a_warning():
+    unit = np.repeat(range(60), 3)
+    days = unit + np.tile([0, 9, 20], 60)
+    with pytest.warns(ps.FitWarning, match="two adjacent periods"):
+        place(days, units=unit)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [[f"wave {k}" for k in range(11)], QUARTERS.strftime("%b %Y"), QUARTERS.strftime("%B")],
+)
+def test_categories_in_alphabetical_order_get_a_warning(labels):
+    with pytest.warns(ps.FitWarning, match="alphabetical order"):
+        place(pd.Categorical(labels, ordered=True))
+    assert_array_equal(place(pd.Categorical(labels, labels, True)).position, range(len(labels)))
 
 
 def test_units_with_their_own_dates():

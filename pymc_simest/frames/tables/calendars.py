@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 _DAY = 86_400 * 10**6  # in microseconds
+MEAN_MONTH = 365.25 / 12 * _DAY
 _LARGER = {
     "microsecond": (10**6, "second"),
     "second": (60, "minute"),

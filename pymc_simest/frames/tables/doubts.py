@@ -40,11 +40,8 @@ class Doubts:
         )
 
     def about_values(self, column: pd.Series, ordinal: bool = False) -> None:
-        """Warn of misspelt labels, and of codes. No answer is one, among ``ordinal`` categories."""
-        codes = missing_codes.codes_in_column(column)
-        if ordinal and column.dtype.kind == "O":
-            codes += [x for x in column.unique() if missing_codes.is_no_answer(x)]
-        self._warn_of_codes(column, codes)
+        """Warn of misspelt labels, and of codes for missing values."""
+        self._warn_of_codes(column, missing_codes.codes_in_column(column, ordinal))
         self._warn_of_twins(column)
 
     def _warn_of_twins(self, column: pd.Series) -> None:

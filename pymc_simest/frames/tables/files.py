@@ -1,5 +1,6 @@
 """Signs that pandas read a file wrongly, each with the argument of ``read_csv`` that mends it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -61,7 +62,9 @@ def _stray_rows(data: pd.DataFrame) -> Iterator[str]:
             f"Row {empty.argmax()} is empty ({empty.sum()} in all). The skip_blank_lines= of "
             "read_csv keeps lines that have separators, so use data.dropna(how='all')."
         )
-    if len(data) > 2 and 0 < counts[-1] <= counts[:-1].max() / 2:
+    last = " ".join(x for x in data.iloc[-1] if isinstance(x, str))
+    named = re.search(r"\b(total|sum|mean|average|source|note)s?\b", last, re.IGNORECASE)
+    if len(data) > 2 and (named or 0 < counts[-1] <= counts[:-1].max() / 2):
         yield "If the last row is a total or a note, pass skipfooter=1 to read_csv."
     if len(data.columns) > 1:
         first, second = (data.iloc[:, k].astype(object) == str(data.columns[k]) for k in (0, 1))

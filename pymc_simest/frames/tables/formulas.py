@@ -1,12 +1,12 @@
 """Formulas over columns of any name."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import formulaic
 import numpy as np
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Term
+from formulaic.parser.types import Factor, Term
 
 from pymc_simest.errors import warn
 from pymc_simest.frames.tables import columns as tables
@@ -29,7 +29,7 @@ def _aliased(text: object, columns: list[str]) -> list[str]:
         return f"_column{columns.index(name)}_" if name in columns else match[0]
 
     sides = re.sub(pattern, alias, text).split("~", 1) if isinstance(text, str) else []
-    if len(sides) != 2 or "~" in re.sub(syntax.QUOTED, "", sides[1]):
+    if len(sides) != 2:
         raise ValueError(f"formula must be a string like 'choice ~ price + time'; got {text!r}.")
     return [side.strip() for side in sides]
 
@@ -60,6 +60,7 @@ class Formula:
     def __init__(self, text: str, columns: Iterable[str], most_parts: int) -> None:
         self.columns = list(columns)
         self.response = response_of(text, self.columns)
+        self._as_written: dict[str, str] = {}
         self._right = syntax.translated(_aliased(text, self.columns)[1])
         if unknown := re.search("`([^`]*)`", re.sub(syntax.QUOTED, "", self._right)):
             raise tables.lacks("formula", unknown[1], self.columns)
@@ -77,13 +78,23 @@ class Formula:
         self._require_columns(parts)
         self.has_constant = ["1" in map(str, part) for part in parts]
         self.states_constant = [syntax.states_constant(part) for part in self._tokens]
-        self.offsets = [x for x in parts[0] if len(x.factors) == 1 and _is_offset(x)]
-        self.parts = [[x for x in part if str(x) != "1"] for part in parts]
+        self.parts = [[self._counting(x) for x in part if str(x) != "1"] for part in parts]
+        self.offsets = [x for x in self.parts[0] if _is_offset(x)]
         self.parts[0] = [x for x in self.parts[0] if x not in self.offsets]
         self.parts += [[] for _ in range(most_parts - len(parts))]
         self._refuse_misplaced()
         for message in (x for part in self._tokens for x in syntax.lost_terms(part)):
             warn(self.restored(message))
+
+    def _counting(self, term: Term) -> Term:
+        """Return a term in which comparisons add up as numbers do."""
+        factors = list(term.factors)
+        for k, factor in enumerate(factors):
+            if factor.eval_method is Factor.EvalMethod.PYTHON and (
+                (text := syntax.counting_truths(factor.expr)) != factor.expr
+            ):
+                factors[k], self._as_written[text] = Factor(text, eval_method="python"), factor.expr
+        return Term(factors)
 
     def _require_columns(self, parts: Sequence[formulaic.SimpleFormula]) -> None:
         for name in sorted(x for part in parts for x in part.required_variables):
@@ -100,10 +111,10 @@ class Formula:
         terms = [x for part in self.parts for x in part]
         if self.response in self.variables([*terms, *self.offsets]):
             raise ValueError(f"formula has {self.response!r} on both sides. Drop it on the right.")
-        if misplaced := [x for x in terms if _is_offset(x)]:
+        if misplaced := [x for x in terms if re.search(r"\boffset\(", str(x))]:
             raise ValueError(
                 f"formula has {self.restored(str(misplaced[0]))}, but an offset must be a term of "
-                "its own, in the first part. Put any product inside it."
+                "its own, in the first part. Put any sign or product inside it."
             )
 
     def failure(self, verb: str, error: Exception) -> ValueError:
@@ -116,9 +127,15 @@ class Formula:
         """Return what formulaic calls a column."""
         return f"_column{self.columns.index(name)}_"
 
+    def as_written(self, text: str) -> str:
+        """Undo what was changed in the terms, but for the aliases."""
+        for changed, written in self._as_written.items():
+            text = text.replace(changed, written)
+        return text
+
     def restored(self, text: str) -> str:
         """Put the columns' names back."""
-        return _ALIAS.sub(lambda match: self.columns[int(match[1])], text)
+        return _ALIAS.sub(lambda match: self.columns[int(match[1])], self.as_written(text))
 
     def variables(self, terms: Sequence[Term | str]) -> list[str]:
         """List the columns that some terms use."""
@@ -138,11 +155,22 @@ class Formula:
             [str(x) for t in terms for x in t.factors if _ALIAS.fullmatch(str(x))]
         )
 
-    def warn_of_ratios(self, categorical: Iterable[str]) -> None:
-        """Warn of a slash between numbers, which nests them and does not divide."""
-        labels = set(categorical)
+    def sums_with(self, name: str) -> list[str]:
+        """List the factors that add a column to another, or subtract them."""
+        factors = (str(x) for part in (*self.parts, self.offsets) for t in part for x in t.factors)
+        sums = (x for x in factors if re.search(" [-+] ", x) and len(self.variables([x])) > 1)
+        return [x for x in sums if name in self.variables([x])]
+
+    def warn_of_doubts(self, levels: Mapping[str, Sequence[Hashable]]) -> None:
+        """Warn of a comparison with no known label, and of a slash between numbers."""
+        for k, _, label in re.findall(r"""_column(\d+)_ *[=!]= *(["'])(.*?)\2""", self._right):
+            if label not in (known := levels.get(name := self.columns[int(k)], [label])):
+                warn(
+                    f"formula compares {name!r} with {label!r}, which no row has. Its labels are "
+                    f"{list(known)[:30]}. Correct that, or drop the comparison."
+                )
         for pair in (x for part in self._tokens for x in syntax.ratios(part)):
-            if not labels & set(self.variables(pair)):
+            if not set(levels) & set(self.variables(pair)):
                 a, b = map(self.restored, pair)
                 warn(
                     f"In a formula {a} / {b} means {a} + {a}:{b}, and not their ratio. Write "
@@ -151,4 +179,4 @@ class Formula:
 
 
 def _is_offset(term: Term) -> bool:
-    return any(str(x).startswith("offset(") for x in term.factors)
+    return len(term.factors) == 1 and str(term.factors[0]).startswith("offset(")

@@ -15,12 +15,18 @@ _TEXT = re.compile(
     re.IGNORECASE,
 )
 _NO_ANSWER = re.compile(
-    r"refus|don.?t know|do not know|no answer|not applicable|^dk$", re.IGNORECASE
+    r"refus|(don.?t|do not) know|(can.?t|cannot) (choose|say)|no (answer|response)|inapplicable|"
+    r"not (applicable|ascertained|asked|answered|stated)|prefer not|missing|unknown|skipped|"
+    r"^(dk|iap|proxy)$|^\[-\d+\]|^-\d+\. ",
+    re.IGNORECASE,
 )
+_HUGE = 1e18  # as the fill values of netCDF and Stata are
 _RARE = 0.15  # a level of a design, such as a price of 99, has a larger share of the rows
 
 
 def _is_number_code(value: float) -> bool:
+    if abs(value) >= _HUGE:
+        return True
     # Stata stores decimals in single precision.
     text = f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"
     return bool(re.fullmatch(_NEGATIVE if value < 0 else _POSITIVE, text))
@@ -33,7 +39,7 @@ def is_code(value: object) -> bool:
     return isinstance(value, str) and bool(_TEXT.fullmatch(value.strip()))
 
 
-def is_no_answer(label: object) -> bool:
+def _is_no_answer(label: object) -> bool:
     """Say whether a label is one such as "refused", which has no place in an order."""
     return isinstance(label, str) and bool(_NO_ANSWER.search(label))
 
@@ -54,10 +60,14 @@ def _of_the_wrong_sign(codes: np.ndarray, rest: np.ndarray) -> bool:
     if rest[0] < 0 or values[0] == -values[-1] or np.ptp(np.diff(values)) == 0:
         return False  # contrasts, or evenly spaced levels
     spacing = np.median(np.diff(rest))
-    return bool(codes[-1] <= -7 or (len(rest) > 2 and rest[0] - codes[-1] >= 2 * spacing))
+    gaps = np.diff(np.r_[codes, rest[0]])
+    if codes[0] <= -7 and gaps.max() >= 3:
+        return True
+    skips_zero = rest[0] > 0 and rest[-1] >= -3 * codes[0]
+    return bool(len(rest) > 2 and (skips_zero or gaps[-1] >= 2 * spacing))
 
 
-def _among_numbers(values: np.ndarray, counts: np.ndarray) -> list[float]:
+def _among_numbers(values: np.ndarray, counts: np.ndarray, ordinal: bool) -> list[float]:
     """Find the codes at either end of distinct, rising numbers."""
     found: list[float] = []
     for sign in (-1, 1):
@@ -68,8 +78,11 @@ def _among_numbers(values: np.ndarray, counts: np.ndarray) -> list[float]:
         for k in range(len(own) - 1, 1, -1):
             if own[k] < 0 or not _is_number_code(sign * own[k]):
                 break
-            if _far_above(own[k:], own[:k], shares[k:].sum()) or (
-                sign < 0 and _of_the_wrong_sign(-own[k:][::-1], -own[:k][::-1])
+            off_the_scale = ordinal and np.ptp(own[:k]) == k - 1 and own[k] - own[k - 1] > 1
+            if (
+                off_the_scale
+                or _far_above(own[k:], own[:k], shares[k:].sum())
+                or (sign < 0 and _of_the_wrong_sign(-own[k:][::-1], -own[:k][::-1]))
             ):
                 codes = sign * own[k:]
         found += codes.tolist()
@@ -83,20 +96,22 @@ def among_labels(labels: Iterable[Hashable]) -> list[Hashable]:
     return [x for x in texts if is_code(x) and not (signs and x.startswith("-"))]
 
 
-def codes_in_column(column: pd.Series) -> list[Hashable]:
-    """List the values of a column that seem to be codes."""
+def codes_in_column(column: pd.Series, ordinal: bool = False) -> list[Hashable]:
+    """List the values of a column that seem to be codes; ``ordinal`` ones lie off its scale."""
     if column.dtype.kind not in "iufO":
         return []
     counts = column.value_counts(sort=False)
     counts, texts = counts[counts > 0], []
     if column.dtype.kind == "O":
         texts = among_labels(counts.index)
+        texts += [x for x in counts.index if ordinal and x not in texts and _is_no_answer(x)]
         counts = counts[np.array([isinstance(x, Real) for x in counts.index], bool)]
     values = counts.index.to_numpy(float)
     order = np.argsort(values)[np.isfinite(np.sort(values))]
     if len(order) < 3:
         return texts
-    return [*_among_numbers(values[order], counts.to_numpy()[order]), *texts]
+    with np.errstate(over="ignore"):
+        return [*_among_numbers(values[order], counts.to_numpy()[order], ordinal), *texts]
 
 
 def hint(value: object) -> str:

@@ -1,7 +1,7 @@
 """A time column as positions on a grid of periods."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,11 @@ def own_count(units: np.ndarray, order: np.ndarray, length: str | None = None) -
     return Periods(position, tuple(range(position.max() + 1)), length)
 
 
+def _rarely_adjacent(passed: np.ndarray) -> bool:
+    """Say whether under a tenth of the steps between a unit's rows are of one period."""
+    return bool(10 * (passed == 1).sum() < (passed > 0).sum())
+
+
 class _TimeColumn:
     """A column's distinct ``times``, with each row's ``rank`` among them and its unit."""
 
@@ -56,8 +61,7 @@ class _TimeColumn:
 
     def consecutive(self) -> Periods:
         """Do the same, unless hardly any unit is seen at two neighbouring times."""
-        neighbours = (np.diff(self.rank[self.order], prepend=0) == 1)[self.follows]
-        if len(neighbours) and neighbours.mean() < 0.1:
+        if _rarely_adjacent(self._passed(np.arange(len(self.times)))):
             return own_count(self.units, self.rank, "from one of a unit's rows to its next")
         return self.distinct("from one time that occurs to the next")
 
@@ -75,13 +79,45 @@ class _TimeColumn:
             coded += [x for x in days if x.unit == "month" and not x.n_empty]
         return coded + plain if values.min() > 1e7 else plain + coded  # yyyymmdd is no count
 
-    def _swap_hint(self, n_empty: int) -> str:
+    def _misreading(self, n_empty: int) -> str:
+        """Say how the times may have come to leave periods empty."""
+        if self.kind == "f" and n_empty > len(self.times):
+            return " If the numbers code dates, convert them with pd.to_datetime and its format=."
         swapped = times.with_day_and_month_swapped(self.times) if self.kind == "M" else None
         if swapped is None or len(swapped) < len(self.times):
             return ""
         if calendars.fullest(calendars.clocks_of_dates(swapped)).n_empty >= n_empty:
             return ""
         return " Day and month seem to be swapped: check dayfirst= in pd.to_datetime."
+
+    def _passed(self, elapsed: np.ndarray) -> np.ndarray:
+        """Return, for the rows in ``order``, the time since their unit's last row; 0 if none."""
+        return np.diff(elapsed[self.rank[self.order]], prepend=0) * self.follows
+
+    def _positions(self, elapsed: np.ndarray, tolerance: float) -> np.ndarray:
+        """Start each unit in the period of its first time, and add whole steps from there."""
+        starts = np.floor(elapsed[self.rank[self.order]] + tolerance)
+        moves = np.where(self.follows, self._passed(elapsed).round(), starts)
+        position = np.empty(len(moves), np.int64)
+        position[self.order] = pd.Series(moves).groupby(self.units[self.order]).cumsum()
+        return position
+
+    def _within_units(self, clock: Clock) -> tuple[np.ndarray, Clock]:
+        """Return the rows' periods, and a clock of their length.
+
+        Units that start at different times may share a longer step than all the times do.
+        """
+        passed = self._passed(clock.periods)
+        if (common := int(np.gcd.reduce(passed))) > 1:
+            longer = replace(clock, ticks=np.array([0, common * clock.stride]))
+            return clock.periods[self.rank] // common, longer
+        if self.kind == "M" and _rarely_adjacent(passed) and clock.unit != "month":
+            months = calendars.microseconds(self.times) / calendars.MEAN_MONTH
+            months, steps = months - months[0], self._passed(months)[passed > 0]
+            if len(steps) and steps.min() > 0.8 and np.abs(steps - steps.round()).max() < 0.2:
+                common = int(np.gcd.reduce(steps.round().astype(int)))
+                return self._positions(months / common, 0), Clock(np.array([0, common]), "month")
+        return clock.periods[self.rank], clock
 
     def inferred(self) -> Periods:
         """Take the calendar that leaves the fewest periods empty, and warn if it leaves any."""
@@ -91,20 +127,27 @@ class _TimeColumn:
                 f"Column {name!r} has times on no regular grid, such as {self.column.max()}. Give "
                 f"one period in step=, or {remedy}."
             )
-        clock = calendars.fullest(clocks)
-        swap = self._swap_hint(clock.n_empty)
+        finest = calendars.fullest(clocks)
+        position, clock = self._within_units(finest)
+        hint = self._misreading(finest.n_empty)
         most = min(max(50 * len(self.times), 1000), 50 * int(np.bincount(self.units).max()))
-        position = clock.periods[self.rank]
-        grid = self._grid(position, str(clock.step), most, not clock.unit, swap)
-        if clock.n_empty:
-            before = int(np.argmax(np.diff(clock.periods) > 1))
-            a, b = (grid.labels[clock.periods[k]] for k in (before, before + 1))
-            warn(
-                f"One period of column {name!r} was taken to be {clock.step}. That leaves "
-                f"{clock.n_empty} of {len(grid.labels)} periods empty, with no unit at all, as "
-                f"between {a} and {b}. AR(1) errors run on through them.{swap} If that is right, "
-                f"pass step={clock.step!r}; otherwise give the true step, or {remedy}."
+        grid = self._grid(position, str(clock.step), most, not clock.unit, hint)
+        seen, size = np.unique(position), len(grid.labels)
+        if len(seen) < size:
+            before = int(np.argmax(np.diff(seen) > 1))
+            doubt = (
+                f"That leaves {size - len(seen)} of {size} periods empty, with no unit at all, as "
+                f"between {grid.labels[seen[before]]} and {grid.labels[seen[before + 1]]}. AR(1) "
+                f"errors run on through them.{hint}"
             )
+        elif _rarely_adjacent(np.diff(position[self.order], prepend=0) * self.follows):
+            doubt = "But hardly any unit is seen in two adjacent periods, as AR(1) errors need."
+        else:
+            return grid
+        warn(
+            f"One period of column {name!r} was taken to be {clock.step}. {doubt} If that is "
+            f"right, pass step={clock.step!r}; otherwise give the true step, or {remedy}."
+        )
         return grid
 
     def _elapsed(self, step: Step) -> tuple[np.ndarray, Step]:
@@ -133,10 +176,9 @@ class _TimeColumn:
     def stepped(self, step: Step) -> Periods:
         """Count steps from each of a unit's times to its next, which must be whole numbers."""
         elapsed, step = self._elapsed(step)
-        elapsed = elapsed[self.rank[self.order]]
         whole = not step.unit and step.count % 1 == 0
         tolerance = 0.3 if step.unit else 0.001 if whole else 0.1  # months differ in length
-        passed = np.diff(elapsed, prepend=0) * self.follows
+        passed = self._passed(elapsed)
         steps = passed.round()
         if (bad := (np.abs(passed - steps) > tolerance) | ((steps == 0) & (passed > 0))).any():
             pair = self.column.iloc[self.order[bad.argmax() - 1 : bad.argmax() + 1]]
@@ -145,9 +187,7 @@ class _TimeColumn:
                 f"{pair.name} = {pair.iloc[0]} and {pair.iloc[1]}, which are "
                 f"{passed[bad][0]:.3g} steps apart. Give a step that divides the differences."
             )
-        moves = np.where(self.follows, steps, np.floor(elapsed + tolerance))
-        position = np.empty(len(moves), np.int64)
-        position[self.order] = pd.Series(moves).groupby(self.units[self.order]).cumsum()
+        position = self._positions(elapsed, tolerance)
         return self._grid(position, str(step), max(50 * len(self.times), 1000), not step.unit)
 
     def _grid(

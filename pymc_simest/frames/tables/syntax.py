@@ -3,6 +3,7 @@
 The texts here are a formula's right side, with its columns under plain aliases.
 """
 
+import ast
 import re
 from collections.abc import Iterator
 
@@ -20,7 +21,11 @@ _FOREIGN = {
     r"\brelevel\(|\bref *=": "To choose the base level, write C(x, contr.treatment('a')).",
     r"\bifelse\(": "For R's ifelse, write np.where.",
     r"\bc\(": "For R's c(1, 2), write [1, 2].",
-    r"%in%": "For R's %in%, write I(np.isin(x, [1, 2])).",
+    r"%in%|\bin +[\[(]": "To test for several values, write I(np.isin(x, [1, 2])).",
+    r"&|\([^()]*\||~|!(?!=)|\b(and|or|not)\b": (
+        "Join comparisons, each in brackets, as in I((a == 1) & (b == 0)) or I((a > 0) | (b > 0))."
+    ),
+    r"\blog\([^()]*,": "For another base, write log10(x) or log2(x).",
     r"\b(TRUE|FALSE)\b": "Python writes True and False.",
     r"\bas\.(numeric|integer)\(": "Convert the column beforehand, as with pd.to_numeric.",
     r"\bln\(": "For Stata's ln, write log.",
@@ -40,6 +45,29 @@ def hints(text: str) -> str:
     """Return a sentence for each foreign idiom in a formula that has failed."""
     bare = re.sub(QUOTED, "''", text)
     return "".join(f" {hint}" for pattern, hint in _FOREIGN.items() if re.search(pattern, bare))
+
+
+def _is_truth_value(node: ast.expr) -> bool:
+    if isinstance(node, ast.BinOp):
+        return _is_truth_value(node.left) and _is_truth_value(node.right)
+    if isinstance(node, ast.UnaryOp):
+        return isinstance(node.op, ast.Invert)
+    tests = ("np.is", "np.logical_")
+    return isinstance(node, ast.Compare) or ast.unparse(node).startswith(tests)
+
+
+def counting_truths(expression: str) -> str:
+    """Make comparisons 0 or 1 under + and -, which NumPy would read as "or" and "not"."""
+    tree, changed = ast.parse(expression, mode="eval"), False
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(
+            node.op, ast.Add | ast.Sub | ast.USub
+        ):
+            side = "left" if isinstance(node, ast.BinOp) else "operand"
+            if _is_truth_value(operand := getattr(node, side)):
+                setattr(node, side, ast.BinOp(ast.Constant(1), ast.Mult(), operand))
+                changed = True
+    return ast.unparse(tree) if changed else expression
 
 
 def _tokens(text: str) -> list[str]:
@@ -68,6 +96,8 @@ def split_parts(text: str) -> list[list[str]]:
     """Return the tokens of each part between bars."""
     parts: list[list[str]] = [[]]
     for token, depth in _nested(_tokens(text)):
+        if token == "~":
+            raise ValueError("formula has a second ~. Give one outcome, and then its terms.")
         if token != "|":
             parts[-1].append(token)
         elif depth == 0:
@@ -113,9 +143,10 @@ def lost_terms(part: list[str]) -> Iterator[str]:
         if token == "-" and (removed := _terms(right := _beside(part, k, 1, "+ -"))):
             if not removed & _terms(_beside(part, k, -1, "")):
                 name = "".join(right)
+                negative = f"offset(-{name[6:]})" if name.startswith("offset(") else f"I(-{name})"
                 yield (
                     f"{name} was dropped, since in a formula a minus sign removes a term. Write "
-                    f"I(-{name}) for its negative, or delete it."
+                    f"{negative} for its negative, or delete it."
                 )
         elif token in ("**", "^", "*", ":"):
             left, right = (_beside(part, k, side, operators) for side in (-1, 1))

@@ -91,7 +91,7 @@ class Terms:
         odd = sorted((x for x in own if "]" in x or x.startswith("T.")), key=len, reverse=True)
         level = "|".join([*map(re.escape, odd), r"[^\]]*"])
         pattern = rf"(?:C\(([^,()]*)(?:[^()]|\([^()]*\))*\))?\[(?:T\.)?({level})\](?=:|$)"
-        return self.formula.restored(re.sub(pattern, r"\1=\2", text))
+        return self.formula.restored(re.sub(pattern, r"\1=\2", self.formula.as_written(text)))
 
     def _refuse_other_rows(self, table: pd.DataFrame, whole: np.ndarray) -> None:
         some = np.r_[0, len(table) // 2]

@@ -8,6 +8,7 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 
+from pymc_simest.errors import warn
 from pymc_simest.frames.tables import columns as tables
 
 _FIRST_YEAR, _LAST_YEAR = 1800, 2200
@@ -24,6 +25,7 @@ _UNAMBIGUOUS = (
     "%m/%Y",
     "%m-%Y",
 )
+_PARTIAL_DATES = ("%b", "%B", "%b-%y", "%b %y", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y")
 
 
 def _starts(years: np.ndarray, numbers: np.ndarray, unit: str) -> Iterator[pd.DatetimeIndex]:
@@ -119,7 +121,27 @@ def _from_text(text: pd.Series) -> pd.Index | None:
             dates = pd.to_datetime(text, format=layout, errors="coerce", utc=True)
         if dates.notna().all():
             return pd.Index(dates)
+    numbered = text.str.extract(r"^(\D+)(\d{1,9})$")  # as in "wave 10"
+    if numbered.notna().all(axis=None) and numbered[0].nunique() == 1:
+        return pd.Index(numbered[1].astype(float))
     return None
+
+
+def _warn_of_alphabet(column: pd.Series) -> None:
+    """Warn of categories in alphabetical order, where their text implies another."""
+    labels = pd.Series(column.cat.categories.astype(str), name=column.name)
+    if len(labels) < 2 or not labels.is_monotonic_increasing:
+        return
+    readings = [pd.to_datetime(labels, format=x, errors="coerce") for x in _PARTIAL_DATES]
+    with suppress(ValueError):  # the order of day and month is open
+        readings.append(pd.Series(_from_text(labels), dtype=object))
+    known = [x for x in readings if len(x) and x.notna().all()]
+    if known and not any(x.is_monotonic_increasing for x in known):
+        warn(
+            f"The categories of column {column.name!r} are in alphabetical order, as in "
+            f"{labels[:4].tolist()}, and that was taken as the order of time. List them from "
+            "first to last in categories=, or give dates."
+        )
 
 
 def read(column: pd.Series, spaced: bool) -> tuple[np.ndarray, pd.Index]:
@@ -131,6 +153,8 @@ def read(column: pd.Series, spaced: bool) -> tuple[np.ndarray, pd.Index]:
         categories = column.cat.categories
         timed = categories.dtype.kind in "iufmM" or isinstance(categories.dtype, pd.PeriodDtype)
         ranked = column.cat.ordered and not timed
+        if ranked and spaced:
+            _warn_of_alphabet(column)
         column = column.cat.codes if ranked else column.astype(categories.dtype)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
@@ -145,7 +169,7 @@ def read(column: pd.Series, spaced: bool) -> tuple[np.ndarray, pd.Index]:
             raise ValueError(
                 f"Column {column.name!r} is {distinct[odd].iloc[0]!r} in row {odd.idxmax()}, which "
                 "is no time. Give numbers, dates (pd.to_datetime with their format=), periods, or "
-                "an ordered Categorical."
+                "pd.Categorical(values, categories=[first, ..., last], ordered=True)."
             )
         times = pd.Index(tables.codes_in(distinct, tables.levels_of(distinct)))
     rank, rising = pd.factorize(times, sort=True)
