@@ -283,12 +283,14 @@ class ChoiceReader(ChoiceRows):
     def scales(self) -> Scales:
         """Measure each term by its differences between alternatives."""
         X, offered = self.matrix(self.rows), self.offered(self.rows)
-        gaps = X - X[np.arange(len(X)), offered.argmax(axis=1)][:, None]
-        by_alternative = [gaps[own, j] for j, own in enumerate(offered.T) if own.any()]
-        levels = np.array([np.median(x, axis=0) for x in by_alternative])
-        about = np.vstack([x - level for x, level in zip(by_alternative, levels, strict=True)])
-        sizes = np.minimum(
-            typical_sizes(gaps[offered]), np.where(about.any(axis=0), typical_sizes(about), np.inf)
-        )
+        first, sizes, levels = offered.argmax(axis=1), [], []
+        for k in range(X.shape[-1]):  # one term at a time spares memory
+            gaps = np.subtract(X[..., k].T, X[np.arange(len(X)), first, k], order="C")
+            by_slot = [x[own] for x, own in zip(gaps, offered.T, strict=True) if own.any()]
+            medians = [np.median(x) for x in by_slot]
+            about = np.concatenate([x - median for x, median in zip(by_slot, medians, strict=True)])
+            both = typical_sizes(np.stack([np.concatenate(by_slot), about]).T)
+            sizes.append(both.min() if about.any() else both[0])
+            levels.append(np.abs(medians).max())
         constants = np.array([x.startswith(f"{CONSTANT}: ") for x in self.labels])
-        return Scales(sizes, np.abs(levels).max(axis=0), constants)
+        return Scales(np.array(sizes), np.array(levels), constants)

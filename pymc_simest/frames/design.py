@@ -95,7 +95,10 @@ class Design:
     def cells(self, rows: Rows) -> Cells:
         """Return the covariates and masks of any rows."""
         X, place = self.reader.matrix(rows), {label: k for k, label in enumerate(self.terms)}
-        terms = {x.container: X[..., [place[k] for k in x.labels]] for x in self.groups}
+        terms = {
+            x.container: X if x.labels == self.terms else X[..., [place[k] for k in x.labels]]
+            for x in self.groups
+        }
         extra, is_rate = self.family.extra_data(rows), self.family.link == "log"
         if self.reader.formula.offsets:
             extra = extra | {"offset": self.reader.offset(rows, minus_infinity=is_rate)}

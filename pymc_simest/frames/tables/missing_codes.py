@@ -100,18 +100,18 @@ def codes_in_column(column: pd.Series, ordinal: bool = False) -> list[Hashable]:
     """List the values of a column that seem to be codes; ``ordinal`` ones lie off its scale."""
     if column.dtype.kind not in "iufO":
         return []
-    counts = column.value_counts(sort=False)
-    counts, texts = counts[counts > 0], []
+    texts: list[Hashable] = []
     if column.dtype.kind == "O":
-        texts = among_labels(counts.index)
-        texts += [x for x in counts.index if ordinal and x not in texts and _is_no_answer(x)]
-        counts = counts[np.array([isinstance(x, Real) for x in counts.index], bool)]
-    values = counts.index.to_numpy(float)
-    order = np.argsort(values)[np.isfinite(np.sort(values))]
-    if len(order) < 3:
+        labels = column.dropna().unique().tolist()
+        texts = among_labels(labels)
+        texts += [x for x in labels if ordinal and x not in texts and _is_no_answer(x)]
+        column = column[column.isin([x for x in labels if isinstance(x, Real)])]
+    numbers = column.to_numpy(float)
+    values, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    if len(values) < 3:
         return texts
     with np.errstate(over="ignore"):
-        return [*_among_numbers(values[order], counts.to_numpy()[order], ordinal), *texts]
+        return [*_among_numbers(values, counts, ordinal), *texts]
 
 
 def hint(value: object) -> str:
