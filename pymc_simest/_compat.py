@@ -1,28 +1,56 @@
-"""What differs between PyMC 5 (PyTensor 2) and PyMC 6 (PyTensor 3)."""
+"""What differs between releases of PyMC and PyTensor, and all that is used of their private API.
 
+A difference is found by testing for the feature itself, and never by a version number.
+"""
+
+import inspect
+import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, Protocol
 
 import arviz
 import numpy as np
 import pymc as pm
-import pytensor
+import pytensor.tensor as pt
 import xarray
+from pymc.distributions.distribution import _support_point as support_point_dispatch
+from pymc.distributions.transforms import _default_transform as default_transform
+from pymc.logprob.abstract import _logprob as logprob_dispatch
 from pymc.step_methods.compound import BlockedStep
+from pytensor.compile.mode import Mode, get_mode, predefined_modes
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 from pytensor.tensor import TensorLike, TensorVariable
+from pytensor.tensor.elemwise import Elemwise
 
-PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
+__all__ = [
+    "default_transform",
+    "logprob_dispatch",
+    "numba_njit",
+    "register_funcify_and_cache_key",
+    "support_point_dispatch",
+]
+
+check_runtime_broadcast = Elemwise._check_runtime_broadcast
+_RETURNS_NEXT_RNG = (
+    "return_next_rng" in inspect.signature(pt.random.op.RandomVariable.__call__).parameters
+)
+# ArviZ 1 has an InferenceData too, but only as a deprecated name that it makes on request.
+_HAS_INFERENCE_DATA = "InferenceData" in vars(arviz)
 
 
 class PullbackOp(Op):
     """An Op that defines ``pullback``, which PyTensor 2 calls ``L_op``."""
 
-    if not PYTENSOR_3:
+    if not hasattr(Op, "pullback"):
 
         def L_op(
             self,
@@ -35,8 +63,6 @@ class PullbackOp(Op):
 
 def quiet_object_mode(op: Op, node: Apply, **kwargs: object) -> tuple[Callable, None]:
     """Let numba call an Op's Python code, without PyTensor's warning that it does."""
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return generate_fallback_impl(op, node), None
@@ -44,7 +70,7 @@ def quiet_object_mode(op: Op, node: Apply, **kwargs: object) -> tuple[Callable, 
 
 def draw(op: Op, *parameters: TensorLike, **options: object) -> tuple[Variable, TensorVariable]:
     """Apply a PyTensor random variable, and return the next generator and the draw."""
-    if PYTENSOR_3:
+    if _RETURNS_NEXT_RNG:
         return op(*parameters, **options, return_next_rng=True)
     next_rng, value = op(*parameters, **options).owner.outputs
     return next_rng, value
@@ -55,7 +81,7 @@ def begin_chain(
 ) -> None:
     """Put a step method back in its first ``state``, as ``pm.sample`` does for each chain."""
     step.sampling_state, step.tune = state, True
-    if PYTENSOR_3:
+    if hasattr(BlockedStep, "setup_chain"):
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
@@ -65,7 +91,7 @@ def begin_chain(
 
 def inlined(op: Op, inputs: list[TensorVariable]) -> list[TensorVariable]:
     """Return the outputs of an OpFromGraph's inner graph on these inputs."""
-    if PYTENSOR_3:
+    if hasattr(op.fgraph, "bind"):
         return list(op.fgraph.bind(inputs))
     return graph_replace(
         op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)), strict=False
@@ -82,13 +108,40 @@ class Trace(Protocol):
 
 def as_idata(groups: dict[str, xarray.Dataset]) -> Trace:
     """Gather xarray Datasets in what ``pm.sample`` would return."""
-    return xarray.DataTree.from_dict(groups) if PYTENSOR_3 else arviz.InferenceData(**groups)
+    return (
+        arviz.InferenceData(**groups) if _HAS_INFERENCE_DATA else xarray.DataTree.from_dict(groups)
+    )
 
 
 def group_of(trace: object, name: str) -> xarray.Dataset | None:
     """Return a group of what ``pm.sample`` returns; None if it is something else, or lacks it."""
     group = None if isinstance(trace, xarray.Dataset) else getattr(trace, name, None)
     return group.to_dataset() if isinstance(group, xarray.DataTree) else group
+
+
+def has_statistic(trace: object, name: str) -> bool:
+    """Say whether a step recorded a statistic. Zarr puts the step's number before its name."""
+    statistics = group_of(trace, "sample_stats") or ()
+    return any(re.fullmatch(rf"(sampler_\d+__)?{re.escape(name)}", str(x)) for x in statistics)
+
+
+def with_backend(backend: str | None, options: Mapping[str, object] | None) -> dict[str, object]:
+    """Return ``compile_kwargs`` that also say what PyMC 6's ``backend`` does."""
+    if backend is None:
+        return dict(options or {})
+    if "mode" in (options or {}):
+        raise ValueError("backend and compile_kwargs['mode'] say the same thing. Give one.")
+    name = "cvm" if backend == "c" else backend
+    known = name.upper() in predefined_modes
+    return {
+        **(options or {}),
+        "mode": get_mode(name.upper()) if known or name != "cvm" else Mode(name),
+    }
+
+
+def as_plain_tensor(variable: Variable) -> TensorVariable:
+    """Drop the named dimensions that a variable from ``pymc.dims`` has."""
+    return variable if isinstance(variable, TensorVariable) else variable.values
 
 
 def pyplot() -> ModuleType:
@@ -102,7 +155,7 @@ def pyplot() -> ModuleType:
 
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Return normalised, Pareto-smoothed log-weights and the tail's k-hat."""
-    if PYTENSOR_3:
+    if "psislw" not in vars(arviz):
         from arviz_stats.base import array_stats
 
         smoothed, k_hat = array_stats.psislw(-log_weights)  # it expects a log-likelihood

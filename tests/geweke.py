@@ -117,6 +117,53 @@ def binary(prior="normal"):
     return Case(model, simulate, match)
 
 
+def ordinal():
+    """Five units have three outcomes in four categories; the cutpoints are free."""
+    X = np.random.default_rng(2).normal(0.5, 1, size=(5, 3, 2))
+    present = ~np.eye(5, 3, k=-1, dtype=bool)
+    with pm.Model() as model:
+        mu = pm.Deterministic("mu", X @ _coefficients("normal"))
+        cov = ps.ProbitCorrelation("cov", 3, structure="ar1")
+        steps = pt.concatenate(
+            [pm.Normal("first", -0.7, 0.4, shape=1), pm.Gamma("gaps", 4, 5, shape=2)]
+        )
+        cuts, y = pm.Deterministic("cuts", pt.cumsum(steps)), pm.Data("data", np.zeros((5, 3)))
+        ps.MultivariateProbit("y", mu, cov, cutpoints=cuts, present=present, observed=y)
+
+    def simulate(v, rng):
+        latent = v["mu"] + rng.normal(size=(5, 3)) @ np.linalg.cholesky(v["cov"]).T
+        return 1.0 * np.digitize(latent, v["cuts"])
+
+    def match(v, y):
+        return (v["mu"] * y)[present].mean() + np.isin(y[present], [1, 2]).mean() * np.ptp(
+            v["cuts"]
+        )
+
+    return Case(model, simulate, match)
+
+
+def periods():
+    """Four units choose among three alternatives in three periods, with gaps and choice sets."""
+    X = np.random.default_rng(4).normal(size=(4, 3, 3, 2))
+    present, available = ~np.eye(4, 3, k=-1, dtype=bool), np.arange(36).reshape(4, 3, 3) % 7 > 0
+    with pm.Model() as model:
+        mu = pm.Deterministic("mu", X @ _coefficients("normal"))
+        cov = pm.Deterministic("total", ps.MultiperiodCovariance("cov", 3, 3, structure="ar1"))
+        y = pm.Data("data", available.argmax(axis=-1))
+        ps.MultiperiodProbit("y", mu, cov, available=available, present=present, observed=y)
+
+    def simulate(v, rng):
+        chol = np.linalg.cholesky(v["total"] + np.kron(np.eye(3), np.ones((3, 3))))
+        utility = v["mu"] + (rng.normal(size=(4, 9)) @ chol.T).reshape(4, 3, 3)
+        return np.where(available, utility, -np.inf).argmax(axis=-1).astype(y.dtype)
+
+    def match(v, y):
+        chosen = np.take_along_axis(v["mu"], y[..., None], -1)[..., 0] - v["mu"].mean(axis=-1)
+        return chosen[present].sum() + 3 * v["cov_rho"] * (y[:, 1:] == y[:, :-1]).sum()
+
+    return Case(model, simulate, match)
+
+
 def counts(prior="normal", effect="normal", errors=True, first=False, simulator=None):
     """Three units over three periods, with a gap; the first covariate is constant in time."""
     X = np.random.default_rng(3).normal(0.3, 0.6, size=(3, 3, 2))

@@ -19,7 +19,7 @@ PAGES = [
 ]
 LAYERS = [
     {"kernels"},
-    {"_compat", "annotations", "blas", "errors", "figures", "progress"},
+    {"_compat", "annotations", "blas", "errors", "figures", "interrupts", "progress"},
     {"executors", "optimize"},
     {"simulators"},
     {"graph"},

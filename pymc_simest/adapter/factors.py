@@ -6,7 +6,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_simest._compat import observed_variables
+from pymc_simest._compat import as_plain_tensor, observed_variables
 from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV, given_to
 from pymc_simest.graph.simulations import is_simulation
 from pymc_simest.graph.values import random_inputs
@@ -30,10 +30,18 @@ def has_simulated_parameter(rv: TensorVariable) -> bool:
     return any(x.owner and is_simulation(x.owner) for x in upstream)
 
 
+def log_terms(
+    model: pm.Model, factors: Sequence[TensorVariable] | None = None, jacobian: bool = True
+) -> list[TensorVariable]:
+    """Return the log-densities of some factors, or of all, as plain tensors that are not summed."""
+    chosen = None if factors is None else list(factors)
+    return [as_plain_tensor(x) for x in model.logp(chosen, jacobian=jacobian, sum=False)]
+
+
 def log_densities(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
     """Map each variable and Potential to its terms, in the value variables, Jacobians included."""
     factors = model.basic_RVs + model.potentials
-    return dict(zip(factors, model.logp(factors, sum=False), strict=True))
+    return dict(zip(factors, log_terms(model, factors), strict=True))
 
 
 def under_simulator(model: pm.Model, rv: TensorVariable, simulator: Simulator) -> TensorVariable:

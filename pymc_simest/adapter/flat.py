@@ -270,6 +270,19 @@ class FlatModel:
             self._evaluators[key] = make([self.theta], graphs)
         return self._evaluators[key]
 
+    def as_initvals(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the free variables by name, on their natural scale, as ``pm.sample`` takes them.
+
+        It cannot take every transformed one, such as a zero-sum vector. A transformed variable from
+        ``pymc.dims`` it cannot take at all, so that one is left out.
+        """
+        transforms = self.model.rvs_to_transforms
+        variables = [
+            x for x in self.model.free_RVs if isinstance(x, TensorVariable) or not transforms[x]
+        ]
+        values = self.evaluator(variables, quick=True)(theta)
+        return {rv.name: np.array(x, rv.dtype) for rv, x in zip(variables, values, strict=True)}
+
     def natural(self, theta: np.ndarray) -> np.ndarray:
         """Return the free variables on their natural scale, as one vector."""
         return joined(self.evaluator(self.model.free_RVs, quick=True))(theta)

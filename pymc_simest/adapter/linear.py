@@ -90,17 +90,18 @@ class LinearMap:
                 places.append((j, k))
         self.values = np.reshape(rows, (len(rows), self.offset.shape[1]))
         self.target, self.feature = np.array(places, np.int64).reshape(-1, 2).T.copy()
+        self.rows = self.values, self.target, self.feature
 
     def mean(self, features: np.ndarray) -> np.ndarray:
         """Return the mean at these features."""
         out = self.offset.copy()
-        linear_index.push(self.values, self.target, self.feature, features, out)
+        linear_index.push(*self.rows, features, out)
         return out
 
     def pull(self, by_mean: np.ndarray) -> np.ndarray:
         """Turn a gradient in the mean into one in the features."""
         out = np.zeros(self.size)
-        linear_index.pull(self.values, self.target, self.feature, by_mean, out)
+        linear_index.pull(*self.rows, by_mean, out)
         return out
 
     @cached_property

@@ -7,23 +7,30 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
 
 from pymc_simest.adapter.centring import Centring
+from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.annotations import Values
+from pymc_simest.errors import FitError
 from pymc_simest.optimize.search import Maximum, maximise
 
 # Beyond this many parameters a dense matrix costs more than it saves.
 MOST_DENSE = 500
+NO_GRADIENT = "the density has no gradient"
+_PROBES = 12
 
 
 class Posterior:
     """A model's log-posterior on the unconstrained scale, as an ``objective`` to climb."""
 
     def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable] | None) -> None:
-        terms = pt.concatenate([x.ravel() for x in log_densities or flat.model.logp(sum=False)])
+        terms = pt.concatenate([x.ravel() for x in log_densities or log_terms(flat.model)])
         self.objective, self.centring = LogDensity(flat, [terms]), Centring.of(flat, terms)
 
     def climb(self, start: np.ndarray, max_iterations: int, progressbar: bool) -> Maximum:
@@ -50,6 +57,43 @@ def find_mode(
     flat = FlatModel(model, start)
     if len(flat.start) > MOST_DENSE:
         return f"the model has over {MOST_DENSE} parameters"
-    posterior = Posterior(flat, log_densities)
-    objective, mode = posterior.objective, posterior.climb(flat.start, 1000, progressbar)
-    return (objective, mode) if is_isolated(mode) else "the posterior has no isolated mode"
+    terms = log_densities or log_terms(model)
+    if any(isinstance(v.type, RandomType) for v in ancestors(terms)):
+        return "the density is random"
+    try:
+        posterior = Posterior(flat, terms)
+    except (NotImplementedError, NullTypeGradError):
+        return NO_GRADIENT
+    try:
+        # Such a hierarchy seldom has a mode, and a search would go far down its funnel.
+        mode = posterior.climb(flat.start, 40 if _is_centred_hierarchy(flat) else 1000, progressbar)
+    except FitError:  # a sampler's own jittered starts may yet do
+        return "the density is not finite at the start"
+    return (
+        (posterior.objective, mode) if is_isolated(mode) else "the posterior has no isolated mode"
+    )
+
+
+def distance_of_bulk(objective: LogDensity, mode: Maximum) -> float:
+    """Return about how far the posterior's mean is from its mode, in the mode's own sds.
+
+    That is the length of the mean gradient under the normal approximation. Mirrored pairs of points
+    cancel its linear part, and products of different pairs cancel their noise.
+    """
+    assert mode.curvature is not None
+    root, rng = mode.curvature.root, np.random.default_rng(0)
+    moves = rng.standard_normal((_PROBES, len(root))) @ root.T
+    with np.errstate(all="ignore"):
+        ends = [[objective(mode.theta + k * x, mode.theta)[1] for k in (1, -1)] for x in moves]
+        means = np.mean(ends, axis=1) @ root
+        products = np.nan_to_num(means @ means.T, nan=np.inf)[np.triu_indices(_PROBES, 1)]
+    return float(np.sqrt(max(np.median(products), 0)))
+
+
+def _is_centred_hierarchy(flat: FlatModel) -> bool:
+    """Say whether many parameters have a prior that depends on others."""
+    free = flat.model.free_RVs
+    return any(
+        (flat.owners == rv.name).sum() >= 20 and set(free) & set(ancestors(rv.owner.inputs))
+        for rv in free
+    )

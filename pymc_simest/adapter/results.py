@@ -157,10 +157,21 @@ class Estimates(ABC):
 
 
 AnyResult = Estimates | Trace | Mapping[str, ArrayLike]
-"""A ``Fit``, an ``ImportanceSample``, what ``pm.sample`` returns, or values by name."""
+"""A ``Fit``, an ``ImportanceSample``, any slice of a posterior, prior draws, or values by name."""
+
+
+def _along_chain_and_draw(values: xr.Dataset) -> xr.Dataset:
+    """Lay out any slice of a posterior as a whole one is, such as one chain or ``az.extract``'s."""
+    if "sample" in values.dims:
+        values = values.drop_vars(["sample", "chain", "draw"], errors="ignore")
+        values = values.rename_dims(sample="draw")
+    if {"chain", "draw"} & set(values.dims):
+        return values.expand_dims([x for x in ("chain", "draw") if x not in values.dims])
+    return values
 
 
 def _stamped(kind: Literal["posterior", "values"], values: xr.Dataset) -> Result:
+    values = _along_chain_and_draw(values)
     identity = int(values.attrs[IDENTITY]) if IDENTITY in values.attrs else None
     return Result(kind, values, identity=identity, digest=values.attrs.get(DIGEST))
 
@@ -171,7 +182,7 @@ def as_result(result: object, model: pm.Model | None = None, argument: str = "re
         found = result
     elif isinstance(result, Estimates):
         found = result._as_result()
-    elif (posterior := group_of(result, "posterior")) is not None:
+    elif (posterior := group_of(result, "posterior") or group_of(result, "prior")) is not None:
         data = group_of(result, "constant_data") or xr.Dataset()
         found = replace(_stamped("posterior", posterior), data=data)
         if IDENTITY in data:
@@ -180,6 +191,8 @@ def as_result(result: object, model: pm.Model | None = None, argument: str = "re
         found = _stamped(
             "values", result.to_dataset() if isinstance(result, xr.DataTree) else result
         )
+    elif isinstance(result, xr.DataArray) and result.name is not None:  # as of one variable
+        found = _stamped("values", result.to_dataset().assign_attrs(result.attrs))
     elif isinstance(result, Mapping):
         found = Result("values", result)
     else:

@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable, dmatrix
 
-from pymc_simest._compat import PullbackOp, quiet_object_mode
+from pymc_simest._compat import PullbackOp, quiet_object_mode, register_funcify_and_cache_key
 
 Function = Callable[[np.ndarray], np.ndarray]
 _LONGEST_BOUNDED_MOVE = 2.0

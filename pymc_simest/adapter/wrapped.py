@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import observed_variables
 from pymc_simest.adapter.evaluation import AtPoints
+from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.results import Result
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.distributions.protocol import SimulatedRV
@@ -26,7 +27,7 @@ def wrapped_terms(model: pm.Model) -> dict[str, TensorVariable]:
     """Return by name the log-densities that hold such simulations, in the model's variables."""
     observed = [rv for rv in observed_variables(model) if not isinstance(rv.owner.op, SimulatedRV)]
     factors = observed + model.potentials
-    terms = zip(factors, model.logp(factors, sum=False) if factors else [], strict=True)
+    terms = zip(factors, log_terms(model, factors) if factors else [], strict=True)
     found = {factor.name: term for factor, term in terms if simulations(term)}
     natural = {}
     for rv in model.free_RVs if found else ():

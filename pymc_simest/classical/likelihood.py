@@ -15,7 +15,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy.special import logsumexp
 
 from pymc_simest.adapter.centring import Centring
-from pymc_simest.adapter.factors import has_simulated_parameter, under_simulator
+from pymc_simest.adapter.factors import has_simulated_parameter, log_terms, under_simulator
 from pymc_simest.adapter.flat import FlatModel, joined
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
@@ -63,9 +63,7 @@ class Likelihood:
         adjust: Callable[[Simulator], Simulator] = lambda simulator: simulator,
     ) -> None:
         self.flat, self.factors, self.strength, model = flat, factors, 0.0, flat.model
-        stated = dict(
-            zip(factors, model.logp(list(factors), jacobian=False, sum=False), strict=True)
-        )
+        stated = dict(zip(factors, log_terms(model, factors, jacobian=False), strict=True))
         if any(isinstance(v.type, RandomType) for v in ancestors(stated.values())):
             raise FitError(
                 "The likelihood is random, as with a Minibatch. Fit all the data at once."

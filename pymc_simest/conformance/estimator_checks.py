@@ -104,7 +104,9 @@ def gibbs_step(subject: Subject) -> type[Augmentation]:
     found = subject.op.latent_data(subject.model.rvs_to_values[subject.rv], given_to(subject.rv))
     if isinstance(found, str):
         raise DoesNotApply(found)
-    return Augmentation.by_kind[type(found)]
+    if (step := Augmentation.serving(found)) is None:
+        raise DoesNotApply(f"no step serves {type(found).__name__}")
+    return step
 
 
 def pseudo_marginal_step(subject: Subject) -> PseudoMarginal:

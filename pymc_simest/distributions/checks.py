@@ -302,6 +302,21 @@ def difference(cov: TensorLike, base: int = 0) -> TensorLike:
     return cov - cov[..., one, :] - cov[..., :, one] + cov[..., one, one]
 
 
+def refuse_factor(argument: str, matrix: TensorVariable) -> None:
+    """Require that a matrix made from parameters be symmetric.
+
+    A Cholesky factor is the identity at its support point, so it is examined beside that.
+    """
+    if is_data(matrix) or (value := typical_value(matrix, off_centre=True)) is None:
+        return
+    gaps = np.abs(value - value.swapaxes(-1, -2)) if np.isfinite(value).all() else 0
+    if np.max(gaps) > 1e-4 * np.abs(value).max():
+        raise ValueError(
+            f"{argument} is not symmetric. If it is a Cholesky factor L, as pm.LKJCorr gives in "
+            "PyMC 6 and pm.LKJCholeskyCov gives first, pass L @ L.T."
+        )
+
+
 def check_cov(cov: np.ndarray) -> None:
     """Require a finite symmetric matrix that is positive definite once differenced."""
     check_symmetric(cov)

@@ -79,6 +79,9 @@ class Outcome(Distribution):
         given = shapes.convert(cls.rv_type.parameters, cls.rv_type.fill_in(arguments))
         if (key := cls.rv_type.presence()) and is_data(present := given.as_dict()[key]):
             checks.check_present(key, np.asarray(typical_value(present)))
+        for name, tensor in given.as_dict().items():
+            if cls.rv_type.parameters[name].symmetric:
+                checks.refuse_factor(name, tensor)
         return cls.rv_type.prepare(given)
 
     @classmethod

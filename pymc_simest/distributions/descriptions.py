@@ -60,9 +60,20 @@ class TruncatedNormals(LatentData):
     """A probit's latent variables; ``scales`` is their (d, d) covariance.
 
     ``outcome`` is 1 for a variable above its bound, -1 below it, and 0 if it has none. With d
-    columns the bound is zero. With d + 1, the first is a base of utility zero, and the bound is
-    the best rival that has one itself.
+    columns the bound is zero. With d + T there are T choices. Each starts with a base of utility
+    zero, and the bound is the best rival in that choice which has one itself.
     """
+
+
+@dataclass(frozen=True)
+class OrderedNormals(TruncatedNormals):
+    """The latent variables of ordinal outcomes. ``outcome`` has the codes, and -1 in absent cells.
+
+    ``scales`` is the covariance ``cov``, with each outcome's ``cutpoints`` beside it.
+    """
+
+    cov: TensorVariable
+    cutpoints: TensorVariable
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ class Parameter:
         cells that were observed; one that ends in ``"alternative"`` marks those on offer.
     by_cell : bool
         Whether it is made from covariates. Those must be finite, except where a mask is false.
+    symmetric : bool
+        Whether it is a covariance or a correlation matrix, so that a Cholesky factor is refused.
     hint : str
         The remedy that an error about its shape gives.
     """
@@ -38,6 +40,7 @@ class Parameter:
     _: KW_ONLY
     role: Literal["parameter", "data", "mask"] = "parameter"
     by_cell: bool = False
+    symmetric: bool = False
     hint: str = ""
 
     def __post_init__(self) -> None:

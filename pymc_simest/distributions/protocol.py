@@ -7,14 +7,14 @@ from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_simest._compat import logprob_dispatch, support_point_dispatch
 from pymc_simest.distributions import checks, shapes
 from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.descriptions import (
@@ -111,6 +111,11 @@ class OutcomeRV(SymbolicRandomVariable):
         self.settings = dict(settings or {})
         self.origin = origin
         super().__init__(*args, **kwargs)
+
+    @property
+    def title(self) -> str:
+        """The distribution's name."""
+        return self._print_name[0]
 
     def _distinction(self) -> tuple[object, ...]:
         """Return what tells two Ops apart although they draw alike."""
@@ -337,7 +342,7 @@ class OutcomeRV(SymbolicRandomVariable):
             given = Parameters(inputs[_FIRST_PARAMETER:], self.parameters)
             logp = self._guarded_logp(value, given.replace(**dict(changed)))
         else:
-            logp = _logprob(self, [value], *inputs)
+            logp = logprob_dispatch(self, [value], *inputs)
         return substituted([logp], {new: old for old, new in stand_ins.items()})[0]
 
     # What estimators and reports ask.
@@ -372,7 +377,7 @@ class OutcomeRV(SymbolicRandomVariable):
 
     def latent_data(self, observed: TensorVariable, given: Given) -> LatentData | str:
         """Return the data that a Gibbs step would add, or the reason why there are none."""
-        return f"it is a {self._print_name[0]}"
+        return f"it is a {self.title}"
 
     def covariance(self, given: Given) -> Covariance | None:
         """Return the covariance among the parameters, which a fit must keep from being singular."""
@@ -389,7 +394,7 @@ class OutcomeRV(SymbolicRandomVariable):
         return []
 
 
-@_logprob.register(OutcomeRV)
+@logprob_dispatch.register(OutcomeRV)
 def _declared_logp(
     op: OutcomeRV,
     values: Sequence[TensorVariable],
@@ -401,7 +406,7 @@ def _declared_logp(
     return op._guarded_logp(values[0], Parameters(given, op.parameters))
 
 
-@_support_point.register(OutcomeRV)
+@support_point_dispatch.register(OutcomeRV)
 def _declared_support(
     op: OutcomeRV, rv: TensorVariable, rng: Variable, size: TensorVariable, *tensors: TensorVariable
 ) -> TensorVariable:

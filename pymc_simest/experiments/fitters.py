@@ -35,6 +35,7 @@ from pymc_simest.experiments.replications import Record, with_own_data
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.graph.values import containers, current_shape, substituted
 from pymc_simest.importance.result import ImportanceSample
+from pymc_simest.interrupts import insisting_on_interrupts
 from pymc_simest.reporting.compare import posterior_table
 from pymc_simest.steps.nuts import guided_nuts
 from pymc_simest.steps.routes import sample
@@ -137,9 +138,9 @@ class _Chains:
                 raise FitError(
                     "The posterior has no isolated mode. Pass a function that calls pm.sample."
                 )
-            step, starts = guided_nuts(
-                self.posterior.objective, mode, rng, chains, tune, **self.nuts
-            )
+            objective = self.posterior.objective
+            step, thetas = guided_nuts(objective, mode, rng, chains, tune, **self.nuts)
+            starts = [flat.to_point(theta) for theta in thetas]
         values = np.empty((chains, draws, len(self.natural(flat.start))))
         fresh = step.sampling_state
         for chain, (point, own) in enumerate(zip(starts, rng.spawn(chains), strict=True)):
@@ -207,14 +208,19 @@ class Fitter:
         self.containers, self.classical = ready[model], None
         self.names = [v.name for v in (*model.free_RVs, *model.deterministics)]
         kind = _CLASSES.get(function, function if function in _CLASSES.values() else None)
-        by_nuts = function is sample and options.get("route", "nuts") == "nuts"
+        by_nuts = (
+            function is sample
+            and options.get("route", "nuts") == "nuts"
+            and not {"nuts_sampler", "init", "backend"} & set(options)
+        )
         if kind is not None:
             self.classical = kind(model, **options | {"progressbar": False})
             self.classical.brief = brief and self.classical.tolerance is None
             self.run = self.classical.refit
         elif by_nuts or (function is pm.sample and "step" in options):
             ignored = "progressbar", "cores", "random_seed", "route"
-            self.run = _Chains(model, **{k: x for k, x in options.items() if k not in ignored})
+            given = {k: x for k, x in options.items() if k not in ignored and x is not None}
+            self.run = _Chains(model, **given)
         else:
             known = inspect.signature(function).parameters
             quiet = {k: x for k, x in {"progressbar": False, "cores": 1}.items() if k in known}
@@ -246,7 +252,8 @@ class Fitter:
         """Return the result or None, its record, and the reason if it failed."""
         began = time.perf_counter()
         try:
-            result = self.run(seed)
+            with insisting_on_interrupts():  # a posterior that was cut short is no result
+                result = self.run(seed)
         except Exception as error:  # one odd data set must not end the experiment
             return (
                 None,

@@ -24,6 +24,7 @@ from pymc_simest.errors import FitWarning
 from pymc_simest.executors import check_executor, run_tasks
 from pymc_simest.experiments.checkpoint import Checkpoint
 from pymc_simest.graph.values import containers, is_data, typical_value
+from pymc_simest.interrupts import insisting_on_interrupts
 from pymc_simest.progress import count_progress
 from pymc_simest.simulators.toolbox import require_count
 
@@ -86,6 +87,7 @@ class _Experiment:
             _ONE_AT_A_TIME,
             pytensor.config.change_flags(**self.flags),
             one_blas_thread(),
+            insisting_on_interrupts(),
             warnings.catch_warnings(action="ignore"),  # trouble goes into the record
         ):
             level = log.level

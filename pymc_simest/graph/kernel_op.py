@@ -1,5 +1,6 @@
 """What every Op around a kernel shares: its named arguments, its draws, and calling it."""
 
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
@@ -7,16 +8,17 @@ from typing import ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from numba.extending import overload
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedGrad, DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.graph.rewriting.basic import GraphRewriter, node_rewriter
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from pymc_simest._compat import PullbackOp
+from pymc_simest._compat import PullbackOp, numba_njit, register_funcify_and_cache_key
 from pymc_simest.graph.draws import DrawPlan
+from pymc_simest.interrupts import interruptible
 from pymc_simest.kernels.threads import MOST_AXES, source_digest
 from pymc_simest.simulators.settings import Simulator
 
@@ -102,7 +104,9 @@ class KernelOp(PullbackOp):
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         # Read-only and strided arrays would each compile another version of the launcher.
         arrays = (x if x.flags.carray else np.array(x, order="C") for x in inputs)
-        for cell, result in zip(outputs, self.kernel()(*arrays, self.flag), strict=False):
+        for cell, result in zip(
+            outputs, interruptible(self.kernel())(*arrays, self.flag), strict=False
+        ):
             cell[0] = result
 
 
@@ -174,6 +178,16 @@ def skip_unused_gradient(fgraph: FunctionGraph, node: Apply) -> dict[Variable, V
     if not node.op.gradient or any(fgraph.clients[out] for out in node.outputs[1:]):
         return None
     return {node.outputs[0]: type(node.op)(node.op.plan, gradient=False)(*node.inputs)[0]}
+
+
+class _LoadJaxRules(GraphRewriter):
+    """Registers the Ops with JAX when a graph is made for it, so that no one else imports JAX."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        importlib.import_module("pymc_simest.graph.jax_rules")
+
+
+optdb.register("pymc_simest_jax_rules", _LoadJaxRules(), "jax", position=100)
 
 
 def _packed(arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:

@@ -21,6 +21,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
+from pymc_simest._compat import check_runtime_broadcast
 from pymc_simest.graph.values import substituted
 
 # Without C, PyTensor would call Python once for each element of these.
@@ -49,7 +50,7 @@ class _OnArrays(Op):
         return Apply(self, list(inputs), [self.elemwise(*inputs).type()])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
-        Elemwise._check_runtime_broadcast(node, inputs)
+        check_runtime_broadcast(node, inputs)
         function, dtype = _ON_ARRAYS[type(self.elemwise.scalar_op)], node.outputs[0].dtype
         with np.errstate(all="ignore"):
             first = inputs[0] if len(inputs) == 1 else inputs[0].astype(dtype, copy=False)

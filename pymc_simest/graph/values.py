@@ -6,7 +6,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.abstract import MeasurableOp, ValuedRV
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
@@ -18,8 +18,10 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.type import TensorType
 
+from pymc_simest._compat import default_transform
 
-class _Held(UnaryScalarOp):
+
+class Held(UnaryScalarOp):
     """Stops a gradient. PyMC strips PyTensor's ``disconnected_grad`` before it differentiates."""
 
     nfunc_spec = ("positive", 1, 1)
@@ -47,7 +49,7 @@ class _Held(UnaryScalarOp):
         return (1,)
 
 
-held = Elemwise(_Held())
+held = Elemwise(Held())
 
 
 def is_random(variable: Variable) -> bool:
@@ -121,18 +123,41 @@ def random_inputs(variables: Sequence[Variable]) -> list[Variable]:
     return list(dict.fromkeys(filter(is_random, met)))
 
 
-def _at_support(variable: TensorVariable, keep: Variable | None = None) -> TensorVariable:
+def _off_centre(rv: TensorVariable) -> TensorVariable:
+    """Return a valid value near the support point, but without its zeros and its symmetry."""
+    centre, transform = support_point(rv), default_transform(rv.owner.op, rv)
+    if not (isinstance(rv, TensorVariable) and rv.dtype.startswith("float")):
+        return centre
+    free = transform.forward(centre, *rv.owner.inputs) if transform else centre
+    # The sum of the indices keeps a symmetric matrix so.
+    turns = sum(
+        pt.shape_padright(pt.arange(free.shape[k]), free.ndim - 1 - k) for k in range(free.ndim)
+    )
+    free = (free + 0.1 * pt.cos(1.0 + turns)).astype(free.dtype)
+    return (transform.backward(free, *rv.owner.inputs) if transform else free).astype(rv.dtype)
+
+
+def _at_points(
+    variable: TensorVariable,
+    point: Callable[[TensorVariable], TensorVariable],
+    keep: Variable | None = None,
+) -> TensorVariable:
     # A support point may mention its own variable, for the shape; `keep` ends that recursion.
     def replaced(v: Variable) -> bool:
         return is_random(v) and v is not keep
 
     random = filter(replaced, _upstream(variable, replaced))
-    points = {v: v.type.filter_variable(_at_support(support_point(v), v)) for v in random}
+    points = {v: v.type.filter_variable(_at_points(point(v), point, v)) for v in random}
     return clone_replace(variable.copy(), points)
 
 
-def typical_value(variable: TensorVariable) -> np.ndarray | None:
-    """Evaluate a variable with each random variable at its support point.
+def _without_values(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Drop the marks that PyMC puts on random variables while it derives a log-density."""
+    return inputs[:1] if isinstance(node.op, ValuedRV) else None
+
+
+def typical_value(variable: TensorVariable, off_centre: bool = False) -> np.ndarray | None:
+    """Evaluate a variable with each random variable at its support point, or ``off_centre``.
 
     Return None if it has symbolic inputs, or a random variable without a support point.
     """
@@ -143,7 +168,8 @@ def typical_value(variable: TensorVariable) -> np.ndarray | None:
     if not all(v.owner or _is_stored(v) for v in ancestors([variable])):
         return None
     try:
-        graph = _at_support(variable)
+        [variable] = substituted([variable], {}, _without_values)
+        graph = _at_points(variable, _off_centre if off_centre else support_point)
         function = pytensor.function([], graph, mode=Mode("py", None), accept_inplace=True)
         with np.errstate(all="ignore"):
             return np.asarray(function())

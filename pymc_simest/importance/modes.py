@@ -11,10 +11,13 @@ from scipy import special
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.mode import Posterior, is_isolated
 from pymc_simest.errors import FitError
+from pymc_simest.importance.mirrors import Mirrors
 from pymc_simest.importance.mixture import Mixture, cholesky
+from pymc_simest.optimize.search import Maximum
 
 _NEGLIGIBLE = 9.0  # below the largest mode's log mass
 _RANDOM_ITERATIONS = 150
+_RUNAWAY = 8.0  # on a transformed scale, such as that of a logarithm
 
 
 def _random_starts(flat: FlatModel, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -50,25 +53,43 @@ def at_modes(
             ends.append(posterior.climb(start, _RANDOM_ITERATIONS, progressbar))
         except (FitError, np.linalg.LinAlgError):
             continue
+    peaks = []
+    for end in (x for x in ends if is_isolated(x)):
+        assert end.curvature is not None
+        mass = posterior.objective(end.theta, end.theta)[0]
+        cov = end.curvature.root @ end.curvature.root.T
+        peaks.append((mass + np.log(np.diag(cholesky(cov))).sum(), end.theta, cov))
+    peaks.sort(key=lambda x: -x[0])
+    mirrors = Mirrors(flat)
     modes: list[tuple[float, np.ndarray, np.ndarray]] = []
-    for end in ends:
-        if not (is_isolated(end) and end.curvature):
-            continue
-        root = cholesky(end.curvature.root @ end.curvature.root.T)
-        if all(np.linalg.norm(np.linalg.solve(root, end.theta - x[1])) > 1 for x in modes):
-            mass = posterior.objective(end.theta, end.theta)[0] + np.log(np.diag(root)).sum()
-            modes.append((mass, end.theta, root))
+    for mass, theta, cov in peaks:
+        signs = mirrors.signs(theta, peaks[0][1])
+        theta, root = signs * theta, cholesky(cov * np.outer(signs, signs))
+        if all(np.linalg.norm(np.linalg.solve(root, theta - x[1])) > 1 for x in modes):
+            modes.append((mass, theta, root))
     if not modes:  # a kink, or a peak on the edge of the support
         end = max(
             ends, key=lambda x: np.nan_to_num(posterior.objective(x.theta, x.theta)[0], nan=-np.inf)
         )
+        _refuse_unbounded(flat, end)
         return _guess(end.theta, np.where(end.steps > 0, 1e3 * end.steps, 1), df)
-    modes.sort(key=lambda x: -x[0])
     masses, centres, roots = map(
         np.array, zip(*(x for x in modes if x[0] > modes[0][0] - _NEGLIGIBLE), strict=True)
     )
     shares = special.softmax(masses) + 0.1
     return Mixture(shares / shares.sum(), centres, roots, df)
+
+
+def _refuse_unbounded(flat: FlatModel, end: Maximum) -> None:
+    """Name the variables that a search has taken to the end of their range, without a peak."""
+    if not (runaway := flat.transformed & (np.abs(end.theta - flat.start) > _RUNAWAY)).any():
+        return
+    names = flat.describe(flat.labels(runaway))
+    raise FitError(
+        f"The posterior density has no mode: it rises towards an end of the range of {names}. "
+        "A centred hierarchy does that as its sd falls to 0. Write it non-centred, as mean + sd * "
+        "z with z standard normal; or use ps.sample."
+    )
 
 
 def _guess(theta: np.ndarray, scales: np.ndarray, df: float) -> Mixture:

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
@@ -16,11 +15,17 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_simest._compat import PullbackOp
+from pymc_simest._compat import (
+    PullbackOp,
+    as_plain_tensor,
+    default_transform,
+)
+from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.flat import FlatModel, axes_of
 from pymc_simest.adapter.labels import as_dataset, reported_variables
 from pymc_simest.errors import FitError
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
+from pymc_simest.importance.mirrors import Mirrors
 
 _CELLS = 2**18  # draws times terms in one call
 _PRIOR_DRAWS = 10_000
@@ -66,8 +71,8 @@ class Target:
         inside = region if isinstance(region, TensorVariable) else pt.as_tensor(np.array(True))
         if inside.dtype != "bool":
             raise TypeError("region must be true or false, as (a > 0) & (a < b) is.")
-        self._graphs = [inside.all(), *(x.copy() for x in variables.values())]
-        terms = pt.concatenate([x.ravel() for x in model.logp(sum=False)])
+        self._graphs = [inside.all(), *(as_plain_tensor(x).copy() for x in variables.values())]
+        terms = pt.concatenate([x.ravel() for x in log_terms(model)])
         terms, inside, *values = flat.in_theta([terms, *model.replace_rvs_by_values(self._graphs)])
         if any(isinstance(v.type, RandomType) for v in ancestors([terms, inside, *values])):
             raise FitError(
@@ -78,7 +83,7 @@ class Target:
         self._outputs = [terms.sum(), inside, row]
         self._one = flat.compile([flat.theta], self._outputs)
         self._sizes = compile_to_numpy([flat.theta], [terms.size, *(x.shape for x in values)])
-        self._names = list(variables)
+        self._names, self._mirrors = list(variables), Mirrors(flat)
 
     def prepare(self, theta: np.ndarray) -> None:
         """Learn the shapes at a point with some density."""
@@ -129,6 +134,7 @@ class Target:
             inside, values = self._complete(inside, values)
         # An angle's density repeats along the unconstrained scale, and must count once.
         inside = inside & (np.abs(thetas - self._centre)[:, self._angles] <= np.pi).all(axis=1)
+        logp = logp + self._mirrors.log_copies(thetas, self._centre)
         return np.where(inside, logp, -np.inf), values
 
     def _unnormalised(self) -> str | None:
@@ -138,7 +144,7 @@ class Target:
             parts = ancestors([rv], blockers=[x for x in model.free_RVs if x is not rv])
             if any(x.owner and isinstance(x.owner.op, _UNNORMALISED) for x in parts):
                 return f"the prior of {rv.name!r} is improper, or PyMC leaves out its constant"
-            own, usual = model.rvs_to_transforms[rv], _default_transform(rv.owner.op, rv)
+            own, usual = model.rvs_to_transforms[rv], default_transform(rv.owner.op, rv)
             if own is not None and getattr(own, "name", "") != getattr(usual, "name", None):
                 return f"the transform of {rv.name!r} may restrict its prior"
         return None

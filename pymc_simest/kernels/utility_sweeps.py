@@ -17,15 +17,26 @@ _BLOCK = 256
 
 
 @routine
-def _with_base(full: np.ndarray, precision: np.ndarray, base: int) -> None:
-    """Fill in the precision of all utilities, which is flat along their common level."""
-    for j in range(len(precision)):
-        for k in range(len(precision)):
-            full[j + base, k + base] = precision[j, k]
-            if base:
-                full[0, k + 1] -= precision[j, k]
-                full[j + 1, 0] -= precision[j, k]
-                full[0, 0] += precision[j, k]
+def _row(j: int, width: int) -> int:
+    """Return a utility's row among the differences from each choice's base; -1 for a base."""
+    if not width:
+        return j
+    return j - j // width - 1 if j % width else -1
+
+
+@routine
+def _with_bases(full: np.ndarray, precision: np.ndarray, width: int) -> None:
+    """Fill in the precision of all utilities, which is flat along each choice's common level."""
+    for j in range(len(full)):
+        for k in range(len(full)):
+            if min(_row(j, width), _row(k, width)) < 0:
+                continue
+            entry = precision[_row(j, width), _row(k, width)]
+            full[j, k] = entry
+            if width:
+                full[j - j % width, k] -= entry
+                full[j, k - k % width] -= entry
+                full[j - j % width, k - k % width] += entry
 
 
 @cached
@@ -35,34 +46,37 @@ def sweep(
     """Draw each row of ``residual`` (d, N) in turn, given the others; the latents add ``mean``.
 
     ``side`` is 1 where a latent variable is above its bound, -1 below it, and 0 where it is free.
-    With d rows, the bound is 0. With d + 1 rows, the latents are utilities less that of a base
-    alternative in row 0, and the bound is the best rival that is not free. The base is drawn
-    too, which moves all differences together: strong correlations would otherwise pin each one.
+    With d rows, the bound is 0. With d + T rows there are T choices, each with its base alternative
+    first. The latents are then utilities less the base's, and the bound is the best rival that is
+    not free. The base is drawn too, which moves all of a choice's differences together: strong
+    correlations would otherwise pin each one.
     """
     (d, n_units), size = residual.shape, len(side)
-    base = size - d
+    width = size // (size - d) if size > d else 0
     full, spare = np.zeros((size, size)), np.zeros((8, _BLOCK))
     error, rival = np.zeros((size, _BLOCK)), np.zeros((size, _BLOCK))
     centre, bound, limit, z, zero = spare[0], spare[1], spare[2], spare[3], spare[4]
     again = np.zeros(_BLOCK, np.uint64)
-    _with_base(full, precision, base)
+    _with_bases(full, precision, width)
     for first in range(0, n_units, _BLOCK):
         count = min(_BLOCK, n_units - first)
         for j in range(size):
-            r, m = (
-                (zero, zero) if j < base else (residual[j - base, first:], mean[j - base, first:])
-            )
+            row = _row(j, width)
+            r, m = (zero, zero) if row < 0 else (residual[row, first:], mean[row, first:])
             s, e, v = side[j, first:], error[j], rival[j]
             for n in range(count):
                 e[n], v[n] = r[n], select(s[n] == 0.0, -math.inf, r[n] + m[n])
-        for j in range(base if d == 1 else 0, size):
+        for j in range(size):
+            row = _row(j, width)
+            if row < 0 and width == 2:  # the base of two adds nothing
+                continue
             root, s, e, v = math.sqrt(full[j, j]), side[j, first:], error[j], rival[j]
-            sd, m = 1.0 / root, zero if j < base else mean[j - base, first:]
+            sd, m = 1.0 / root, zero if row < 0 else mean[row, first:]
             for n in range(count):
-                centre[n], bound[n] = 0.0, -math.inf if base else 0.0
+                centre[n], bound[n] = 0.0, -math.inf if width else 0.0
             for k in range(size):
                 slope, other, value = -full[j, k] / full[j, j], error[k], rival[k]
-                if k != j and base:
+                if k != j and width and k // width == j // width:
                     for n in range(count):
                         centre[n] += slope * other[n]
                         bound[n] = select(value[n] > bound[n], value[n], bound[n])
@@ -77,10 +91,13 @@ def sweep(
             for n in range(count):
                 new = centre[n] + z[n] * select(s[n] > 0.0, -sd, sd)
                 e[n], v[n] = new, select(s[n] == 0.0, -math.inf, new + m[n])
-        for j in range(d):
-            r, e = residual[j, first:], error[j + base]
-            for n in range(count):
-                r[n] = e[n] - base * error[0, n]
+        for j in range(size):
+            row = _row(j, width)
+            if row >= 0:
+                level = error[j - j % width] if width else zero
+                r, e = residual[row, first:], error[j]
+                for n in range(count):
+                    r[n] = e[n] - level[n]
 
 
 @cached

@@ -7,6 +7,7 @@ from numbers import Real
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -26,7 +27,7 @@ from pymc_simest.frames.reader import constant_in
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.graph.draws import replicate_seed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
-from pymc_simest.graph.values import current_shape, substituted
+from pymc_simest.graph.values import current_shape, substituted, typical_value
 from pymc_simest.optimize.differences import derivative
 from pymc_simest.reporting.outcomes import Outcomes
 from pymc_simest.simulators.toolbox import require_count
@@ -96,7 +97,12 @@ class Predictor:
         self.design, self.rows = (
             (design, design.rows) if data is None else scenarios.read_scenario(design, data)
         )
-        self.model = model if self.design is design else _extended(model, build_model(self.design))
+        frozen = data is not None and isinstance(model["observed"], Constant)  # so are its shapes
+        self.model = (
+            model
+            if self.design is design and not frozen
+            else _extended(model, build_model(self.design))
+        )
         rv = self.model[design.name]
         self.op, self._given = rv.owner.op, given_to(rv)
         upstream = set(ancestors(self._given, blockers=self.model.free_RVs))
@@ -195,7 +201,7 @@ class Predictor:
 
 
 def _holds(container: TensorVariable, stored: np.ndarray) -> bool:
-    return np.array_equal(container.get_value(borrow=True), stored.astype(container.dtype))
+    return np.array_equal(np.asarray(typical_value(container)), stored.astype(container.dtype))
 
 
 def _extended(fitted: pm.Model, extended: pm.Model) -> pm.Model:

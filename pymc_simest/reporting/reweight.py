@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from pymc_simest._compat import Trace, group_of, pareto_smoothed
+from pymc_simest._compat import Trace, group_of, has_statistic, pareto_smoothed
 from pymc_simest.adapter.evaluation import AtPoints
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import check_data, element_labels
@@ -21,6 +21,7 @@ from pymc_simest.graph.simulations import simulations, with_plans
 from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.toolbox import require_count
 
+_FEWEST_SMOOTHED = 30  # samples; fewer have no tail to fit
 _MOST_SHIFT = 0.1  # posterior standard deviations
 
 
@@ -33,7 +34,8 @@ class PosteriorShift:
     mean, sd, shift : xarray.Dataset
         The reweighted means and sds, and how far the means moved.
     k_hat : float
-        The Pareto index of the weights. Over 0.7 they are unreliable; NaN if all are equal.
+        The Pareto index of the weights. Over 0.7 they are unreliable; NaN if all are equal, or
+        if there are under 30.
     effective_samples, n_samples : float, int
         What the weighted samples are worth, and their number.
     """
@@ -121,16 +123,18 @@ def simulation_error(
         raise ValueError("The model has no observed variable with a simulated likelihood.")
     check_data(model)
     var_names = [var_names] if isinstance(var_names, str) else var_names
-    exact = group_of(idata, "sample_stats") or xr.Dataset()
-    ratios = [_log_ratio(rv, model, factor) for rv in observed if f"{rv.name}_exact" not in exact]
+    read = as_result(idata, model)
+    ratios = [
+        _log_ratio(rv, model, factor)
+        for rv in observed
+        if not has_statistic(idata, f"{rv.name}_exact")
+    ]
     for term in wrapped.values():
         ratios.append((with_plans(term, lambda op, _: op.accurate_plan(factor)) - term).sum())
-    draws = xr.Dataset({x: posterior[x] for x in var_names or posterior.data_vars}).stack(
+    draws = xr.Dataset({x: read.values[x] for x in var_names or posterior.data_vars}).stack(
         sample=("chain", "draw")
     )
-    points = AtPoints(
-        as_result(idata, model), [sum(ratios, pt.zeros(()))], model, max_samples, every=True
-    )
+    points = AtPoints(read, [sum(ratios, pt.zeros(()))], model, max_samples, every=True)
     picks, log_weights = points.picks, np.array([float(x[0]) for x in points])
     if not np.isfinite(log_weights).all():
         raise ValueError(
@@ -138,7 +142,7 @@ def simulation_error(
             "these data?"
         )
     k_hat = np.nan
-    if np.ptp(log_weights) > 1e-9:
+    if np.ptp(log_weights) > 1e-9 and len(picks) >= _FEWEST_SMOOTHED:
         with np.errstate(all="ignore"):
             log_weights, k_hat = pareto_smoothed(log_weights)
     weight = np.exp(log_weights - log_weights.max())

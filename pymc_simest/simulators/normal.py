@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from pymc_simest.annotations import Seed
 from pymc_simest.errors import FitWarning
+from pymc_simest.interrupts import interruptible
 from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.mvn import rectangle_kernel, saddle_kernel
 from pymc_simest.kernels.uniforms import SEED
@@ -107,7 +108,7 @@ def _replicated(
     lower: np.ndarray, upper: np.ndarray, covs: np.ndarray, simulator: Simulator, replicates: int
 ) -> np.ndarray:
     """Return (rectangles, replicates) independent log-probabilities; one ``cov`` may serve all."""
-    (n, d), kernel = lower.shape, rectangle_kernel(isinstance(simulator, GHK))
+    (n, d), kernel = lower.shape, interruptible(rectangle_kernel(isinstance(simulator, GHK)))
     logs, (points, rule) = np.empty((n, replicates)), simulator.kernel_arguments(d)
     step = 1 + _CELLS_AT_ONCE // (replicates * d * d)
     for chunk, first in enumerate(range(0, n, step)):
@@ -215,7 +216,9 @@ def truncated_mvn_draws(
         raise ValueError(f"The arguments describe {low.shape[:-1]} rectangles. Give one at a time.")
     if (bad := low == high).any():
         raise ValueError(f"lower equals upper at {_where(bad)}. Condition on that variable first.")
-    found, order, scale, factor, tilt, mean = saddle_kernel()(low, high, (cov + cov.T) / 2)
+    found, order, scale, factor, tilt, mean = interruptible(saddle_kernel())(
+        low, high, (cov + cov.T) / 2
+    )
     if not found:
         raise ValueError(_NO_BOUND)
     low, high, strict = low[order] / scale, high[order] / scale, np.tril(factor, -1)

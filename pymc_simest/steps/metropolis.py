@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.mode import find_mode
 from pymc_simest.annotations import Seed
 from pymc_simest.errors import FitError
@@ -105,9 +106,7 @@ class MetropolisHastings(Step):
         if callable(proposal):
             self._own_proposal = proposals.OwnProposal(proposal, self.flat, self.vars)
             rvs = self._own_proposal.rvs
-            self.terms |= zip(
-                rvs, self.flat.model.logp(rvs, jacobian=False, sum=False), strict=True
-            )
+            self.terms |= zip(rvs, log_terms(self.flat.model, rvs, jacobian=False), strict=True)
         others = [x.sum() for factor, x in self.terms.items() if factor not in likelihoods]
         inputs, units = self._unit_terms(likelihoods)
         outputs = self.flat.in_theta([sum(others, pt.zeros((), "float64")), *units])

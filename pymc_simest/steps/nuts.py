@@ -17,11 +17,12 @@ from pymc_simest._compat import Trace, group_of
 from pymc_simest.adapter.evaluation import typical_weights, weighted_variables
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
-from pymc_simest.adapter.mode import find_mode
+from pymc_simest.adapter.mode import NO_GRADIENT, distance_of_bulk, find_mode
 from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.annotations import Values
 from pymc_simest.errors import FitWarning
+from pymc_simest.interrupts import interruptible
 from pymc_simest.optimize.search import Maximum
 
 _log = logging.getLogger("pymc")
@@ -30,6 +31,9 @@ _log = logging.getLogger("pymc")
 # that fail to meet.
 DISPERSION = 2.0
 _CHECKED_DRAWS = 5
+# A mode whose posterior mean is this many of its sds away does not describe the posterior. Tuning
+# can then learn a dense matrix for only so many parameters.
+_FAR, _MOST_LEARNED = 4.0, 25
 _DEFAULTS = {"target_accept": 0.9}
 NUTS_OPTIONS = ("max_treedepth", "early_max_treedepth", "Emax")
 
@@ -48,25 +52,41 @@ def _dispersed_start(
     return theta
 
 
+class NUTS(pm.NUTS):
+    """PyMC's step, in which Ctrl-C during a kernel stays a ``KeyboardInterrupt``."""
+
+    step = interruptible(pm.NUTS.step)
+
+
+def own_arguments(model: pm.Model, options: Mapping[str, object]) -> dict[str, object]:
+    """Return the arguments that give ``pm.sample``'s own NUTS these options."""
+    if not model.continuous_value_vars:
+        return {}
+    options = {**_DEFAULTS, **options}
+    return {"target_accept": options.pop("target_accept")} | ({"nuts": options} if options else {})
+
+
 def nuts_arguments(
     model: pm.Model,
     initvals: Values | None,
     rng: np.random.Generator,
     chains: int,
     tune: int,
-    compile_kwargs: Mapping[str, object] | None,
+    compile_kwargs: Mapping[str, object],
     progressbar: bool,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """Return arguments of ``pm.sample``: a guided step and its starts, if there is a mode."""
+    """Return arguments of ``pm.sample``: a guided step and its starts, if a mode can guide it."""
     found = find_mode(model, initvals, progressbar)
-    if isinstance(found, str):
-        _log.warning("Using PyMC's own start and mass matrix, as %s.", found)
-        nuts = {"nuts": {**_DEFAULTS, **options}} if model.continuous_value_vars else {}
-        return {"initvals": initvals, **nuts}
-    options = {**options, "compile_kwargs": compile_kwargs}
-    step, starts = guided_nuts(*found, rng, chains, tune, **options)
-    return {"step": step, "initvals": starts}
+    if not isinstance(found, str):
+        objective, mode = found
+        if len(mode.theta) <= _MOST_LEARNED or distance_of_bulk(objective, mode) < _FAR:
+            options = {**options, "compile_kwargs": compile_kwargs}
+            step, starts = guided_nuts(objective, mode, rng, chains, tune, **options)
+            return {"step": step, "initvals": [objective.flat.as_initvals(x) for x in starts]}
+        found = "the mode is far from the bulk of the posterior"
+    _log.warning("Using PyMC's own start and mass matrix, as %s.", found)
+    return {"initvals": initvals, **({} if found == NO_GRADIENT else own_arguments(model, options))}
 
 
 def warn_of_weights(trace: Trace, model: pm.Model) -> None:
@@ -92,18 +112,21 @@ def guided_nuts(
     chains: int,
     tune: int,
     **options: Any,
-) -> tuple[Any, list[dict[str, np.ndarray]]]:
+) -> tuple[NUTS, list[np.ndarray]]:
     """Return a step whose mass matrix starts from the mode's Hessian, and dispersed starts."""
     assert mode.curvature is not None
     model, root, size = objective.flat.model, mode.curvature.root, len(mode.theta)
-    starts = [
-        objective.flat.to_point(_dispersed_start(objective, mode, root, rng)) for _ in range(chains)
-    ]
+    starts = [_dispersed_start(objective, mode, root, rng) for _ in range(chains)]
+    weight = max(50, 3 * size) if distance_of_bulk(objective, mode) < _FAR else 3  # in draws
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
         # One window that never closes keeps the Hessian in the estimate, and so keeps it regular.
         potential = QuadPotentialFullAdapt(
-            size, mode.theta, root @ root.T, max(50, 3 * size), adaptation_window=tune + 1
+            size, mode.theta, root @ root.T, weight, adaptation_window=tune + 1
         )
-    options |= {"potential": potential, "model": model, "initial_point": starts[0]}
-    return pm.NUTS(model.value_vars, **_DEFAULTS | options), starts
+    options |= {
+        "potential": potential,
+        "model": model,
+        "initial_point": objective.flat.to_point(starts[0]),
+    }
+    return NUTS(model.value_vars, **_DEFAULTS | options), starts

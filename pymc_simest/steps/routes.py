@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_simest._compat import Trace, group_of
+from pymc_simest._compat import Trace, group_of, with_backend
 from pymc_simest.adapter.flat import check_data
 from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.frames.design import design_stamp
 from pymc_simest.steps.gibbs.trial import piloted_gibbs
-from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, warn_of_weights
+from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, own_arguments, warn_of_weights
 
 _log = logging.getLogger("pymc")
 ROUTES = ("auto", "nuts", "gibbs")
@@ -24,8 +24,8 @@ ROUTES = ("auto", "nuts", "gibbs")
 def sample(
     draws: int = 1000,
     *,
-    tune: int = 500,
-    chains: int = 4,
+    tune: int | None = 500,
+    chains: int | None = 4,
     cores: int | None = None,
     route: str = "auto",
     target_accept: float | None = None,
@@ -42,11 +42,11 @@ def sample(
     Parameters
     ----------
     draws, tune, chains, cores, random_seed, progressbar, model
-        As for ``pm.sample``.
+        As for ``pm.sample``. None means the default here.
     route : {"auto", "nuts", "gibbs"}
         ``"nuts"`` starts around the mode, with a dense mass matrix from the Hessian there. A
-        model without a usable mode goes to ``pm.sample`` as it is. Degenerate importance weights
-        give a ``FitWarning``.
+        model without a mode that describes it goes to ``pm.sample`` as it is. Degenerate
+        importance weights give a ``FitWarning``.
 
         ``"gibbs"`` is :class:`McCullochRossi` or :class:`PoissonAugmentation`, under the exact
         likelihood. A pilot chain sets the sweeps, so that about four draws are worth one
@@ -59,7 +59,8 @@ def sample(
     initvals : dict, or list of dicts, optional
         Where the search for the mode, or the pilot, starts. A list also starts each chain.
     **kwargs
-        Passed on to ``pm.sample``.
+        Passed on to ``pm.sample``, but for ``step``. With ``init``, or a ``nuts_sampler`` other
+        than PyMC's, that sampler finds its own starts and mass matrix.
 
     Returns
     -------
@@ -67,35 +68,48 @@ def sample(
         What ``pm.sample`` returns.
     """
     model = pm.modelcontext(model)
-    if taken := [key for key in ("step", "init", "nuts_sampler") if key in kwargs]:
-        raise TypeError(f"sample chooses {taken} itself. To choose them, call pm.sample.")
+    if kwargs.pop("step", None) is not None:
+        raise TypeError("sample chooses the step itself. To choose it, call pm.sample.")
+    tune, chains = 500 if tune is None else tune, 4 if chains is None else chains
+    compile_kwargs = with_backend(kwargs.pop("backend", None), kwargs.pop("compile_kwargs", None))
+    kwargs |= {"compile_kwargs": compile_kwargs} if compile_kwargs else {}
+    # These say how NUTS is to run; all but PyMC's own sampler then start without our help.
+    chosen = {
+        k: x for k in ("init", "nuts_sampler") if (x := kwargs.pop(k, None)) not in (None, "auto")
+    }
     if route not in ROUTES:
         raise ValueError(f"route must be one of {list(ROUTES)}; got {route!r}.")
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so there is nothing to sample.")
     nuts = {} if target_accept is None else {"target_accept": target_accept}
     nuts |= kwargs.pop("nuts", {}) | {key: kwargs.pop(key) for key in NUTS_OPTIONS if key in kwargs}
-    if nuts and route == "gibbs":
-        raise ValueError(f"{list(nuts)} are for NUTS. Omit them, or pass route='nuts'.")
+    if (nuts or chosen) and route == "gibbs":
+        raise ValueError(f"{list(nuts | chosen)} are for NUTS. Omit them, or pass route='nuts'.")
     check_data(model)
     rng = np.random.default_rng(random_seed)
     # PyMC's default assumes that half of the cores are hyperthreads.
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cores = min(chains, usable or 1) if cores is None else cores
     start = initvals[0] if isinstance(initvals, Sequence) else initvals
-    run = model, start, rng, chains, tune, kwargs.get("compile_kwargs")
+    run = model, start, rng, chains, tune, compile_kwargs
 
+    quiet = kwargs.get("quiet", False)
+    report, progressbar = _log.debug if quiet else _log.info, False if quiet else progressbar
     arguments: dict[str, Any] | str = "it was asked for"
-    if route != "nuts" and not nuts:
+    if route != "nuts" and not (nuts or chosen):
         arguments = piloted_gibbs(*run, must_pay=route == "auto")
     if not isinstance(arguments, str):
         route, step = "gibbs", arguments["step"]
-        _log.info("Route: Gibbs, by %s(sweeps=%d).", type(step).__name__, step.sweeps)
+        report("Route: Gibbs, by %s(sweeps=%d).", type(step).__name__, step.sweeps)
     elif route == "gibbs":
         raise ValueError(f"route='gibbs' cannot be taken, as {arguments}. Pass route='nuts'.")
     else:
-        _log.info("Route: NUTS, as %s.", arguments)
-        route, arguments = "nuts", nuts_arguments(*run, bool(progressbar), nuts)
+        report("Route: NUTS, as %s.", arguments)
+        if chosen in ({}, {"nuts_sampler": "pymc"}):
+            arguments = nuts_arguments(*run, bool(progressbar), nuts)
+        else:
+            arguments = {"initvals": initvals, **own_arguments(model, nuts)}
+        route, arguments = "nuts", arguments | chosen
 
     if isinstance(initvals, Sequence):
         arguments["initvals"] = initvals

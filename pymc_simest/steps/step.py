@@ -19,6 +19,7 @@ from rich.table import Column
 from pymc_simest.adapter import factors
 from pymc_simest.adapter.flat import FlatModel, check_data
 from pymc_simest.annotations import Seed
+from pymc_simest.interrupts import interruptible
 
 
 class StartError(ValueError):
@@ -157,6 +158,7 @@ class Step(BlockedStep):
         self._loaded = now
         return True
 
+    @interruptible
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
         """Make ``sweeps`` transitions; report their mean statistics."""
         theta = self.flat.from_point(point)

@@ -278,3 +278,33 @@ def test_an_angle_counts_once_and_a_simulator_adds_its_noise():
     rough = choice_model(*data, simulator=ps.GHK(2, sequence="random", adaptive=False))
     a, b = (ps.importance_sample(400, model=x, **options) for x in (rough, choice_model(*data)))
     assert a.log_marginal_likelihood_nse > 10 * b.log_marginal_likelihood_nse
+
+
+@pytest.mark.filterwarnings("ignore:The importance weights are unsafe")  # their errors are checked
+@pytest.mark.parametrize("loadings", [[1.8, -1.5], [0.0, 0.0]])
+def test_a_factors_two_signs_count_once_each(loadings):
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=(2, 150, 3))
+    errors = errors * 0.5**0.5 + rng.normal(size=(150, 1)) * [0, *loadings]
+    found = []
+    for by_hand in (False, True):
+        with pm.Model():
+            if by_hand:
+                load = pm.math.stack([pm.HalfNormal("first"), pm.Normal("second")])
+                matrix = (np.eye(2) + 1) / 2 + load[:, None] * load
+                cov = pm.math.zeros((3, 3))[1:, 1:].set(matrix / matrix[0, 0])
+            else:
+                cov = ps.ProbitCovariance("cov", 3, structure="factor")
+            ps.MultinomialProbit("y", 2 * x, cov, observed=(2 * x + errors).argmax(axis=1))
+            found.append(ps.importance_sample(2000, rounds=3, random_seed=1, progressbar=False))
+    errors = [x.log_marginal_likelihood_nse for x in found]
+    gap = found[0].log_marginal_likelihood - found[1].log_marginal_likelihood
+    assert abs(gap) < 4 * np.hypot(*errors) < np.log(2) / 2
+
+
+def test_a_density_without_a_mode_is_named():
+    with pm.Model():
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=4)
+        pm.Normal("y", theta, 10, observed=[20.0, 8, -3, 7])
+        with pytest.raises(ps.FitError, match=r"no mode.* tau\..*non-centred"):
+            ps.importance_sample(random_seed=0, progressbar=False)

@@ -1,5 +1,6 @@
 """Predictions on whole units, for new alternatives, and with their own simulation error."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,9 +8,11 @@ import pytest
 from frames_data import TRAVEL, travel, widened
 from helpers import independent_logp
 from numpy.testing import assert_allclose
+from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import special
 
 import pymc_simest as ps
+from pymc_simest._compat import group_of
 
 PANEL = pd.DataFrame(
     {"i": np.arange(12) // 3, "t": np.arange(12) % 3 + 2001, "x": np.linspace(-1, 1, 12)}
@@ -242,3 +245,28 @@ def test_nonlinear_terms_at_a_cost_of_zero():
         for x, beta in (("I(wait**2)", [-0.05, 1e-4]), ("I((wait - 1) ** 2)", [-0.0498, 1e-4]))
     )
     assert_allclose(ours["estimate"], shifted["estimate"], rtol=1e-4)
+
+
+def test_predictions_take_any_slice_of_a_posterior_and_prior_draws():
+    model = travel(family="logit")
+    trace = ps.fit_msl(model).to_idata(20, chains=2)
+    draws = group_of(trace, "posterior")
+
+    def by_hand(beta):
+        beta = beta.transpose(..., "term").values.reshape(-1, 8)
+        return special.softmax(model["X"].get_value() @ beta.T, axis=1).mean(axis=(0, 2))
+
+    prior = pm.sample_prior_predictive(10, model=model, random_seed=0)
+    for result, beta in (
+        (az.extract(trace, keep_dataset=True), draws["beta"]),
+        (az.extract(trace, var_names="beta"), draws["beta"]),
+        (trace.sel(chain=1), draws["beta"][1]),
+        (draws.isel(draw=3), draws["beta"][:, 3]),
+        (draws.isel(chain=0, draw=3), draws["beta"][0, 3]),
+        (prior, prior.prior["beta"]),
+    ):
+        assert_allclose(ps.shares(result, model=model)["estimate"], by_hand(beta))
+    frozen = freeze_dims_and_data(model)
+    assert_allclose(
+        ps.shares(trace, TRAVEL[:40], model=frozen), ps.shares(trace, TRAVEL[:40], model=model)
+    )

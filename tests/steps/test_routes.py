@@ -82,7 +82,7 @@ def test_nuts_stays_where_gibbs_leaves_a_variable_out(plan):
     with choice_model(*LARGE) as model:
         pm.Normal("other", pm.Normal("apart"), observed=[0.3])
     call, log = plan(model)
-    assert isinstance(call["step"], pm.NUTS) and "no Gibbs step serves" in log
+    assert isinstance(call["step"], pm.NUTS) and "would not move ['apart']" in log
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_nuts_stays_where_gibbs_leaves_a_variable_out(plan):
     [
         ({"route": "hmc"}, "route must be one of"),
         ({"route": "gibbs", "max_treedepth": 5}, "max_treedepth.* for NUTS"),
-        ({"route": "gibbs"}, "no Gibbs step serves"),
+        ({"route": "gibbs"}, "no Gibbs step serves.*as it is a MixedLogit"),
     ],
 )
 def test_a_route_that_cannot_be_taken_is_refused(options, message):

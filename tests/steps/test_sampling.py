@@ -1,15 +1,21 @@
 """The probit's posterior: ps.sample, PyMC's own sampler, nutpie, and worker processes."""
 
+import warnings
+
 import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from helpers import choice_data, choice_model
 from numpy.testing import assert_allclose, assert_array_equal
+from pytensor import wrap_py
 from scipy import special
 
 import pymc_simest as ps
+from pymc_simest._compat import as_idata, group_of
 
 X, Y = choice_data(n=60)
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -113,6 +119,65 @@ def test_a_model_without_a_usable_mode_goes_to_pymc(reason, caplog):
     assert idata.posterior["x"].shape[:2] == (1, 5)
 
 
-def test_options_that_sample_sets_itself_are_refused():
+def test_the_step_is_not_an_option():
     with pytest.raises(TypeError, match=r"call pm\.sample"):
-        ps.sample(model=choice_model(X, Y), nuts_sampler="nutpie")
+        ps.sample(model=choice_model(X, Y), step=pm.Metropolis)
+
+
+@pytest.fixture
+def call(monkeypatch):
+    """Gives what ps.sample would pass to pm.sample."""
+    monkeypatch.setattr(pm, "sample", lambda *args, **kwargs: kwargs)
+    return lambda model, **options: ps.sample(model=model, random_seed=0, **options)
+
+
+def test_the_arguments_of_pm_sample_are_honoured(call):
+    model = choice_model(X, Y)
+    given = call(model, tune=None, chains=None, nuts_sampler=None, backend="fast_compile")
+    assert (given["tune"], given["chains"], len(given["initvals"])) == (500, 4, 4)
+    assert given["compile_kwargs"]["mode"] is pytensor.compile.get_mode("FAST_COMPILE")
+    assert isinstance(call(model, nuts_sampler="pymc")["step"], pm.NUTS)
+    for chosen in ({"nuts_sampler": "nutpie"}, {"init": "adapt_full"}):
+        given = call(model, **chosen)
+        assert chosen.items() <= given.items() and "step" not in given
+        with pytest.raises(ValueError, match="for NUTS"):
+            call(model, route="gibbs", **chosen)
+
+
+@pytest.mark.parametrize(("groups", "guided"), [(100, False), (8, True)])
+def test_a_mode_far_from_the_posterior_does_not_shape_the_sampler(call, groups, guided):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(4, groups)) + 0.4 * rng.normal(size=groups)
+    with pm.Model() as model:
+        pm.Normal("y", pm.HalfNormal("sd", 5) * pm.Normal("z", shape=groups), observed=y)
+    assert ("step" in call(model)) == guided
+    with pm.Model() as model:  # as many parameters, but a normal posterior
+        pm.Normal("y", pm.Normal("z", shape=groups), observed=y)
+    assert "step" in call(model)
+
+
+def test_models_without_a_gradient_or_a_fixed_density_go_to_pymc(call):
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    def opaque(value):
+        return -(value**2)
+
+    with pm.Model() as model:
+        pm.Potential("tilt", opaque(pm.Normal("x")))
+    assert not {"step", "nuts", "target_accept"} & set(call(model))
+    with pm.Model() as model:
+        pm.Normal(
+            "y", pm.Normal("x"), observed=pm.Minibatch(X.ravel(), batch_size=9), total_size=360
+        )
+    assert "step" not in call(model)
+
+
+def test_a_short_or_a_renamed_trace_has_its_simulation_error():
+    model = choice_model(X, Y, simulator=ps.GHK(1, antithetic=False))
+    trace = ps.sample(10, tune=5, chains=2, cores=1, route="gibbs", model=model, **QUIET)
+    statistics = group_of(trace, "sample_stats").rename(y_exact="sampler_0__y_exact")  # as by Zarr
+    groups = {"posterior": group_of(trace, "posterior")}
+    exact = ps.simulation_error(as_idata(groups | {"sample_stats": statistics}), model)
+    assert abs(exact.shift["beta"]).max() < 1e-12
+    with warnings.catch_warnings(action="ignore", category=ps.FitWarning):
+        unmarked = ps.simulation_error(as_idata(groups), model)
+    assert np.isnan(unmarked.k_hat) and abs(unmarked.shift["beta"]).max() > 1e-4

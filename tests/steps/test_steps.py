@@ -116,8 +116,9 @@ def probit(mu=None, cov=None, name="y", **options):
 
 
 def ordinal():
+    cuts = np.tile([0.0, 1.0], (15, 1, 1))
     ps.MultivariateProbit(
-        "y", pm.Normal("b", shape=3), np.eye(3), cutpoints=[0, 1], observed=COUNTS % 3
+        "y", pm.Normal("b", shape=3), np.eye(3), cutpoints=cuts, observed=COUNTS % 3
     )
 
 
@@ -145,7 +146,7 @@ def partly(kind):
         (lambda: pm.Normal("x"), ps.McCullochRossi, "needs observed variables that are Multi"),
         (lambda: pm.Normal("x"), ps.PseudoMarginal, "no observed variable is simulated"),
         (probit, ps.PoissonAugmentation, "'y' cannot be augmented, as it is a MultinomialProbit"),
-        (ordinal, ps.McCullochRossi, "ordinal"),
+        (ordinal, ps.McCullochRossi, "cutpoints differ by unit"),
         (partial(probit, cov=np.tile(np.eye(3), (15, 1, 1))), ps.McCullochRossi, "differs by unit"),
         (partial(probit, total_size=100), ps.McCullochRossi, "total_size"),
         (partial(probit, total_size=100), ps.PseudoMarginal, "total_size"),

@@ -32,6 +32,7 @@ from pymc_simest.graph.batch import Batch
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.kernel_op import DRAWS, LogProbOp
 from pymc_simest.graph.values import current_shape, is_data, with_stand_ins
+from pymc_simest.interrupts import interruptible
 from pymc_simest.kernels.poisson.count_panel import count_kernel
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
 from pymc_simest.simulators.settings import LaplaceImportance, Simulator, latent_simulator
@@ -279,7 +280,7 @@ class HeterogeneousPoissonRV(WeightedRV):
         )
         table = np.column_stack([np.broadcast_to(x, batch).ravel() for x in scales]).astype(float)
         plan = self._plan(simulator, n_periods)
-        logp, _, _, effective, moments = count_kernel()(
+        logp, _, _, effective, moments = interruptible(count_kernel())(
             count, seen, mu, table, *plan.arrays(), MOMENTS
         )
         if self.settings["effect"] == "gamma":  # given e, exp(u) is gamma with this shape

@@ -1,10 +1,11 @@
 """The two random variables behind ``ProbitCovariance`` that PyMC does not have."""
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.distributions.transforms import Transform, _default_transform
+from pymc.distributions.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
@@ -12,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy.special import gammaln, multigammaln
 
-from pymc_simest._compat import draw
+from pymc_simest._compat import default_transform, draw
 
 
 def unpack(entries: TensorVariable, rows: np.ndarray, columns: np.ndarray) -> TensorVariable:
@@ -68,7 +69,7 @@ class NormalisedWishartCholeskyRV(SymbolicRandomVariable):
         root = normals * np.tri(d, k=-1) + pt.sqrt(squares)[..., None] * np.eye(d)
         chol = scale_chol @ pt.linalg.solve_triangular(root, np.eye(d), lower=True, b_ndim=2)
         entries = (chol / chol[..., :1, :1])[(..., *free_entries(d))]
-        return cls(inputs=inner, outputs=[rng, entries])(*outer)
+        return cls(inputs=inner, outputs=[rng, entries.astype(pytensor.config.floatX)])(*outer)
 
 
 class NormalisedWishartCholesky(Continuous):
@@ -85,7 +86,7 @@ class NormalisedWishartCholesky(Continuous):
         rv: TensorVariable, size: TensorVariable, df: TensorVariable, scale_chol: TensorVariable
     ) -> TensorVariable:
         entries = (scale_chol / scale_chol[0, 0])[free_entries(_length(scale_chol))]
-        return pt.full((*_batch(size), entries.shape[0]), entries)
+        return pt.full((*_batch(size), entries.shape[0]), entries.astype(rv.dtype))
 
     def logp(
         value: TensorVariable, df: TensorVariable, scale_chol: TensorVariable
@@ -125,13 +126,13 @@ class LogDiagonal(Transform):
         return value[..., self.diagonal].sum(axis=-1)
 
 
-@_default_transform.register(NormalisedWishartCholeskyRV)
+@default_transform.register(NormalisedWishartCholeskyRV)
 def _log_diagonal(op: Op, rv: TensorVariable) -> Transform:
     return LogDiagonal(_length(rv.owner.inputs[-1]))
 
 
 def _fold(loadings: TensorVariable, leaders: TensorVariable) -> TensorVariable:
-    return loadings * pt.switch(loadings[..., leaders] < 0, -1.0, 1.0)
+    return pt.switch(loadings[..., leaders] < 0, -loadings, loadings)
 
 
 class LoadingsRV(SymbolicRandomVariable):
@@ -153,7 +154,8 @@ class LoadingsRV(SymbolicRandomVariable):
         outer = normalize_rng_param(rng), normalize_size_param(size), sigma, leaders
         rng, size, sigma, leaders = inner = [x.type() for x in outer]
         rng, normals = draw(pt.random.normal, size=(*_batch(size), _length(leaders)), rng=rng)
-        return cls(inputs=inner, outputs=[rng, _fold(sigma * normals, leaders)])(*outer)
+        loadings = _fold(sigma * normals, leaders).astype(pytensor.config.floatX)
+        return cls(inputs=inner, outputs=[rng, loadings])(*outer)
 
 
 class Loadings(Continuous):
@@ -171,7 +173,8 @@ class Loadings(Continuous):
     ) -> TensorVariable:
         # Not zero, where the likelihood's gradient vanishes by symmetry.
         leading = pt.eq(leaders, np.arange(_length(leaders)))
-        return pt.full((*_batch(size), _length(leaders)), sigma * pt.switch(leading, 0.5, 0.1))
+        start = (sigma * pt.switch(leading, 0.5, 0.1)).astype(rv.dtype)
+        return pt.full((*_batch(size), _length(leaders)), start)
 
     def logp(
         value: TensorVariable, sigma: TensorVariable, leaders: TensorVariable
@@ -204,6 +207,6 @@ class Fold(Transform):
         return pt.zeros_like(value[..., 0]) - len(np.unique(self.leaders)) * np.log(2)
 
 
-@_default_transform.register(LoadingsRV)
+@default_transform.register(LoadingsRV)
 def _fold_signs(op: Op, rv: TensorVariable) -> Transform:
     return Fold(rv.owner.inputs[-1].data)

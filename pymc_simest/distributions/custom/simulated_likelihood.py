@@ -6,15 +6,14 @@ from functools import lru_cache
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution, _support_point
+from pymc.distributions.distribution import Distribution
 from pymc.distributions.shape_utils import convert_shape
-from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates, normalize_rng_param
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_simest._compat import draw
+from pymc_simest._compat import draw, logprob_dispatch, support_point_dispatch
 from pymc_simest.distributions import checks
 from pymc_simest.distributions.custom.given_latents import Conditional
 from pymc_simest.distributions.custom.tracing import trace
@@ -269,7 +268,7 @@ class SimulatedLikelihood(Distribution):
         return op(lengths, *used, *updates)
 
 
-@_support_point.register(SimulatedLikelihoodRV)
+@support_point_dispatch.register(SimulatedLikelihoodRV)
 def zeros_like_data(
     op: SimulatedRV, rv: TensorVariable, lengths: TensorVariable, *others: TensorVariable
 ) -> TensorVariable:
@@ -277,7 +276,7 @@ def zeros_like_data(
     return pt.zeros([lengths[k] for k in range(rv.ndim)], rv.dtype)
 
 
-@_logprob.register(SimulatedLikelihoodRV)
+@logprob_dispatch.register(SimulatedLikelihoodRV)
 def _simulated_logp(
     op: SimulatedLikelihoodRV,
     values: Sequence[TensorVariable],

@@ -21,6 +21,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.type import TensorType
 
+from pymc_simest.distributions.checks import refuse_factor
 from pymc_simest.distributions.custom.given_latents import Conditional, by_unit
 from pymc_simest.graph.quantiles import from_uniforms
 from pymc_simest.graph.values import current_shape, is_random, substituted, typical_value
@@ -64,6 +65,8 @@ def for_each_unit(
             f"latent[{name!r}] must be a distribution made with .dist(), such as "
             f"pm.Normal.dist(0, sigma), and not a variable of the model; got {rv!r}."
         )
+    if isinstance(rv.owner.op, pm.MvNormal | pm.MvStudentT):
+        refuse_factor(f"The covariance of latent[{name!r}]", rv.owner.op.dist_params(rv.owner)[-1])
     shape, n_batch = current_shape(rv), rv.ndim - rv.owner.op.ndim_supp
     row = shape[min(n_batch, 1) :]
     if None in row or 0 in row or (n_batch and n_now and shape[0] not in (1, n_now, None)):

@@ -29,6 +29,7 @@ from pymc_simest.graph.batch import Batch
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.kernel_op import DRAWS, LogProbOp
 from pymc_simest.graph.values import current_shape, held, is_data, typical_value
+from pymc_simest.interrupts import interruptible
 from pymc_simest.kernels.logit.choice_panel import GRADIENT_IN_X, logit_kernel
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
 from pymc_simest.simulators.normal import check_covariance
@@ -108,7 +109,9 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
         "X": Parameter("period alternative coefficient", by_cell=True, hint=_COVARIATES),
         "mean": Parameter("coefficient", hint=_EACH),
         "sd": Parameter("coefficient?", hint=_EACH),
-        "corr": Parameter("coefficient coefficient", None, hint="Give a (K, K) matrix."),
+        "corr": Parameter(
+            "coefficient coefficient", None, symmetric=True, hint="Give a (K, K) matrix."
+        ),
         "lognormal": Parameter(
             "coefficient?",
             False,
@@ -139,12 +142,13 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
 
     @classmethod
     def prepare(cls, given: Given) -> Given:
-        if (matrix := typical_value(given.corr)) is not None:
+        if (matrix := typical_value(given.corr, off_centre=True)) is not None:
             diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
             if not np.allclose(diagonal, 1) or not np.allclose(matrix, matrix.swapaxes(-1, -2)):
                 raise ValueError(
                     f"corr must be symmetric with a diagonal of 1; its diagonal is {diagonal}. "
-                    "Give the correlations, as ProbitCorrelation does, and put the scales in sd."
+                    "Give the correlations, as ProbitCorrelation does, and put the scales in sd. "
+                    "For a Cholesky factor L, give L @ L.T."
                 )
             if is_data(given.corr):
                 check_covariance(matrix)
@@ -232,7 +236,7 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
         loading = np.where(sd >= 0, sd, np.nan)[..., None] * np.linalg.cholesky(corr)
         n_cells = cells[0] * cells[1]
         plan = _plan(latent_simulator(simulator), values.lognormal)
-        logp, *_, effective, moments = logit_kernel()(
+        logp, *_, effective, moments = interruptible(logit_kernel())(
             rows(observed, (n_tasks,), [n_tasks]),
             rows(self.offered(values, (*batch, *cells)), cells, [n_cells], bool),
             rows(values.mu, cells, [n_cells]),

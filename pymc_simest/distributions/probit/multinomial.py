@@ -19,7 +19,11 @@ from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.descriptions import Expected, Integration, TruncatedNormals
 from pymc_simest.distributions.parameters import Parameter, Parameters
 from pymc_simest.distributions.probit.probabilities import probit_choices
-from pymc_simest.distributions.probit.rectangles import choice_rectangle, rectangle_logp
+from pymc_simest.distributions.probit.rectangles import (
+    choice_rectangle,
+    latent_utilities,
+    rectangle_logp,
+)
 from pymc_simest.distributions.protocol import Drawn, Given, SimulatedRV, ValueOf
 from pymc_simest.graph.batch import Batch, shared_matrix
 from pymc_simest.graph.draws import DrawPlan
@@ -58,6 +62,7 @@ class MultinomialProbitRV(ChoiceRV, SimulatedRV):
         "mu": choices.UTILITIES,
         "cov": Parameter(
             "alternative alternative",
+            symmetric=True,
             hint="Give a (J, J) matrix, such as ProbitCovariance's: a row and a column for every "
             "alternative, the base included.",
         ),
@@ -140,14 +145,13 @@ class MultinomialProbitRV(ChoiceRV, SimulatedRV):
         if not is_data(available):
             return "its choice sets depend on parameters"
         units = Batch((observed, 0), (mu, 1), (available, 1))
-        offered = pt.neq(units.rows(available, 1), 0)
-        chosen = pt.eq(units.rows(observed, 0)[:, None], np.arange(available.type.shape[-1]))
-        mu = pt.switch(offered, units.rows(with_stand_ins(mu, available)[0], 1), 0)
-        # Any mean will do for what is not on offer; these add the least to the complete data.
-        average = mu.sum(axis=1, keepdims=True) / offered.sum(axis=1, keepdims=True)
-        level = pt.switch(offered[:, :1], mu[:, :1], average)
-        mean = pt.switch(offered, mu - level, 0)[:, 1:]
-        return TruncatedNormals(mean, differences(shared), offered * (2.0 * chosen - 1))
+        mean, side = latent_utilities(
+            units.rows(observed, 0),
+            units.rows(with_stand_ins(mu, available)[0], 1),
+            pt.neq(units.rows(available, 1), 0),
+            available.type.shape[-1],
+        )
+        return TruncatedNormals(mean, differences(shared), side)
 
     def capacity(self, given: Given, value_of: ValueOf) -> float:
         # Units that face the same utilities reveal one set of shares between them.

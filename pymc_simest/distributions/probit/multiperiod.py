@@ -15,13 +15,17 @@ from pymc_simest.distributions import choices
 from pymc_simest.distributions.choices import ChoiceRV
 from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.covariance.singularity import Covariance
-from pymc_simest.distributions.descriptions import Expected, Integration
+from pymc_simest.distributions.descriptions import Expected, Integration, TruncatedNormals
 from pymc_simest.distributions.parameters import Parameter, Parameters
 from pymc_simest.distributions.probit.probabilities import probit_choices
-from pymc_simest.distributions.probit.rectangles import choice_rectangle, rectangle_logp
+from pymc_simest.distributions.probit.rectangles import (
+    choice_rectangle,
+    latent_utilities,
+    rectangle_logp,
+)
 from pymc_simest.distributions.protocol import Drawn, Given, SimulatedRV
-from pymc_simest.graph.batch import Batch
-from pymc_simest.graph.values import current_shape, is_data, typical_value
+from pymc_simest.graph.batch import Batch, shared_matrix
+from pymc_simest.graph.values import current_shape, is_data, typical_value, with_stand_ins
 from pymc_simest.simulators.normal import check_covariance, check_symmetric
 
 _require_drawable = CheckAndRaise(
@@ -62,6 +66,7 @@ class MultiperiodProbitRV(ChoiceRV, SimulatedRV):
         "mu": Parameter("period alternative", by_cell=True, hint=choices.CELLS),
         "cov": Parameter(
             "utility utility",
+            symmetric=True,
             hint="Give one matrix, such as MultiperiodCovariance's, or one for each unit.",
         ),
         "available": choices.AVAILABLE_BY_PERIOD,
@@ -129,6 +134,20 @@ class MultiperiodProbitRV(ChoiceRV, SimulatedRV):
         size = values.mu.shape[-1]
         own, tuning = ((x.mu, _within_periods(x.cov, size)) for x in (values, integration.anchors))
         return probit_choices(own, tuning, self.offered(values, values.mu.shape), integration)
+
+    def latent_data(self, observed: TensorVariable, given: Given) -> TruncatedNormals | str:
+        offered, size = self.alternatives(given), given.available.type.shape[-1]
+        if (shared := shared_matrix(given.cov)) is None:
+            return "its cov differs by unit"
+        if not is_data(offered):
+            return "its choice sets depend on parameters"
+        mu = with_stand_ins(given.mu, offered)[0]
+        units = Batch((observed, 1), (mu, 2), (offered, 2))
+        choice = units.rows(observed, 1)
+        offered = pt.broadcast_to(units.rows(offered, 2), (*choice.shape, size))
+        mean, side = latent_utilities(choice, units.rows(mu, 2), offered, size)
+        flat = (choice.shape[0], -1)
+        return TruncatedNormals(mean.reshape(flat), _differenced(shared, size), side.reshape(flat))
 
     def covariance(self, given: Given) -> Covariance:
         n_periods = given.mu.type.shape[-2] or current_shape(given.mu)[-2] or 1

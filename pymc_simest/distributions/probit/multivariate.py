@@ -16,6 +16,7 @@ from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.descriptions import (
     Expected,
     Integration,
+    OrderedNormals,
     TruncatedNormals,
 )
 from pymc_simest.distributions.parameters import Parameter, Parameters
@@ -47,6 +48,7 @@ class MultivariateProbitRV(ordinal.OrdinalRV, SimulatedRV):
         "mu": Parameter("period?", by_cell=True, hint=ordinal.COLUMNS),
         "cov": Parameter(
             "period period",
+            symmetric=True,
             hint="Give a (T, T) matrix, such as ProbitCorrelation's, or one for each unit.",
         ),
         "cutpoints": ordinal.CUTPOINTS,
@@ -86,12 +88,18 @@ class MultivariateProbitRV(ordinal.OrdinalRV, SimulatedRV):
 
     def latent_data(self, observed: TensorVariable, given: Given) -> TruncatedNormals | str:
         mu, cov, cutpoints, present = given.mu, given.cov, given.cutpoints, given.present
-        if current_shape(cutpoints)[-1] != 1:
-            return "its outcomes are ordinal"
         if (shared := shared_matrix(cov)) is None:
             return "its cov differs by unit"
         if not is_data(present):
             return "its present depends on parameters"
+        if current_shape(cutpoints)[-1] != 1:
+            if (cuts := shared_matrix(cutpoints)) is None:
+                return "its cutpoints differ by unit"
+            units = Batch((code := pt.switch(present, 1.0 * observed, -1), 1))
+            mean = pt.switch(code < 0, 0, with_stand_ins(mu, present)[0])
+            beside = pt.broadcast_to(cuts, (shared.shape[0], cuts.shape[1]))
+            scales = pt.concatenate([shared, beside], axis=1)
+            return OrderedNormals(units.rows(mean, 1), scales, units.rows(code, 1), shared, cuts)
         side = pt.switch(present, 2.0 * observed - 1, 0)
         mean = pt.switch(side, with_stand_ins(mu, present)[0] - cutpoints[..., 0], 0)
         units = Batch((side, 1))

@@ -5,6 +5,7 @@ from scipy import special
 
 from pymc_simest.distributions.choices import TINY, ChoiceSets
 from pymc_simest.distributions.descriptions import Expected, Integration
+from pymc_simest.interrupts import interruptible
 from pymc_simest.kernels.choice_probability import choice_kernel
 from pymc_simest.simulators.settings import GHK
 
@@ -30,7 +31,7 @@ def probit_choices(
     arguments += GHK(draws, random_seed=integration.seed).kernel_arguments(size - 1)
     logs, scores = np.empty(sets.slots.shape), []
     for k, choice in enumerate(np.where(sets.filled, sets.slots, sets.slots[:, :1]).T):
-        logs[:, k], by_mu, _ = choice_kernel()(
+        logs[:, k], by_mu, _ = interruptible(choice_kernel())(
             choice.astype(float), *arguments, integration.derivatives
         )
         if integration.derivatives:

@@ -39,8 +39,8 @@ class EffectLogProb(LogProbOp):
 
 def _scaled(limits: TensorVariable, factor: TensorVariable) -> TensorVariable:
     """Multiply the finite limits, and keep the others out of the gradient."""
-    infinite = pt.isinf(held(limits))
-    return pt.switch(infinite, held(limits), pt.switch(infinite, 0, limits) * factor)
+    fixed = held(limits)
+    return pt.switch(pt.isinf(fixed), fixed, pt.clip(limits, -1e30, 1e30) * factor)
 
 
 class RandomEffectProbitRV(ordinal.OrdinalRV):
@@ -76,7 +76,9 @@ class RandomEffectProbitRV(ordinal.OrdinalRV):
     ) -> Drawn:
         rng, noise = draw(pt.random.normal, size=(*batch, 1 + mu.shape[-1]), rng=rng)
         share = rho[..., None]
-        latent = mu + pt.sqrt(share) * noise[..., :1] + pt.sqrt(1 - share) * noise[..., 1:]
+        latent = (
+            mu + pt.sqrt(share) * noise[..., 0][..., None] + pt.sqrt(1 - share) * noise[..., 1:]
+        )
         return rng, _require_drawable(*ordinal.categories(latent, cutpoints, present))
 
     def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:

@@ -60,6 +60,7 @@ def _as_covariance(cov: TensorLike, remedy: str) -> tuple[TensorVariable, tuple[
         raise ValueError(f"cov has shape {shape}, which is not square. {remedy}")
     if is_data(cov):
         check_covariance(np.asarray(typical_value(cov)))
+    checks.refuse_factor("cov", cov)
     return cov, shape
 
 
@@ -108,6 +109,21 @@ def choice_rectangle(
     blocks = contrast[:, :, :, None, :] * pt.eye(n_periods)[:, None, :, None]
     blocks = blocks.reshape((n_units, n_periods * (size - 1), n_periods * size))
     return pt.full(upper.shape, -np.inf), upper, blocks @ cov @ blocks.swapaxes(1, 2)
+
+
+def latent_utilities(
+    choice: TensorVariable, mu: TensorVariable, offered: TensorVariable, size: int
+) -> tuple[TensorVariable, TensorVariable]:
+    """Return the means of the differences from alternative 0, and the side that each utility is on.
+
+    ``mu`` and ``offered`` have a last axis over ``size`` alternatives, which ``choice`` lacks.
+    """
+    mu = pt.switch(offered, mu, 0)
+    # Any mean will do for what is not on offer; these add the least to the complete data.
+    average = mu.sum(axis=-1, keepdims=True) / pt.maximum(offered.sum(axis=-1, keepdims=True), 1)
+    level = pt.switch(offered[..., :1], mu[..., :1], average)
+    chosen = pt.eq(choice[..., None], np.arange(size))
+    return pt.switch(offered, mu - level, 0)[..., 1:], offered * (2.0 * chosen - 1)
 
 
 def mvn_logprob(

@@ -8,13 +8,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy.special import logsumexp
 
+from pymc_simest._compat import default_transform
 from pymc_simest.distributions.custom.given_latents import by_unit
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.graph.values import substituted
@@ -31,7 +31,7 @@ def in_blocks(n_draws: int, n_units: int) -> list[slice]:
 
 def _transform(prior: TensorVariable) -> Transform | None:
     continuous = prior.dtype.startswith("float")
-    return _default_transform(prior.owner.op, prior) if continuous else None
+    return default_transform(prior.owner.op, prior) if continuous else None
 
 
 def _free(prior: TensorVariable, value: TensorVariable) -> TensorVariable:

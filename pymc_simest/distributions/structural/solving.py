@@ -9,14 +9,14 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch import basic as numba_dispatch
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.type import TensorType
 
-from pymc_simest._compat import PullbackOp, quiet_object_mode
+from pymc_simest._compat import PullbackOp, quiet_object_mode, register_funcify_and_cache_key
 from pymc_simest.annotations import Workers
 from pymc_simest.errors import SolveError
 from pymc_simest.executors import check_executor, default_workers, run_tasks
+from pymc_simest.interrupts import raise_any_interrupt
 from pymc_simest.progress import count_progress
 
 _WORTH_PROCESSES = 15.0  # seconds of solving, which repay starting them
@@ -50,6 +50,7 @@ class _Job:
             try:
                 return self._call([np.array(x)[()] for x in (*rows, *shared)], outcomes.shape)
             except Exception as error:
+                raise_any_interrupt(error)
                 if len(outcomes) == 1:
                     return 0, error
                 alone = (self(([x[k : k + 1] for x in rows], shared)) for k in range(len(outcomes)))
@@ -61,6 +62,7 @@ class _Job:
             try:
                 outcomes[k] = self._call([*row, *(np.array(x)[()] for x in shared)], self.shape)
             except Exception as error:
+                raise_any_interrupt(error)
                 return k, error
         return outcomes
 
@@ -156,7 +158,7 @@ class PythonOp(PullbackOp):
         return False
 
 
-numba_dispatch.register_funcify_and_cache_key(PythonOp)(quiet_object_mode)
+register_funcify_and_cache_key(PythonOp)(quiet_object_mode)
 
 
 class Solve(PythonOp):

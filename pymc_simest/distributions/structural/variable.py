@@ -9,15 +9,15 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pymc.distributions.distribution import Distribution, _support_point
+from pymc.distributions.distribution import Distribution
 from pymc.distributions.shape_utils import convert_shape
-from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.type import TensorType
 from scipy.special import logsumexp
 
+from pymc_simest._compat import logprob_dispatch, support_point_dispatch
 from pymc_simest.annotations import Workers
 from pymc_simest.distributions import checks
 from pymc_simest.distributions.custom.simulated_likelihood import (
@@ -332,10 +332,10 @@ def solve_count(variable: TensorVariable) -> int:
     return op.structure.box.count
 
 
-_support_point.register(StructuralRV)(zeros_like_data)
+support_point_dispatch.register(StructuralRV)(zeros_like_data)
 
 
-@_logprob.register(StructuralRV)
+@logprob_dispatch.register(StructuralRV)
 def _structural_logp(
     op: StructuralRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **kwargs: object
 ) -> TensorVariable:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -18,6 +18,9 @@ from pymc_simest.steps.gibbs.complete import CompleteData
 from pymc_simest.steps.gibbs.conjugate import NormalPrior
 from pymc_simest.steps.gibbs.updates import Hamiltonian, Slice
 from pymc_simest.steps.step import StartError, Step
+
+if TYPE_CHECKING:
+    from pymc_simest.steps.gibbs.langevin import Langevin
 
 Density = Callable[[np.ndarray, np.ndarray, bool], tuple[float, Any, Any]]
 """Takes features and scales; returns a log-density and, if asked, its gradient in each."""
@@ -34,6 +37,7 @@ class GibbsChain:
     latents: list[Any] = field(default_factory=list)
     theta: Any = None
     features: Any = None
+    langevin: "Langevin | None" = None
 
 
 class Augmentation(Step):
@@ -48,6 +52,7 @@ class Augmentation(Step):
     cells_per_draw: ClassVar[int]
     """By default a draw sweeps about this many latent variables, if ``most_sweeps`` allows."""
     most_sweeps: ClassVar[int]
+    """Under priors that are not conjugate it is half as many, as each costs more."""
     cell_work: ClassVar[float]
     """About the microseconds that a sweep spends on each latent variable."""
     by_kind: ClassVar[dict[type[LatentData], type["Augmentation"]]] = {}
@@ -57,6 +62,11 @@ class Augmentation(Step):
         super().__init_subclass__()
         if "kind" in vars(cls):
             cls.by_kind.setdefault(cls.kind, cls)
+
+    @classmethod
+    def serving(cls, data: LatentData) -> type["Augmentation"] | None:
+        """Return the step for some latent data, if there is one."""
+        return next((cls.by_kind[kind] for kind in type(data).__mro__ if kind in cls.by_kind), None)
 
     def __init__(
         self,
@@ -90,7 +100,8 @@ class Augmentation(Step):
         self.sweeps = 1
         self._rehearse()
         cells = sum(x.size for x in self._outcomes)
-        self.sweeps = sweeps or min(math.ceil(self.cells_per_draw / cells), self.most_sweeps)
+        most = math.ceil(self.most_sweeps / 2) if self._blocks else self.most_sweeps
+        self.sweeps = sweeps or min(math.ceil(self.cells_per_draw / cells), most)
 
     def _take_latent_data(self, vars: Sequence[TensorVariable] | None) -> None:
         model, served, reasons = self.flat.model, {}, {}
@@ -105,7 +116,7 @@ class Augmentation(Step):
             if isinstance(found, self.kind):
                 served[rv] = found
             else:
-                reasons[rv] = found if isinstance(found, str) else f"it is a {op._print_name[0]}"
+                reasons[rv] = found if isinstance(found, str) else f"it is a {op.title}"
         if served:
             self._own(vars, list(served))
             reasons = {rv: reason for rv, reason in reasons.items() if rv in self.terms}

@@ -18,11 +18,20 @@ class Utilities:
 
     def begin(self, features: np.ndarray, cov: np.ndarray) -> bool:
         """Start from values that agree with the outcomes; say whether ``cov`` is valid."""
-        self.features, self.mean, d = features, self.design.mean(features), len(cov)
-        base = self.side[0] if len(self.side) > d else 0.0
-        self.residual = np.sqrt(np.abs(np.diag(cov))).min() * (self.side[-d:] - base) - self.mean
+        self.features, self.mean = features, self.design.mean(features)
+        self.residual = self._agreeing(np.sqrt(np.abs(np.diag(cov))).min()) - self.mean
         self.precision, log_det = conjugate_draws.invert(np.ascontiguousarray(cov))
         return bool(np.isfinite(log_det) and np.isfinite(self.mean).all())
+
+    def _agreeing(self, sd: float) -> np.ndarray:
+        if not (n_choices := len(self.side) - len(self.mean)):
+            return sd * self.side
+        side = self.side.reshape(n_choices, -1, self.side.shape[1])
+        return sd * (side[:, 1:] - side[:, :1]).reshape(self.mean.shape)
+
+    def forget(self) -> None:
+        """Drop what was computed from residuals that a kernel has since changed."""
+        self._scatter = None
 
     def draw(self, rng: np.random.Generator) -> None:
         """Sweep the latent variables once."""
@@ -47,7 +56,11 @@ class Utilities:
 
     def values(self) -> np.ndarray:
         """Return the latent variables, shaped like the outcomes; a base's utility is zero."""
-        return np.pad(self.mean + self.residual, [(len(self.side) - len(self.mean), 0), (0, 0)]).T
+        latent, n_choices = (self.mean + self.residual).T, len(self.side) - len(self.mean)
+        if not n_choices:
+            return latent
+        by_choice = latent.reshape(len(latent), n_choices, -1)
+        return np.pad(by_choice, [(0, 0), (0, 0), (1, 0)]).reshape(len(latent), -1)
 
     def scatter(self) -> np.ndarray:
         """Return the sum of the residuals' outer products."""

@@ -1,20 +1,27 @@
 """Gibbs sampling of probits, after McCulloch and Rossi."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from operator import methodcaller
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.factors import behind
 from pymc_simest.adapter.linear import LinearMap
-from pymc_simest.distributions.descriptions import TruncatedNormals
+from pymc_simest.distributions.descriptions import OrderedNormals, TruncatedNormals
 from pymc_simest.kernels import conjugate_draws
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.conjugate import WishartPrior
+from pymc_simest.steps.gibbs.langevin import FULL_EVERY, Langevin
+from pymc_simest.steps.gibbs.latent_categories import OrderedLatents
 from pymc_simest.steps.gibbs.latent_utilities import Utilities
+
+_MOST_GUIDED, _MOST_CHEAP_CELLS = 40, 10_000
 
 
 class McCullochRossi(Augmentation):
-    """Gibbs sampling with latent utilities, for multinomial and binary multivariate probits.
+    """Gibbs sampling with latent utilities, for multinomial, multiperiod and multivariate probits.
 
     It samples the posterior under the model's own priors and the exact likelihood; the
     ``simulator`` plays no part. Coefficients that enter linearly under normal priors, and the
@@ -27,7 +34,8 @@ class McCullochRossi(Augmentation):
         The default is every continuous variable behind the probits, hyperparameters included.
         Those that enter a mean or a covariance cannot be left to another step.
     sweeps : int, optional
-        Sweeps for each stored draw. The default is 1, and up to 20 on small data.
+        Sweeps for each stored draw. The default is 1, and on small data up to 20, or 10 if any
+        prior is not conjugate.
     store_latents : bool
         Keep each draw's latent variables in ``sample_stats``, as ``<name>_latent``.
     model, compile_kwargs, rng
@@ -36,7 +44,7 @@ class McCullochRossi(Augmentation):
 
     name = "mcculloch_rossi"
     kind = TruncatedNormals
-    serves = "MultinomialProbit or binary MultivariateProbit"
+    serves = "MultinomialProbit, MultiperiodProbit or MultivariateProbit"
     cells_per_draw, most_sweeps, cell_work = 15_000, 20, 0.015
 
     def _plan(self) -> None:
@@ -46,40 +54,98 @@ class McCullochRossi(Augmentation):
         ]
         exact = [*self.normal.values, *(prior.value for prior in self._wisharts if prior)]
         self._note(exact, "conjugate")
-        in_mean = [v for v in complete.in_mean if v not in exact]
-        in_cov = [v for v in complete.in_scales if v not in exact]
+        ordered = [part for part in self.parts if isinstance(part, OrderedNormals)]
+        cuts = self._behind([part.cutpoints for part in ordered])
+        in_cov = self._behind(
+            [x.cov if isinstance(x, OrderedNormals) else x.scales for x in self.parts]
+        )
+        in_cov = [v for v in in_cov if v not in exact]
+        # Cutpoints are tied to the coefficients, so all those move with them.
+        in_mean = [v for v in complete.in_mean if cuts or v not in exact]
+        in_mean += [v for v in cuts if v not in in_mean]
+        self._is_ordinal = bool(ordered)
         self._add_block("mean", [v for v in in_mean if v not in in_cov])
         self._add_block("cov", [v for v in in_cov if v not in in_mean])
         self._add_block("both", [v for v in in_cov if v in in_mean])
+        wisharts = [prior.entries for prior in self._wisharts if prior]
+        direct = self.flat.entries([*complete.in_mean, *complete.in_scales])
+        self._guided = np.setdiff1d(direct, wisharts[0] if wisharts else [])
         self._bare = self.flat.entries(complete.bare)
+
+    def _behind(self, graphs: Sequence[TensorVariable]) -> list[TensorVariable]:
+        valued = self.flat.model.replace_rvs_by_values([x.copy() for x in graphs]) if graphs else []
+        return behind(valued, self.vars)
 
     def _load(self) -> None:
         super()._load()
         # A common factor on utilities and coefficients keeps every choice, if nothing else adds
         # to the means.
-        self._scalable = not (self.complete.derived or "both" in self._blocks) and all(
-            isinstance(x, LinearMap) and not x.offset.any() for x in self._designs
-        )
+        self._scalable = not (
+            self.complete.derived or "both" in self._blocks or self._is_ordinal
+        ) and all(isinstance(x, LinearMap) and not x.offset.any() for x in self._designs)
 
     def _new_latents(self, part: int) -> Utilities:
-        return Utilities(self._designs[part], self._outcomes[part])
+        kind = OrderedLatents if isinstance(self.parts[part], OrderedNormals) else Utilities
+        return kind(self._designs[part], self._outcomes[part])
+
+    @property
+    def _has_cheap_sweeps(self) -> bool:
+        """Whether full sweeps would spend their time in Python, and one block can hold all."""
+        return (
+            bool(self._blocks)
+            and "priors" not in self._blocks
+            and len(self.parts) == 1
+            and self.complete.linear
+            and not self._is_ordinal
+            and len(self._guided) <= _MOST_GUIDED
+            and self._outcomes[0].size <= _MOST_CHEAP_CELLS
+        )
+
+    def sweep_work(self) -> float:
+        if not self._has_cheap_sweeps:
+            return super().sweep_work() * (2 if self._is_ordinal else 1)
+        own = 100 if self._wisharts[0] else 30
+        return super().sweep_work() / FULL_EVERY + own + 2 * self.cell_work * self._outcomes[0].size
+
+    def _enter(self, theta: np.ndarray, new_data: bool) -> None:
+        super()._enter(theta, new_data)
+        chain = self.chain
+        if not self._has_cheap_sweeps:
+            chain.langevin = None
+            return
+        chain.langevin = chain.langevin or Langevin(self._guided)
+        chain.langevin.scaled = self._bare if self._scalable else None
+        chain.langevin.log_prior = None
 
     def _sweep(self, theta: np.ndarray) -> Mapping[str, float]:
+        langevin, latents = self.chain.langevin, self.chain.latents[0]
+        if langevin and langevin.is_due():
+            chance = langevin.sweep(self.complete.forward, latents, theta, self.rng, self.tune)
+            if prior := self._wisharts[0]:
+                self._draw_covariance(theta, prior, latents)
+                langevin.log_prior = None
+            return {"accept": chance}
+        chance = self._full_sweep(theta)
+        if langevin:
+            langevin.follow(self.complete.forward, latents, theta, self.tune)
+        return {"accept": chance}
+
+    def _full_sweep(self, theta: np.ndarray) -> float:
         chain = self.chain
         for latents in chain.latents:
             latents.draw(self.rng)
         if self.normal.values:
             self._draw_coefficients(theta)
-        chances = self._update("mean", theta, Utilities.given_cov)
+        chances = self._update("mean", theta, methodcaller("given_cov"))
         for prior, latents in zip(self._wisharts, chain.latents, strict=True):
             if prior:
                 self._draw_covariance(theta, prior, latents)
-        chances += self._update("cov", theta, Utilities.given_mean)
-        chances += self._update("both", theta, Utilities.given_neither)
+        chances += self._update("cov", theta, methodcaller("given_mean"))
+        chances += self._update("both", theta, methodcaller("given_neither"))
         if self._scalable:
             self._rescale(theta)
         self._update("priors", theta)
-        return {"accept": min(chances, default=1.0)}
+        return min(chances, default=1.0)
 
     def _stretch(self, theta: np.ndarray, factor: float, log_ratio: float) -> bool:
         """Multiply utilities and coefficients by ``factor``, if the prior's ratio lets it pass."""

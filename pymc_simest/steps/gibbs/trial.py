@@ -14,7 +14,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_simest.adapter import factors
-from pymc_simest.adapter.flat import initial_point
+from pymc_simest.adapter.flat import FlatModel, initial_point
 from pymc_simest.adapter.mode import MOST_DENSE
 from pymc_simest.annotations import Values
 from pymc_simest.blas import one_blas_thread
@@ -29,6 +29,7 @@ from pymc_simest.steps.step import StartError
 _SLOW_GRADIENT = 1000.0
 _LONGEST_MEMORY = 20_000.0  # sweeps to an effective draw, beyond which no pilot goes
 _ROUND, _ENOUGH = 400, 40  # draws in a round of the pilot, and the effective ones that end it
+_NO_STEP = "no Gibbs step serves the whole model"
 _DRAWS_PER_MEMORY, _BURN_IN = 4, 10
 
 
@@ -47,22 +48,24 @@ def _gradient_work(model: pm.Model) -> float | str:
 
 def _gibbs_step(model: pm.Model, compile_kwargs: Mapping[str, object] | None) -> Augmentation | str:
     """Return the step that serves the whole model, or why there is none."""
-    latent_data = (
-        rv.owner.op.latent_data(model.rvs_to_values[rv], given_to(rv))
-        for rv in factors.simulated_variables(model)
-    )
-    for kind in dict.fromkeys(Augmentation.by_kind.get(type(x)) for x in latent_data):
-        if kind is None:
-            continue
-        try:
-            step = kind(model=model, compile_kwargs=compile_kwargs)
-        except ValueError:
-            continue
-        if len(step.flat.start) > MOST_DENSE:
-            return f"the model has over {MOST_DENSE} parameters"
-        if set(step.vars) == set(model.value_vars):
-            return step
-    return "no Gibbs step serves the whole model"
+    kinds = []
+    for rv in factors.simulated_variables(model):
+        data = rv.owner.op.latent_data(model.rvs_to_values[rv], given_to(rv))
+        if isinstance(data, str) or (kind := Augmentation.serving(data)) is None:
+            why = data if isinstance(data, str) else "no step takes its latent data"
+            return f"{_NO_STEP}: {rv.name!r} cannot be augmented, as {why}"
+        kinds.append(kind)
+    if not kinds:
+        return f"{_NO_STEP}: it has no observed variable with a simulated likelihood"
+    if len(FlatModel(model).start) > MOST_DENSE:
+        return f"the model has over {MOST_DENSE} parameters"
+    try:
+        step = kinds[0](model=model, compile_kwargs=compile_kwargs)
+    except ValueError as error:
+        return f"{_NO_STEP}: {str(error).rstrip('.')}"
+    if left := [model.values_to_rvs[x].name for x in model.value_vars if x not in step.vars]:
+        return f"{_NO_STEP}: {kinds[0].__name__} would not move {left}"
+    return step
 
 
 def _trial(
@@ -90,13 +93,13 @@ def _trial(
 
 def _dispersed_start(step: Augmentation, draw: np.ndarray, mean: np.ndarray) -> dict[str, Any]:
     """Move a draw away from the mean, unless that leaves the posterior."""
-    point = step.flat.to_point(mean + DISPERSION * (draw - mean))
+    theta = mean + DISPERSION * (draw - mean)
     step.sweeps, step.chain = 1, None  # one sweep of a new chain shows whether it can start
     try:
-        step.step(point)
+        step.step(step.flat.to_point(theta))
     except StartError:
-        return step.flat.to_point(draw)
-    return point
+        theta = draw
+    return step.flat.as_initvals(theta)
 
 
 def piloted_gibbs(

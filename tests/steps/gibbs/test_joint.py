@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import pymc_simest as ps
+from pymc_simest.kernels import langevin_sweeps, utility_sweeps
 from pymc_simest.steps import proposals, pseudo_marginal
-from pymc_simest.steps.gibbs import conjugate, latent_utilities, log_rates
+from pymc_simest.steps.gibbs import conjugate, latent_categories, latent_utilities, log_rates
 
 LIMIT = 4.0  # for the largest of up to 30 z-scores
 GIBBS = partial(ps.McCullochRossi, sweeps=2)
@@ -25,6 +26,10 @@ def scaling(current, rng):
 def metropolis(proposal):
     step = partial(ps.MetropolisHastings, proposal=proposal, sweeps=4)
     return partial(geweke.counts, errors=False), step
+
+
+def without_cheap_sweeps():
+    return type("Full", (ps.McCullochRossi,), {"_has_cheap_sweeps": False})(sweeps=2)
 
 
 CASES = {
@@ -45,6 +50,9 @@ CASES = {
     "probit, hierarchical": (partial(geweke.choices, "hierarchical"), GIBBS),
     "probit, shared variable": (partial(geweke.choices, "bounded", shared=True), GIBBS),
     "binary": (geweke.binary, GIBBS),
+    "probit, full sweeps": (partial(geweke.choices, "laplace", "diagonal"), without_cheap_sweeps),
+    "ordinal": (geweke.ordinal, GIBBS),
+    "multiperiod": (geweke.periods, GIBBS),
     "counts, effect alone": (
         partial(geweke.counts, "hierarchical", errors=False),
         ps.PoissonAugmentation,
@@ -88,7 +96,20 @@ def halved(density):
 
 BUGS = {
     "probit, conjugate": altered(conjugate, "_degrees", lambda x: [x[0], *(k - 2 for k in x[1:])]),
-    "probit, general": altered(latent_utilities.Utilities, "given_cov", halved),
+    "probit, full sweeps": altered(latent_utilities.Utilities, "given_cov", halved),
+    "probit, general": altered(langevin_sweeps, "propose", lambda x: (x[0] + 1, x[1])),
+    # Without the Jacobian of the positions.
+    "ordinal": altered(
+        latent_categories.OrderedLatents, "_widths", lambda x: x if x is None else x**0
+    ),
+    # As if the periods were independent.
+    "multiperiod": (
+        utility_sweeps,
+        "sweep",
+        lambda *x, sweep=utility_sweeps.sweep: sweep(
+            *x[:3], x[3] * np.kron(np.eye(3), np.ones((2, 2))), x[4]
+        ),
+    ),
     "counts, conjugate": altered(log_rates.Rates, "response", lambda x: (x[0] / 2, x[1])),
     "counts, general": altered(log_rates.Rates, "given_errors", halved),
     "independence": altered(proposals.StudentT, "propose", lambda x: (x[0], 0.0)),
@@ -101,5 +122,6 @@ BUGS = {
 def test_a_planted_bug_breaks_it(name, iterations, monkeypatch):
     monkeypatch.setattr(*BUGS[name])
     build, make_step = CASES[name]
+    make_step = without_cheap_sweeps if name == "multiperiod" else make_step  # those are compiled
     print(z := geweke.worst_z(build(), make_step, iterations))
     assert z > LIMIT
