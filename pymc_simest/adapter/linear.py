@@ -52,6 +52,11 @@ def _kind(node: Apply) -> str:
     return type(op).__name__ if type(op).__module__.startswith("pytensor.") else ""
 
 
+def is_product(node: Apply) -> bool:
+    """Say whether a node multiplies its inputs, element by element or as matrices."""
+    return _kind(node) in _PRODUCTS
+
+
 def _is_affine(node: Apply, varying: set[Variable]) -> bool:
     kind, moving = _kind(node), [x for x in node.inputs if x in varying]
     if not all(getattr(x, "dtype", "").startswith("float") for x in (*moving, *node.outputs)):

@@ -1,23 +1,29 @@
 """The posterior mode, as a guide for samplers."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_simest._compat import as_plain_tensor
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.linear import is_product
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.annotations import Values
 from pymc_simest.errors import FitError
+from pymc_simest.graph.values import current_shape
 from pymc_simest.optimize.search import Maximum, maximise
 
 # Beyond this many parameters a dense matrix costs more than it saves.
@@ -65,8 +71,7 @@ def find_mode(
     except (NotImplementedError, NullTypeGradError):
         return NO_GRADIENT
     try:
-        # Such a hierarchy seldom has a mode, and a search would go far down its funnel.
-        mode = posterior.climb(flat.start, 40 if _is_centred_hierarchy(flat) else 1000, progressbar)
+        mode = posterior.climb(flat.start, 1000, progressbar)
     except FitError:  # a sampler's own jittered starts may yet do
         return "the density is not finite at the start"
     return (
@@ -90,10 +95,21 @@ def distance_of_bulk(objective: LogDensity, mode: Maximum) -> float:
     return float(np.sqrt(max(np.median(products), 0)))
 
 
-def _is_centred_hierarchy(flat: FlatModel) -> bool:
-    """Say whether many parameters have a prior that depends on others."""
-    free = flat.model.free_RVs
-    return any(
-        (flat.owners == rv.name).sum() >= 20 and set(free) & set(ancestors(rv.owner.inputs))
-        for rv in free
-    )
+def is_hierarchy(model: pm.Model, size: int) -> bool:
+    """Say whether a free variable has ``size`` elements or more, and others set their spread.
+
+    In the centred form those enter its prior, and in the non-centred form they multiply it.
+    """
+    free = set(model.free_RVs)
+
+    def behind(variables: Sequence[Variable]) -> set[Variable]:
+        return free & set(ancestors(variables, blockers=free))
+
+    large = {
+        x for x in free if math.prod(n or 1 for n in current_shape(as_plain_tensor(x))) >= size
+    }
+    if any(behind(rv.owner.inputs) for rv in large):
+        return True
+    nodes = toposort([*model.observed_RVs, *model.potentials]) if large else []
+    factors = ([behind([x]) for x in node.inputs] for node in nodes if is_product(node))
+    return any(a <= large and b - large for own in factors for a, b in permutations(own, 2) if a)

@@ -17,7 +17,7 @@ from pymc_simest._compat import Trace, group_of
 from pymc_simest.adapter.evaluation import typical_weights, weighted_variables
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
-from pymc_simest.adapter.mode import NO_GRADIENT, distance_of_bulk, find_mode
+from pymc_simest.adapter.mode import NO_GRADIENT, distance_of_bulk, find_mode, is_hierarchy
 from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.annotations import Values
@@ -62,8 +62,10 @@ def own_arguments(model: pm.Model, options: Mapping[str, object]) -> dict[str, o
     """Return the arguments that give ``pm.sample``'s own NUTS these options."""
     if not model.continuous_value_vars:
         return {}
-    options = {**_DEFAULTS, **options}
-    return {"target_accept": options.pop("target_accept")} | ({"nuts": options} if options else {})
+    rest = dict(options) if is_hierarchy(model, _MOST_LEARNED) else {**_DEFAULTS, **options}
+    # PyMC 5 passes this one on to other samplers only if it stands by itself.
+    alone = {"target_accept": rest.pop("target_accept")} if "target_accept" in rest else {}
+    return alone | ({"nuts": rest} if rest else {})
 
 
 def nuts_arguments(
@@ -77,7 +79,11 @@ def nuts_arguments(
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Return arguments of ``pm.sample``: a guided step and its starts, if a mode can guide it."""
-    found = find_mode(model, initvals, progressbar)
+    # The search would be in vain, and in a funnel long.
+    hierarchy = is_hierarchy(model, _MOST_LEARNED)
+    found = (
+        "a hierarchy's mode is no guide" if hierarchy else find_mode(model, initvals, progressbar)
+    )
     if not isinstance(found, str):
         objective, mode = found
         if len(mode.theta) <= _MOST_LEARNED or distance_of_bulk(objective, mode) < _FAR:

@@ -55,7 +55,7 @@ def sample(
         ``"auto"`` takes Gibbs where NUTS would be slow and the pilot shows it to be faster. A
         stated simulator, or any option of NUTS, keeps to NUTS.
     target_accept : float, optional
-        For NUTS; the default is 0.9.
+        For NUTS; the default is 0.9, or for a large hierarchy PyMC's own.
     initvals : dict, or list of dicts, optional
         Where the search for the mode, or the pilot, starts. A list also starts each chain.
     **kwargs

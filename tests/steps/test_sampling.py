@@ -1,5 +1,6 @@
 """The probit's posterior: ps.sample, PyMC's own sampler, nutpie, and worker processes."""
 
+import operator
 import warnings
 
 import arviz as az
@@ -144,13 +145,22 @@ def test_the_arguments_of_pm_sample_are_honoured(call):
             call(model, route="gibbs", **chosen)
 
 
-@pytest.mark.parametrize(("groups", "guided"), [(100, False), (8, True)])
-def test_a_mode_far_from_the_posterior_does_not_shape_the_sampler(call, groups, guided):
+@pytest.mark.parametrize(
+    ("groups", "form", "reason"),
+    [
+        (100, operator.mul, "hierarchy's mode"),
+        (100, operator.truediv, "far from the bulk"),
+        (8, operator.mul, None),
+    ],
+)
+def test_a_mode_far_from_the_posterior_does_not_shape_the_sampler(
+    call, caplog, groups, form, reason
+):
     rng = np.random.default_rng(0)
     y = rng.normal(size=(4, groups)) + 0.4 * rng.normal(size=groups)
     with pm.Model() as model:
-        pm.Normal("y", pm.HalfNormal("sd", 5) * pm.Normal("z", shape=groups), observed=y)
-    assert ("step" in call(model)) == guided
+        pm.Normal("y", form(pm.Normal("z", shape=groups), pm.LogNormal("scale", 0, 2)), observed=y)
+    assert ("step" in call(model)) == (reason is None) and (reason or "") in caplog.text
     with pm.Model() as model:  # as many parameters, but a normal posterior
         pm.Normal("y", pm.Normal("z", shape=groups), observed=y)
     assert "step" in call(model)
