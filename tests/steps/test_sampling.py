@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import pytest
 from helpers import choice_data, choice_model
 from numpy.testing import assert_allclose, assert_array_equal
-from pytensor import wrap_py
+from pytensor.compile.ops import wrap_py
 from scipy import special
 
 import pymc_simest as ps

@@ -230,7 +230,7 @@ def test_the_general_paths_give_the_posterior(case, make_step):
     with case().model as model:
         if model["data"].ndim == 2:
             pm.set_data({"data": [[4, 0, 7], [0, 0, 1], [0, 3, 2]]})
-        assert_matches_weighted_prior_draws(make_step(), 500)
+        assert_matches_weighted_prior_draws(make_step(), 1500)
 
 
 @pytest.mark.parametrize("most_features", [300, 0])
