@@ -63,6 +63,11 @@ class Result:
             return Result("posterior", self.resample()).points(names, most)
         self.require(names)
         if undefined := [x for x in names if np.isnan(np.asarray(self.values[x], float)).any()]:
+            if self._has_draws(undefined[0]):
+                raise ValueError(
+                    f"Some draws of {undefined} are NaN, as after where(). Drop them: stack chain "
+                    "and draw, and call dropna on that dimension."
+                )
             raise ValueError(
                 f"result has NaN for {undefined}, which the data did not identify. Fit the model "
                 "without them, or pass a dict of values."
@@ -162,9 +167,12 @@ AnyResult = Estimates | Trace | Mapping[str, ArrayLike]
 
 def _along_chain_and_draw(values: xr.Dataset) -> xr.Dataset:
     """Lay out any slice of a posterior as a whole one is, such as one chain or ``az.extract``'s."""
-    if "sample" in values.dims:
-        values = values.drop_vars(["sample", "chain", "draw"], errors="ignore")
-        values = values.rename_dims(sample="draw")
+    stacked = "sample"
+    if "draw" in values.coords and values["draw"].dims not in ((), ("draw",)):
+        [stacked] = map(str, values["draw"].dims)
+    if stacked in values.dims:
+        values = values.drop_vars([stacked, "chain", "draw"], errors="ignore")
+        values = values.rename_dims({stacked: "draw"})
     if {"chain", "draw"} & set(values.dims):
         return values.expand_dims([x for x in ("chain", "draw") if x not in values.dims])
     return values

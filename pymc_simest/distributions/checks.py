@@ -298,8 +298,8 @@ def broadcasts_to(shape: tuple[int | None, ...], target: tuple[int | None, ...])
 
 def difference(cov: TensorLike, base: int = 0) -> TensorLike:
     """Return the covariance of the other utilities less utility ``base`` (zeros at ``base``)."""
-    one = slice(base, base + 1)
-    return cov - cov[..., one, :] - cov[..., :, one] + cov[..., one, one]
+    row, column = cov[..., base, :], cov[..., :, base]
+    return cov - row[..., None, :] - column[..., None] + row[..., base][..., None, None]
 
 
 def refuse_factor(argument: str, matrix: TensorVariable) -> None:

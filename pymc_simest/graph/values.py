@@ -189,7 +189,10 @@ def non_finite_data(variable: TensorVariable) -> list[TensorVariable]:
     """Find the largest data-only parts of an expression that hold NaN or an infinity."""
     parts = _upstream(variable, lambda v: is_random(v) or is_data(v))
     floats = [v for v in parts if isinstance(v.type, TensorType) and v.dtype.startswith("float")]
-    return [v for v in floats if is_data(v) and not np.isfinite(np.asarray(typical_value(v))).all()]
+    values = {v: np.asarray(typical_value(v)) for v in floats if is_data(v)}
+    # A lone infinity is a bound, as in an interval's transform or a clip, and not a covariate.
+    bounds = {v for v, x in values.items() if x.size == 1 and np.isinf(x) and not containers([v])}
+    return [v for v, x in values.items() if v not in bounds and not np.isfinite(x).all()]
 
 
 def with_stand_ins(

@@ -87,8 +87,8 @@ def _refuse_unbounded(flat: FlatModel, end: Maximum) -> None:
     names = flat.describe(flat.labels(runaway))
     raise FitError(
         f"The posterior density has no mode: it rises towards an end of the range of {names}. "
-        "A centred hierarchy does that as its sd falls to 0. Write it non-centred, as mean + sd * "
-        "z with z standard normal; or use ps.sample."
+        "Use ps.sample. A centred hierarchy does that as its sd falls to 0, and can instead be "
+        "written non-centred, as mean + sd * z with z standard normal."
     )
 
 

@@ -144,7 +144,8 @@ class Target:
             parts = ancestors([rv], blockers=[x for x in model.free_RVs if x is not rv])
             if any(x.owner and isinstance(x.owner.op, _UNNORMALISED) for x in parts):
                 return f"the prior of {rv.name!r} is improper, or PyMC leaves out its constant"
-            own, usual = model.rvs_to_transforms[rv], default_transform(rv.owner.op, rv)
+            op = rv.owner.op if isinstance(rv, TensorVariable) else rv.owner.op.core_op
+            own, usual = model.rvs_to_transforms[rv], default_transform(op, rv)
             if own is not None and getattr(own, "name", "") != getattr(usual, "name", None):
                 return f"the transform of {rv.name!r} may restrict its prior"
         return None

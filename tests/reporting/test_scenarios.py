@@ -261,6 +261,7 @@ def test_predictions_take_any_slice_of_a_posterior_and_prior_draws():
         (az.extract(trace, keep_dataset=True), draws["beta"]),
         (az.extract(trace, var_names="beta"), draws["beta"]),
         (trace.sel(chain=1), draws["beta"][1]),
+        (draws.stack(point=("chain", "draw")), draws["beta"]),
         (draws.isel(draw=3), draws["beta"][:, 3]),
         (draws.isel(chain=0, draw=3), draws["beta"][0, 3]),
         (prior, prior.prior["beta"]),

@@ -150,3 +150,30 @@ def test_a_covariate_that_is_itself_observed_gives_no_warning():
     point = {"level": 0.0, "b": 1.0}
     expected = pm.logp(ps.MultinomialProbit.dist(x, EYE), Y).sum().eval()
     assert_allclose(model.compile_fn([model.logp(), model.logp(y)])(point)[1], expected)
+
+
+@pytest.mark.parametrize(
+    "bounded", [lambda b: pt.clip(b, -np.inf, 5), lambda b: pt.minimum(b, np.inf)]
+)
+def test_an_infinite_bound_is_not_taken_for_a_missing_covariate(bounded):
+    with pm.Model() as model:
+        slope = pm.Uniform("slope", 0, pm.Gamma("top", 3, 3))
+        y = ps.MultinomialProbit("y", x * bounded(4 * slope - 1.5), EYE, observed=Y)
+    expected = pm.logp(ps.MultinomialProbit.dist(x / 2, EYE), Y).sum().eval()
+    assert_allclose(model.compile_logp(y)(model.initial_point()), expected)
+
+
+def test_a_covariance_in_a_container_gives_the_same_draws():
+    with pm.Model():
+        stored = ps.MultinomialProbit.dist(x, pm.Data("cov", EYE))
+    ours, theirs = (pm.draw(y, random_seed=0) for y in (stored, ps.MultinomialProbit.dist(x, EYE)))
+    assert_allclose(ours, theirs)
+
+
+def test_a_prior_from_pymc_dims_has_a_marginal_likelihood():
+    with pm.Model(coords={"term": ["a"]}):
+        pm.Poisson("y", pmd.Exponential("rate", 1, dims="term").values, observed=[2])
+        found = ps.importance_sample(2000, random_seed=0, progressbar=False)
+    assert (
+        abs(found.log_marginal_likelihood - np.log(1 / 8)) < 4 * found.log_marginal_likelihood_nse
+    )

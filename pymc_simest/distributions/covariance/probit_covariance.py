@@ -38,7 +38,10 @@ def _wishart_settings(
         )
     valid = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
     if not valid or np.linalg.eigvalsh(matrix)[0] <= 0:
-        raise ValueError(f"scale must be symmetric and positive definite; got {matrix.tolist()}.")
+        raise ValueError(
+            f"scale must be symmetric and positive definite; got {matrix.tolist()}. "
+            "For a Cholesky factor L, give L @ L.T."
+        )
     return float(df), np.linalg.cholesky(matrix)
 
 
