@@ -176,7 +176,7 @@ def test_the_coverage_study_runs_and_its_stored_results_hold():
     )
 
 
-@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("joint", [pytest.param(False, marks=pytest.mark.study), True])
 def test_draws_of_several_latents_can_be_raised(joint):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(12, 4))

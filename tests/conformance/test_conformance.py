@@ -10,15 +10,16 @@ from pymc_simest.conformance import estimator_checks
 from pymc_simest.conformance.subject import DoesNotApply, Subject
 
 FAMILIES = [x for x in ps.extend.registered() if x.__module__.startswith("pymc_simest")]
-QUICK_SAMPLERS = ps.families.Logit, ps.families.Poisson
+QUICK_FITS = ps.families.Probit, ps.families.Logit, ps.families.Poisson
 
 
 def cases():
-    """A family's first example is tested at once; long runs, and further fits, are studies."""
+    """Every example's distribution is tested at once; most of the fits and chains are studies."""
     for family in FAMILIES:
         for k, example in enumerate(family.examples()):
-            quick = ["distribution", "predictions", *(() if k else ("classical", "data"))]
-            quick += ["samplers"] * (family in QUICK_SAMPLERS and not k)
+            quick = ["distribution", "predictions"]
+            quick += ["classical", "data"] * (family in QUICK_FITS and not k)
+            quick += ["samplers"] * (family is ps.families.Logit)
             rest = [x for x in ("classical", "data", "samplers") if x not in quick]
             yield pytest.param(example, quick, id=f"{family.__name__}-{k}")
             if rest:

@@ -177,6 +177,7 @@ def test_processes_and_threads_give_the_serial_results(serial):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.study
 def test_a_dask_cluster_gives_the_serial_results_although_a_worker_is_killed(serial, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -64,6 +64,7 @@ def test_a_binary_panel_hits_its_reference_values():
     assert_allclose(fit.params["beta"], [-1.1194, -0.0777, 0.1610, 0.0385], atol=1e-3)
 
 
+@pytest.mark.study
 def test_the_other_estimators_take_the_models(plain):
     model, fit = plain
     gibbs = ps.McCullochRossi(model=model)

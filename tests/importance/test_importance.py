@@ -281,7 +281,9 @@ def test_an_angle_counts_once_and_a_simulator_adds_its_noise():
 
 
 @pytest.mark.filterwarnings("ignore:The importance weights are unsafe")  # their errors are checked
-@pytest.mark.parametrize("loadings", [[1.8, -1.5], [0.0, 0.0]])
+@pytest.mark.parametrize(
+    "loadings", [[1.8, -1.5], pytest.param([0.0, 0.0], marks=pytest.mark.study)]
+)
 def test_a_factors_two_signs_count_once_each(loadings):
     rng = np.random.default_rng(0)
     x, errors = rng.normal(size=(2, 150, 3))

@@ -143,6 +143,7 @@ def test_bad_input(rule, options, error, message):
         short(rule, **options)
 
 
+@pytest.mark.study
 def test_the_example_reproduces_smiths_tables(capsys):
     rules, welfare, series, gaps = growth_rules.main([])
     assert "Weakly identified: b[0], b[1]" in capsys.readouterr().out

@@ -109,6 +109,7 @@ def effects_model(draws, data=DATA, sd=1.0):
     return model
 
 
+@pytest.mark.study
 def test_two_draws_give_the_exact_posterior_where_fixed_draws_do_not():
     grid = np.linspace(-2, 2, 401)
     logp = [

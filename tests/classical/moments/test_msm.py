@@ -23,6 +23,7 @@ def z_scores(fit, truth):
     return np.hstack([((fit.params[k] - v) / fit.std_errors[k]).values for k, v in truth.items()])
 
 
+@pytest.mark.study
 def test_with_one_draw_msl_is_biased_and_msm_and_mss_are_not():
     X, y = choice_data(n=20_000, size=4)
     model = choice_model(X, y, simulator=ps.GHK(1, sequence="random", adaptive=False))
@@ -55,6 +56,7 @@ def count_model(X, y, errors=True, **options):
     return model
 
 
+@pytest.mark.study
 def test_with_two_plain_draws_mss_alone_recovers_a_count_panel():
     model = count_model(*counts(1200, sigma_e=0), False, simulator=ps.Plain(2, sequence="random"))
     msl = ps.fit_msl(model, **NOISY)
@@ -164,7 +166,9 @@ def tobit(rng):
     return {"b": 0.7, "sd": 0.8}
 
 
-@pytest.mark.parametrize("build", [ordinal, multiperiod, mixed_logit, tobit])
+@pytest.mark.parametrize(
+    "build", [ordinal, multiperiod, mixed_logit, pytest.param(tobit, marks=pytest.mark.study)]
+)
 def test_msm_serves_every_distribution_with_few_draws(build):
     with pm.Model():
         truth = build(np.random.default_rng(0))

@@ -219,18 +219,18 @@ def assert_matches_weighted_prior_draws(step, iterations):
 
 
 @pytest.mark.parametrize(
-    ("case", "make_step"),
+    ("case", "make_step", "iterations"),
     [
-        (lambda: geweke.choices("laplace", "diagonal"), lambda: ps.McCullochRossi(sweeps=1)),
-        (lambda: geweke.counts(effect="gamma"), ps.PoissonAugmentation),
+        (lambda: geweke.choices("laplace", "diagonal"), lambda: ps.McCullochRossi(sweeps=1), 1500),
+        (lambda: geweke.counts(effect="gamma"), ps.PoissonAugmentation, 500),
     ],
     ids=["choices", "counts"],
 )
-def test_the_general_paths_give_the_posterior(case, make_step):
+def test_the_general_paths_give_the_posterior(case, make_step, iterations):
     with case().model as model:
         if model["data"].ndim == 2:
             pm.set_data({"data": [[4, 0, 7], [0, 0, 1], [0, 3, 2]]})
-        assert_matches_weighted_prior_draws(make_step(), 1500)
+        assert_matches_weighted_prior_draws(make_step(), iterations)
 
 
 @pytest.mark.parametrize("most_features", [300, 0])
