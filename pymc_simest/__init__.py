@@ -17,7 +17,10 @@ from pymc_simest.distributions.covariance.correlation import (
 from pymc_simest.distributions.covariance.probit_covariance import ProbitCovariance
 from pymc_simest.distributions.custom.simulated_likelihood import SimulatedLikelihood
 from pymc_simest.distributions.logit.conditional import ConditionalLogit
+from pymc_simest.distributions.logit.latent_class import LatentClassLogit, LatentClassMixedLogit
 from pymc_simest.distributions.logit.mixed import MixedLogit
+from pymc_simest.distributions.logit.nested import NestedLogit
+from pymc_simest.distributions.logit.ranked import RankedLogit, RankedMixedLogit
 from pymc_simest.distributions.probit.multinomial import MultinomialProbit
 from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
 from pymc_simest.distributions.probit.multivariate import MultivariateProbit
@@ -36,6 +39,7 @@ from pymc_simest.frames.models import choice_model, panel_model
 from pymc_simest.importance.result import ImportanceSample
 from pymc_simest.importance.sampler import importance_sample
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
+from pymc_simest.reporting.classes import class_probabilities
 from pymc_simest.reporting.compare import compare_fits, plot_fits
 from pymc_simest.reporting.effects import (
     diversion,
@@ -43,9 +47,10 @@ from pymc_simest.reporting.effects import (
     marginal_effects,
     predict,
     shares,
-    willingness_to_pay,
 )
+from pymc_simest.reporting.evaluation import evaluate
 from pymc_simest.reporting.latents import conditional_moments, weight_diagnostics
+from pymc_simest.reporting.money import consumer_surplus, willingness_to_pay, wtp_distribution
 from pymc_simest.reporting.plots import (
     plot_calibration,
     plot_correlation,
@@ -64,8 +69,10 @@ from pymc_simest.simulators.toolbox import (
     expectation,
     inverse_cdf_draws,
 )
+from pymc_simest.steps.gibbs.logit_augmentation import LogitAugmentation
 from pymc_simest.steps.gibbs.mcculloch_rossi import McCullochRossi
 from pymc_simest.steps.gibbs.poisson_augmentation import PoissonAugmentation
+from pymc_simest.steps.labels import order_classes
 from pymc_simest.steps.metropolis import MetropolisHastings
 from pymc_simest.steps.pseudo_marginal import PseudoMarginal
 from pymc_simest.steps.routes import sample
@@ -86,6 +93,9 @@ __all__ = [
     "HypothesisTest",
     "ImportanceSample",
     "LaplaceImportance",
+    "LatentClassLogit",
+    "LatentClassMixedLogit",
+    "LogitAugmentation",
     "LogitKernel",
     "McCullochRossi",
     "MetropolisHastings",
@@ -96,6 +106,7 @@ __all__ = [
     "MultiperiodCovariance",
     "MultiperiodProbit",
     "MultivariateProbit",
+    "NestedLogit",
     "Plain",
     "PoissonAugmentation",
     "PosteriorShift",
@@ -105,6 +116,8 @@ __all__ = [
     "Problem",
     "PseudoMarginal",
     "RandomEffectProbit",
+    "RankedLogit",
+    "RankedMixedLogit",
     "RuleSolution",
     "SimulatedLikelihood",
     "SolveError",
@@ -114,10 +127,13 @@ __all__ = [
     "accept_reject_draws",
     "bootstrap",
     "choice_model",
+    "class_probabilities",
     "compare_fits",
     "conditional_moments",
+    "consumer_surplus",
     "diversion",
     "elasticities",
+    "evaluate",
     "expectation",
     "extend",
     "families",
@@ -133,6 +149,7 @@ __all__ = [
     "monte_carlo_test",
     "mvn_logprob",
     "mvn_probability",
+    "order_classes",
     "panel_model",
     "plot_calibration",
     "plot_correlation",
@@ -150,4 +167,5 @@ __all__ = [
     "truncated_mvn_draws",
     "weight_diagnostics",
     "willingness_to_pay",
+    "wtp_distribution",
 ]

@@ -49,7 +49,8 @@ class Problem:
     The kinds are ``"not identified"``, ``"separation"``, ``"boundary"``,
     ``"singular covariance"``, ``"never chosen"``, ``"degenerate weights"``,
     ``"simulation error"``, ``"several maxima"``, ``"vanishing heterogeneity"``,
-    ``"disagreement"``, ``"weakly identified"`` and ``"not converged"``.
+    ``"disagreement"``, ``"weakly identified"``, ``"empty class"``, ``"dissimilarity over 1"``
+    and ``"not converged"``.
     """
 
     kind: str

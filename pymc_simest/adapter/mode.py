@@ -17,6 +17,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_simest._compat import as_plain_tensor
 from pymc_simest.adapter.centring import Centring
+from pymc_simest.adapter.classes import ROUGH, Classes
 from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.linear import is_product
@@ -24,7 +25,8 @@ from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.annotations import Values
 from pymc_simest.errors import FitError
 from pymc_simest.graph.values import current_shape
-from pymc_simest.optimize.search import Maximum, maximise
+from pymc_simest.optimize.search import Maximum, Route, maximise
+from pymc_simest.optimize.steering import rough_inverse
 
 # Beyond this many parameters a dense matrix costs more than it saves.
 MOST_DENSE = 500
@@ -38,12 +40,35 @@ class Posterior:
     def __init__(self, flat: FlatModel, log_densities: Sequence[TensorVariable] | None) -> None:
         terms = pt.concatenate([x.ravel() for x in log_densities or log_terms(flat.model)])
         self.objective, self.centring = LogDensity(flat, [terms]), Centring.of(flat, terms)
+        self.classes = Classes.of(flat)
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether there are latent classes, whose labels the posterior ignores."""
+        objective, start = self.objective, self.objective.flat.start
+        return bool(
+            self.classes and self.classes.are_exchangeable(lambda x: objective.value(x, x), start)
+        )
 
     def climb(self, start: np.ndarray, max_iterations: int, progressbar: bool) -> Maximum:
         """Search from ``start``; solved draws are left centred near the end."""
         options: dict[str, Any] = {"max_iterations": max_iterations, "progressbar": progressbar}
         search = partial(maximise, self.objective, what="log-posterior", **options)
         return self.centring.search(search, start, lambda end: end.theta)
+
+    def highest(self, start: np.ndarray, progressbar: bool) -> Maximum:
+        """Search from ``start``; under latent classes, from many random points too."""
+        if self.classes is None:
+            return self.climb(start, 1000, progressbar)
+        objective, classes = self.objective, self.classes
+        search = partial(
+            maximise, objective, what="log-posterior", max_iterations=1000, progressbar=progressbar
+        )
+        rough, rng = partial(search, route=Route(enough=ROUGH)), np.random.default_rng(0)
+        ends = classes.peaks(objective, rough, [start], classes.n_starts, rng)
+        theta = max((end.theta for end in ends), key=lambda x: objective.value(x, x))
+        theta = classes.ordered(theta) if self.exchangeable else theta
+        return search(theta, route=Route(inverse=rough_inverse(objective, theta)))
 
 
 def is_isolated(end: Maximum) -> bool:
@@ -71,7 +96,7 @@ def find_mode(
     except (NotImplementedError, NullTypeGradError):
         return NO_GRADIENT
     try:
-        mode = posterior.climb(flat.start, 1000, progressbar)
+        mode = posterior.highest(flat.start, progressbar)
     except FitError:  # a sampler's own jittered starts may yet do
         return "the density is not finite at the start"
     return (

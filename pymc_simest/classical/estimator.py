@@ -89,6 +89,8 @@ class Estimator:
     method: str
     brief = False
     """Whether to leave out what only a fit's report needs, such as its simulation errors."""
+    pivot: np.ndarray | None = None
+    """A point whose labels any latent classes take. Without one they are in order of size."""
 
     def __init__(self, model: pm.Model | None, **given: Any) -> None:
         options = FitOptions(**given)
@@ -103,7 +105,7 @@ class Estimator:
         self.cluster = in_model_order(model, "cluster", options.cluster)
         self.covariance = options.covariance
         self.has_start = options.start is not None and len(options.start) > 0
-        self.n_starts = options.n_starts
+        self.n_starts = options.n_starts or 1
         self.draws = options.draws
         self.tolerance = options.simulation_tolerance
         self.max_iterations = options.max_iterations

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from pymc_simest.adapter.bounds import pin_to_bounds
+from pymc_simest.adapter.classes import ROUGH, Classes
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
@@ -18,6 +19,7 @@ from pymc_simest.classical.singular import AUTOMATIC_STRENGTH, KIND, is_singular
 from pymc_simest.errors import FitError, Problem
 from pymc_simest.graph.draws import Draws
 from pymc_simest.optimize.search import Maximum, Route, maximise
+from pymc_simest.optimize.steering import rough_inverse
 
 _DISTINCT = 0.05  # in log-likelihood, between two maxima
 _ROUGH = 0.1  # the gain that a rough search may leave
@@ -35,6 +37,7 @@ class _Climber:
     values: list[float] = field(default_factory=list)
     """Of the maxima from several starts; NaN where there was none."""
     retried: bool = False
+    classes: Classes | None = None
 
     @property
     def may_penalise(self) -> bool:
@@ -173,8 +176,33 @@ class _Climber:
                     break
         return starts
 
+    def _among_classes(self, classes: Classes) -> Maximum:
+        """Climb roughly from many starts, and then to the top of the best, with ordered classes."""
+        estimator, likelihood, objective = (
+            self.estimator,
+            self.likelihood,
+            self.likelihood.objective,
+        )
+        count = estimator.options["n_starts"] or (1 if estimator.has_start else classes.n_starts)
+        likelihood.check_start(estimator.starts[0])
+        with self._draws(lambda x: x.thinned()):
+            climb = partial(self.search, objective, route=Route(enough=ROUGH))
+            rng = np.random.default_rng(estimator.seed)
+            ends = classes.peaks(objective, climb, estimator.starts, count, rng)
+            values = [self.value(end) for end in ends]
+        self.values, self.n_iterations = (
+            values * (len(ends) > 1),
+            ends[np.argmax(values)].n_iterations,
+        )
+        theta = ends[np.argmax(values)].theta
+        if classes.are_exchangeable(lambda x: objective.value(x, x), theta):
+            theta = classes.ordered(theta, estimator.pivot)
+        return self.climb(theta, rough_inverse(objective, theta))
+
     def best_of_many(self) -> Maximum:
         """Climb from every start, given or random, and return the best end."""
+        if self.classes:
+            return self._among_classes(self.classes)
         estimator, centring = self.estimator, self.likelihood.centring
         starts = list(estimator.starts)
         if max(len(starts), estimator.n_starts) == 1:
@@ -223,11 +251,14 @@ class _Climber:
         return penalised
 
 
-def _several_maxima(values: list[float]) -> tuple[str, list[Problem]]:
-    """Say how many starts reached the best maximum, and whether any found a lower one."""
+def _several_maxima(values: list[float], expected: bool) -> tuple[str, list[Problem]]:
+    """Say how many starts reached the best maximum, and whether any found a lower one.
+
+    Where lower ones are ``expected``, they are no trouble if the best was reached again.
+    """
     top = np.fmax.reduce(values)
-    count = f"{np.sum(values > top - _DISTINCT)} of {len(values)}"
-    if not (lower := np.array(values)[values < top - _DISTINCT]).size:
+    count = f"{(n_best := np.sum(values > top - _DISTINCT))} of {len(values)}"
+    if not (lower := np.array(values)[values < top - _DISTINCT]).size or (expected and n_best > 1):
         return count, []
     message = (
         f"Several maxima: some starts ended up to {top - lower.min():.3g} below the best "
@@ -240,7 +271,7 @@ def maximum(
     estimator: Estimator, likelihood: Likelihood, last: Solution | None = None
 ) -> tuple[Maximum, Solution]:
     """Maximise and diagnose. The solution lacks its covariances; the penalty is left in place."""
-    climber = _Climber(estimator, likelihood)
+    climber = _Climber(estimator, likelihood, classes=Classes.of(likelihood.flat))
     likelihood.penalise(last.strength if last else estimator.strength)
     end = plain = climber.resume(last) if last else climber.best_of_many()
     problems = [x for x in last.problems if x.kind in (KIND, "several maxima")] if last else []
@@ -263,7 +294,9 @@ def maximum(
     )
     problems += likelihood.centring.problems(end.theta, root)
     if climber.values:
-        evidence["starts at the maximum"], several = _several_maxima(climber.values)
+        evidence["starts at the maximum"], several = _several_maxima(
+            climber.values, bool(climber.classes)
+        )
         problems += several
     if climber.retried:
         evidence["search"] = "a second one, after the first failed"

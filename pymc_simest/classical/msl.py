@@ -103,7 +103,7 @@ def fit_msl(
     model: pm.Model | None = None,
     *,
     start: Values | Sequence[Values] | None = None,
-    n_starts: int = 1,
+    n_starts: int | None = None,
     fixed: Values | None = None,
     weights: ByRow | None = None,
     weight_type: str | None = None,
@@ -131,8 +131,10 @@ def fit_msl(
         The default is the model in context.
     start : dict, or list of dicts, optional
         Starting values on the natural scale, named as for ``fixed``.
-    n_starts : int
-        Search from so many points, the added ones random, and keep the best maximum.
+    n_starts : int, optional
+        Search from so many points, the added ones random, and keep the best maximum. The default
+        is 1. With C latent classes and no ``start`` it is 20 (C - 1), at most 60, and half as many
+        if they have random coefficients.
     fixed : dict, optional
         Values to hold, by a variable's name (NaN leaves an element free) or by an element's label
         in the printed fit. Deterministics, such as a correlation, can be held too.

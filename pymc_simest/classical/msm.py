@@ -370,7 +370,7 @@ def fit_msm(
     instruments: ByRow | None = None,
     weighting: str | ArrayLike = "two-step",
     start: Values | Sequence[Values] | None = None,
-    n_starts: int = 1,
+    n_starts: int | None = None,
     fixed: Values | None = None,
     weights: ByRow | None = None,
     weight_type: str | None = None,

@@ -187,7 +187,7 @@ def fit_mss(
     model: pm.Model | None = None,
     *,
     start: Values | Sequence[Values] | None = None,
-    n_starts: int = 1,
+    n_starts: int | None = None,
     fixed: Values | None = None,
     weights: ByRow | None = None,
     weight_type: str | None = None,

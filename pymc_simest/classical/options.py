@@ -19,7 +19,7 @@ class FitOptions:
     """They are described at :func:`~pymc_simest.fit_msl`."""
 
     start: Values | Sequence[Values] | None = None
-    n_starts: int = 1
+    n_starts: int | None = None
     fixed: Values | None = None
     weights: ByRow | None = None
     weight_type: str | None = None
@@ -41,7 +41,8 @@ class FitOptions:
             raise ValueError(
                 f"max_iterations must be an integer, 1 or more; got {self.max_iterations!r}."
             )
-        require_count("n_starts", self.n_starts, 1)
+        if self.n_starts is not None:
+            require_count("n_starts", self.n_starts, 1)
         if self.draws is not None:
             require_count("draws", self.draws, 1)
         if not (

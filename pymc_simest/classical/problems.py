@@ -8,6 +8,7 @@ HARMLESS = {
     "boundary",
     "degenerate weights",
     "disagreement",
+    "dissimilarity over 1",
     "never chosen",
     "several maxima",
     "simulation error",

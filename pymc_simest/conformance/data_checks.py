@@ -28,9 +28,9 @@ def _fits_with_columns(subject: Subject, table: pd.DataFrame) -> list[Fit]:
     options: dict = {"draws": 16, "simulation_tolerance": None, "progressbar": False}
     options |= {"weights": table["weight"].to_numpy(), "cluster": table["group"].to_numpy()}
     fits = [fit_msl(model, start=subject.truth, **options)]
-    if not isinstance(subject.op.residuals(given_to(subject.rv)), Score):
+    if not (subject.ranked or isinstance(subject.op.residuals(given_to(subject.rv)), Score)):
         instruments = table.assign(one=1.0)[["one", "x", "z"]].to_numpy()
-        fixed = {name: x for name, x in subject.truth.items() if name != "beta"}
+        fixed = {name: x for name, x in subject.truth.items() if name != next(iter(subject.truth))}
         start = {name: x for name, x in subject.truth.items() if name not in fixed}
         fits.append(fit_msm(model, instruments=instruments, start=start, fixed=fixed, **options))
     return fits

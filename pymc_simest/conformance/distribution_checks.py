@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 import pytensor.tensor as pt
@@ -32,7 +32,14 @@ class _Measure:
     def __init__(self, subject: Subject) -> None:
         design, op, shape = subject.design, subject.op, subject.design.layout.shape
         self.present, changes = design.stored.get("present", np.ones(shape)) != 0, {}
-        if design.response.categorical:
+        if subject.ranked:
+            # The alternatives that are not on offer count as last, in their own order.
+            self.present, shape = design.stored["available"] != 0, design.stored["observed"].shape
+            orders = product(
+                permutations(range(1, shape[-1] + 1)), repeat=int(np.prod(shape[1:-1]))
+            )
+            self.outcomes, width = np.reshape(list(orders), (-1, 1, *shape[1:])), np.ones(1)
+        elif design.response.categorical:
             codes = product(range(len(design.outcomes)), repeat=int(np.prod(shape[1:])))
             self.outcomes, width = np.reshape(list(codes), (-1, 1, *shape[1:])), np.ones(1)
         elif (presence := op.presence()) is None:
@@ -53,11 +60,13 @@ class _Measure:
                 [logp(np.broadcast_to(x, shape).astype(value.dtype)) for x in self.outcomes]
             )
         # An absent cell is drawn as 0, and its other codes would count the same outcome again.
-        distinct = (
-            ((self.outcomes == 0) | self.present)
-            .reshape(len(self.outcomes), shape[0], -1)
-            .all(axis=-1)
+        self.absent = (
+            self.present.sum(axis=-1, keepdims=True) + (~self.present).cumsum(axis=-1)
+            if subject.ranked
+            else 0
         )
+        usual = (self.outcomes == self.absent) | self.present
+        distinct = usual.reshape(len(self.outcomes), shape[0], -1).all(axis=-1)
         self.probability = np.exp(sets) * width[:, None] * distinct
         self.units = self.present.reshape(shape[0], -1).any(axis=1)
 
@@ -97,7 +106,9 @@ def probabilities_sum_to_one(subject: Subject) -> None:
 def draws_match_the_log_probability(subject: Subject) -> None:
     """In the frequency of each sequence of categories, or in smooth functions of an outcome."""
     measure, draws = subject.shared(_Measure), subject.draws
-    draws = np.where(measure.present, draws, 0).reshape(*draws.shape[:2], -1)[:, measure.units]
+    draws = np.where(measure.present, draws, measure.absent).reshape(*draws.shape[:2], -1)[
+        :, measure.units
+    ]
     outcomes = measure.outcomes.reshape(len(measure.outcomes), -1)
     statistics: Callable[[np.ndarray], np.ndarray]
     if subject.design.response.categorical:
@@ -150,7 +161,9 @@ def predictions_match_draws(subject: Subject) -> None:
     design, layout = subject.design, subject.design.layout
     labels = list(design.outcomes[design.response.hidden :])
     draws = np.array([x[layout.index] for x in subject.draws])[..., None]
-    if design.response.categorical:
+    if subject.ranked:
+        draws = draws[..., 0] == 1
+    elif design.response.categorical:
         draws = draws == np.arange(design.response.hidden, len(design.outcomes))
     shuffled = subject.table.sample(frac=1, random_state=subject.rng("rows")).drop(columns="y")
     period = np.zeros(len(layout.unit)) if layout.period is None else layout.period

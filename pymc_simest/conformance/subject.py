@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.msl import fit_msl
+from pymc_simest.distributions.logit.latent_class import CLASS, LATER_CLASS
 from pymc_simest.distributions.protocol import OutcomeRV
 from pymc_simest.frames.design import Design, design_of
 from pymc_simest.frames.family import ChoiceFamily, Family, PanelFamily
@@ -55,11 +56,14 @@ def _covariates(family: Family, rng: np.random.Generator) -> pd.DataFrame:
         table = table.merge(pd.DataFrame({"mode": _ALTERNATIVES}), how="cross")
         table = table[(table["mode"] != "car") | (rng.random(len(table)) < 0.85)]
     x, z = rng.normal(size=(2, len(table)))
-    return table.assign(x=x, z=z).reset_index(drop=True)
+    trait = rng.normal(size=_CELLS)[table["id"].str[1:].astype(int)]
+    return table.assign(x=x, z=z, trait=trait).reset_index(drop=True)
 
 
-def _placeholder(family: Family, table: pd.DataFrame) -> pd.Series:
+def _placeholder(family: Family, table: pd.DataFrame, ranked: bool) -> pd.Series:
     """Return outcomes that the family can read, from which its model can first be built."""
+    if ranked:
+        return table.groupby(["id", "time"]).cumcount() + 1
     if not isinstance(family, PanelFamily):
         return table["mode"] == "bus"
     for levels in ((0, 1, 2), (0, 1), (1, 2, 3)):
@@ -71,26 +75,43 @@ def _placeholder(family: Family, table: pd.DataFrame) -> pd.Series:
     raise TypeError(f"{type(family).__name__} reads neither 0 and 1, nor small whole numbers.")
 
 
+def _with_distinct_classes(model: pm.Model, rv: TensorVariable, value: np.ndarray) -> np.ndarray:
+    """Move any latent classes apart, and make the first the largest."""
+    dims = model.named_vars_to_dims.get(rv.name, ())
+    if dims[:1] == (CLASS,) and model.rvs_to_transforms[rv] is None:
+        return value + np.linspace(2, -2, len(value))[:, None]
+    if dims[-1:] == (LATER_CLASS,):
+        return np.vstack([-0.8 * np.arange(1, 1 + value.shape[1]), value[1:]])
+    return value
+
+
 class Subject:
     """A family's ``model`` of a ``table``, whose outcomes were drawn at the values ``truth``.
 
-    The terms are the standard normal columns ``x`` and ``z``.
+    The terms are the standard normal columns ``x`` and ``z``, and ``trait`` describes a unit.
     """
 
-    def __init__(self, family: Family, truth: Mapping[str, object], random_seed: int) -> None:
-        self.family, self.seed = family, random_seed
+    def __init__(
+        self, family: Family, truth: Mapping[str, object], random_seed: int, ranked: bool = False
+    ) -> None:
+        self.family, self.seed, self.ranked = family, random_seed, ranked
         self._made: dict = {}
         table = _covariates(family, self.rng("covariates"))
-        first = self.build(table.assign(y=_placeholder(family, table)))
+        first = self.build(table.assign(y=_placeholder(family, table, ranked)))
         flat = FlatModel(first)
         turns = np.cos(2.0 * np.arange(len(flat.start)))
         theta = flat.start + np.where(flat.transformed, 0.2 * turns - 0.4, 0.6 * turns)
         values = flat.evaluator(first.free_RVs, quick=True)(theta)
-        self.truth = {rv.name: x for rv, x in zip(first.free_RVs, values, strict=True)}
+        self.truth = {
+            rv.name: _with_distinct_classes(first, rv, x)
+            for rv, x in zip(first.free_RVs, values, strict=True)
+        }
         self.truth |= {name: np.asarray(x, float) for name, x in truth.items()}
         design = self.design_in(first)
         outcomes = self.drawer(first)(0)[design.layout.index][design.rows.cell]
-        if design.alternatives:
+        if ranked:
+            outcomes = outcomes[np.arange(len(outcomes)), design.rows.slot]
+        elif design.alternatives:
             outcomes = outcomes == design.rows.slot
         elif design.response.categorical:
             outcomes = np.array(design.outcomes)[outcomes]
@@ -125,11 +146,10 @@ class Subject:
         if isinstance(family, PanelFamily):
             return panel_model(table, formula, unit="id", time="time", family=family)
         assert isinstance(family, ChoiceFamily)
-        if family.distribution.rv_type.outcome_axes:
-            return choice_model(
-                table, formula, alternative="mode", unit="id", time="time", family=family
-            )
-        return choice_model(table, formula, alternative="mode", case="id", family=family)
+        in_panel = family.distribution.rv_type.outcome_axes
+        keys: dict = {"unit": "id", "time": "time"} if in_panel else {"case": "id"}
+        keys["response"] = "rank" if self.ranked else "choice"
+        return choice_model(table, formula, alternative="mode", family=family, **keys)
 
     def at_truth(self, graph: TensorVariable, model: pm.Model) -> TensorVariable:
         """Put the true values in place of a model's free variables."""

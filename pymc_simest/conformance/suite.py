@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
 
 from pymc_simest.conformance import data_checks, distribution_checks, estimator_checks
 from pymc_simest.conformance.subject import DoesNotApply, Subject
@@ -46,11 +47,13 @@ def check_family(
     *,
     groups: Sequence[str] = tuple(GROUPS),
     truth: Mapping[str, object] | None = None,
+    response: Literal["choice", "rank"] = "choice",
     random_seed: int = 0,
 ) -> dict[str, str]:
     """Run the conformance suite on a family, with a table that is simulated from it.
 
-    The table has 900 cases, or 300 units over 3 periods with gaps. Its terms are ``x`` and ``z``.
+    The table has 900 cases, or 300 units over 3 periods with gaps. Its terms are ``x`` and ``z``,
+    and its column ``trait`` describes a unit.
 
     Parameters
     ----------
@@ -61,6 +64,8 @@ def check_family(
         ``"data"``. The default is all; the samplers take the longest.
     truth : dict, optional
         Values of free variables at which to simulate. The others lie near their priors' centres.
+    response : {"choice", "rank"}
+        As for ``choice_model``.
     random_seed : int
         Fixes the table and every draw.
 
@@ -82,7 +87,7 @@ def check_family(
     outcomes, failures = {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the checks read the fits' problems
-        subject = Subject(family, truth or {}, random_seed)
+        subject = Subject(family, truth or {}, random_seed, response == "rank")
         for check in (check for name in groups for check in GROUPS[name]):
             try:
                 check(subject)

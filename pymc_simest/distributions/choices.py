@@ -40,9 +40,14 @@ class ChoiceRV(OutcomeRV):
         )
 
     @classmethod
+    def choice_axes(cls) -> tuple[str, ...]:
+        """Name the axes of one unit's alternatives."""
+        return (*(x for x in cls.outcome_axes if x != ALTERNATIVE), ALTERNATIVE)
+
+    @classmethod
     def prepare(cls, given: Given) -> Given:
         available = given.as_dict()[cls.availability()]
-        if not cls.outcome_axes and is_data(available):
+        if len(cls.choice_axes()) == 1 and is_data(available):
             checks.check_available(np.asarray(typical_value(available)))
         return given
 
@@ -79,11 +84,11 @@ class ChoiceRV(OutcomeRV):
             checks.check_choices(name, outcomes, available)
 
     def alternatives(self, given: Given) -> TensorVariable:
-        return self.masked(given, (*self.outcome_axes, ALTERNATIVE))
+        return self.masked(given, self.choice_axes())
 
     def offered(self, values: Parameters[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         """Mark the alternatives on offer in an array of some shape; an absent period has none."""
-        return np.broadcast_to(self.masked(values, (*self.outcome_axes, ALTERNATIVE)), shape)
+        return np.broadcast_to(self.masked(values, self.choice_axes()), shape)
 
     def support(self, given: Given) -> TensorVariable:
         return pt.argmax(self.alternatives(given), axis=-1)
@@ -96,14 +101,23 @@ class ChoiceRV(OutcomeRV):
         empty = ~offered.any(axis=-1) & self.masked(given, self.outcome_axes)
         return pt.switch(empty, -1, choice), offered | empty[..., None]
 
+    def as_tasks(
+        self, value: TensorVariable, given: Given
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Return the outcomes and the offers as the logit kernels read them, each (..., T, any)."""
+        if not self.outcome_axes:
+            return value[..., None, None], self.alternatives(given)[..., None, :]
+        choice, offered = self.with_empty_sets(value, given)
+        return choice[..., None], offered
+
     def diagnose(
         self, names: Names, observed: np.ndarray, given: Given, value_of: ValueOf
     ) -> list[Finding]:
         findings = super().diagnose(names, observed, given, value_of)
-        if names.interchangeable:
+        if names.interchangeable or ALTERNATIVE in self.outcome_axes:
             return findings
         masks = Parameters.of(self._masks(given)).map(value_of)
-        offered = np.asarray(self.masked(masks, (*self.outcome_axes, ALTERNATIVE)))
+        offered = np.asarray(self.masked(masks, self.choice_axes()))
         return [*_never_chosen(names, observed, offered), *findings]
 
 
@@ -132,6 +146,11 @@ def best(
     offered = pt.neq(available, 0) & present[..., None]
     usable = pt.all((pt.abs(utility) < np.inf) | ~offered) & pt.all(offered.any(axis=-1) | ~present)
     return pt.argmax(pt.switch(offered, utility, -np.inf), axis=-1), usable
+
+
+def in_money(utility: np.ndarray, by_cost: np.ndarray) -> np.ndarray:
+    """Divide utilities by their fall for a unit of cost; NaN if they do not fall."""
+    return utility / np.where(by_cost < 0, -by_cost, np.nan)
 
 
 class ChoiceSets:

@@ -141,7 +141,7 @@ def _stretchable(rv_type: type[OutcomeRV], given: Given, shape: shapes.Shape) ->
         declared = rv_type.parameters[name]
         if rv_type.outcome_axes and (declared.by_cell or declared.role == "mask"):
             inner = len(declared.names) - len(rv_type.outcome_axes)
-            changes[name] = stretchable(tensor, (*shape, *[1] * inner))
+            changes[name] = stretchable(tensor, (*shape, *[1] * inner)[: len(shape) + inner])
     return given.replace(**changes)
 
 

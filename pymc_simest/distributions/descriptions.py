@@ -89,6 +89,22 @@ class LogRates(LatentData):
 
 
 @dataclass(frozen=True)
+class PersonCoefficients(LatentData):
+    """A mixed logit's coefficients, as normal variables. ``scales`` is their sd above their corr.
+
+    ``mean`` has their K means, and then the cells of ``utilities`` if those are not None.
+    ``outcome`` has each task's ``width`` codes or ranks; then for each cell whether it is on offer;
+    then the cells' utility that is data; and then their K covariates.
+    """
+
+    kinds: tuple[int, ...]
+    n_alternatives: int
+    width: int
+    utilities: TensorVariable | None
+    """The part of utility that has fixed coefficients."""
+
+
+@dataclass(frozen=True)
 class ResidualKind:
     """Says what the method of simulated moments matches by default."""
 
@@ -122,6 +138,14 @@ class SimulatedMoments(ResidualKind):
 
 
 @dataclass(frozen=True)
+class Past:
+    """Units' ``observed`` outcomes, and the ``values`` of the parameters under which they arose."""
+
+    observed: np.ndarray
+    values: Parameters[np.ndarray]
+
+
+@dataclass(frozen=True)
 class Integration:
     """How a prediction is to be computed.
 
@@ -135,17 +159,20 @@ class Integration:
         The values of the parameters at which a simulator should tune itself.
     derivatives : bool
         Whether ``Expected.derivatives`` will be used.
+    past : Past or None
+        What the prediction is given, for the same units, under ``learns_from_past``.
     """
 
     seed: int
     draws: int | None
     anchors: Parameters[np.ndarray]
     derivatives: bool = False
+    past: Past | None = None
 
 
 @dataclass(frozen=True)
 class Expected:
-    """A distribution's prediction for each cell, without regard to the unit's own outcomes.
+    """A distribution's prediction for each cell.
 
     Attributes
     ----------

@@ -44,6 +44,8 @@ Array = TypeVar("Array", np.ndarray, TensorVariable)
 _FIRST_PARAMETER = 2  # among a declared variable's inputs, after the generator and the size
 Given = Parameters[TensorVariable]
 ValueOf = Callable[[TensorVariable], np.ndarray]
+ByCost = Mapping[str, np.ndarray]
+"""The parameters' derivatives in a cost, by name. They are alike for a choice's alternatives."""
 Drawn = tuple[Variable, TensorVariable]
 """The next state of a generator, and what was drawn from it."""
 
@@ -78,12 +80,16 @@ class OutcomeRV(SymbolicRandomVariable):
         Arguments that are not arrays, with their defaults. An Op has its own in ``settings``.
     discrete : bool
         Whether the outcomes are whole numbers.
+    learns_from_past : bool
+        Whether ``expected`` heeds ``Integration.past``. If not, a prediction that is given a unit's
+        past is a ratio of log-probabilities, which takes longer.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]] = {}
     outcome_axes: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[Mapping[str, object]] = {}
     discrete: ClassVar[bool] = True
+    learns_from_past: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -374,6 +380,15 @@ class OutcomeRV(SymbolicRandomVariable):
     def expected(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
         """Return the prediction for every cell of whole units."""
         raise NotImplementedError(f"{type(self).__name__} makes no predictions. Give it expected.")
+
+    def surplus(
+        self, values: Parameters[np.ndarray], by_cost: ByCost, integration: Integration
+    ) -> Expected:
+        """Return each choice's expected maximum utility in money, with a last axis of length 1.
+
+        It is NaN where utility does not fall with cost.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no consumer surplus.")
 
     def latent_data(self, observed: TensorVariable, given: Given) -> LatentData | str:
         """Return the data that a Gibbs step would add, or the reason why there are none."""

@@ -3,6 +3,7 @@
 import inspect
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import Trace, begin_chain, group_of, observed_variables
+from pymc_simest.adapter.classes import class_variable
 from pymc_simest.adapter.flat import FlatModel, axes_of, joined
 from pymc_simest.adapter.labels import (
     all_labels,
@@ -27,6 +29,7 @@ from pymc_simest.adapter.labels import (
 from pymc_simest.adapter.mode import Posterior, is_isolated
 from pymc_simest.annotations import Values
 from pymc_simest.classical.fit import Fit
+from pymc_simest.classical.fixed import start_at
 from pymc_simest.classical.msl import MSL, fit_msl
 from pymc_simest.classical.msm import MSM, fit_msm
 from pymc_simest.classical.mss import MSS, fit_mss
@@ -212,6 +215,7 @@ class Fitter:
             function is sample
             and options.get("route", "nuts") == "nuts"
             and not {"nuts_sampler", "init", "backend"} & set(options)
+            and class_variable(model) is None
         )
         if kind is not None:
             self.classical = kind(model, **options | {"progressbar": False})
@@ -235,6 +239,12 @@ class Fitter:
         )
         with self.model:
             return function(**seeded, **data, **({"model": self.model} if "model" in known else {}))
+
+    def label_like(self, values: Values) -> None:
+        """Let a classical estimator label any latent classes as some values do, if those suit it."""
+        if self.classical is not None and class_variable(self.model) is not None:
+            with suppress(ValueError):
+                self.classical.pivot = start_at(self.classical.flat, values)
 
     def load(self, outcomes: Mapping[str, np.ndarray]) -> None:
         """Put new outcomes in the model."""

@@ -70,7 +70,9 @@ class _Plan:
     def fitter(
         self, ready: dict[pm.Model, dict[str, SharedVariable]], brief: bool, **changes: Any
     ) -> Fitter:
-        return Fitter(partial(self.estimator, **self.options | changes), self.model, ready, brief)
+        fitter = Fitter(partial(self.estimator, **self.options | changes), self.model, ready, brief)
+        fitter.label_like(self.values)
+        return fitter
 
     def require_simulable(self, weight_type: str | None) -> None:
         if weight_type == "frequency":

@@ -145,6 +145,7 @@ def _experiment(
     fitters = {name: Fitter(x, model, ready, not statistics) for name, x in estimators.items()}
 
     for name, fitter in fitters.items():
+        fitter.label_like(values)
         if fitter.classical and fitter.classical.weighted()[0].units.weight_type == "frequency":
             raise ValueError(
                 f"{name!r} has frequency weights, under which one simulated row would stand for "

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from pymc_simest.distributions.logit.conditional import ConditionalLogit
+from pymc_simest.distributions.logit.ranked import RankedLogit
 from pymc_simest.frames.builder import Builder
 from pymc_simest.frames.family import ChoiceFamily, register
 from pymc_simest.frames.priors import Prior
@@ -16,6 +17,7 @@ class Logit(ChoiceFamily):
 
     name = "logit"
     distribution = ConditionalLogit
+    ranked_distribution = RankedLogit
     packs = True
 
     def build(self, builder: Builder) -> Mapping[str, object]:

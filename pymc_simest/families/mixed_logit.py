@@ -1,6 +1,5 @@
 """The mixed logit's entry for formulas."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,25 +10,24 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_simest.distributions.covariance.correlation import (
-    ProbitCorrelation,
-)
 from pymc_simest.distributions.logit import mixed
-from pymc_simest.errors import warn
-from pymc_simest.families.plain_logit import plain_logit_z
+from pymc_simest.distributions.logit.ranked import RankedMixedLogit
+from pymc_simest.distributions.protocol import given_to
+from pymc_simest.families import random_terms
+from pymc_simest.families.random_terms import Random, side_by_side
 from pymc_simest.frames.builder import Builder
 from pymc_simest.frames.design import Design
 from pymc_simest.frames.family import (
     ChoiceFamily,
     Coefficients,
     TermGroup,
-    refuse_size,
     register,
     require_one_of,
 )
-from pymc_simest.frames.priors import Prior
+from pymc_simest.frames.priors import WIDTH, Prior
+from pymc_simest.frames.traits import as_formula
 
-_MOST_RANDOM = 30
+Formula = str | Sequence[str]
 
 
 @register
@@ -39,86 +37,139 @@ class MixedLogit(ChoiceFamily):
 
     Parameters
     ----------
-    random : list of terms, or dict of "normal" or "lognormal" by term
-        The random coefficients. A column's name stands for all its terms.
+    random : list of terms, or dict of distributions by term
+        The random coefficients; a column's name stands for all its terms. Each is ``"normal"``,
+        ``"lognormal"``, ``"censored"``, ``"uniform"`` or ``"triangular"``, as for
+        :class:`~pymc_simest.MixedLogit`.
     structure : {"diagonal", "full"}
         With ``"full"`` the coefficients are correlated.
+    means : str, list of columns, or dict of those by random term
+        A formula's right side, with the traits that shift the coefficients' means.
+    wtp : str, optional
+        The cost's term, for willingness-to-pay space. The other coefficients are then in money,
+        and the cost's is a positive scale. That is log-normal if the cost is in ``random``.
     """
 
     name = "mixed_logit"
     distribution = mixed.MixedLogit
+    ranked_distribution = RankedMixedLogit
     packs = True
-    random: str | Sequence[str] | Mapping[str, str] = ()
+    random: Random = ()
     structure: str = "diagonal"
+    means: Formula | Mapping[str, Formula] | None = None
+    wtp: str | None = None
 
     def __post_init__(self) -> None:
-        require_one_of("structure", self.structure, ("diagonal", "full"))
+        require_one_of("structure", self.structure, random_terms.STRUCTURES)
 
     @classmethod
     def examples(cls) -> list[Self]:
-        return [cls(random=["x"]), cls(random={"x": "lognormal", "z": "normal"}, structure="full")]
+        return [
+            cls(random=["x"]),
+            cls(random={"x": "lognormal", "z": "normal"}, structure="full"),
+            cls(random={"x": "triangular", "z": "censored"}, means={"x": "trait"}),
+            cls(random={"x": "lognormal", "z": "uniform"}, wtp="x"),
+        ]
 
     def distributions_of_terms(self) -> dict[str, str]:
-        random = [self.random] if isinstance(self.random, str) else self.random
-        return dict(random) if isinstance(random, Mapping) else dict.fromkeys(random, "normal")
+        kinds = random_terms.stated_kinds(self.random)
+        if self.wtp in kinds and not isinstance(self.random, Mapping):
+            kinds[self.wtp] = "lognormal"
+        return kinds
+
+    def _means(self) -> dict[str, str]:
+        """Return the traits' formula for each name in the option ``means``."""
+        if isinstance(self.means, Mapping):
+            return {name: as_formula("means", x) for name, x in self.means.items()}
+        names = self.distributions_of_terms() if self.means is not None else ()
+        return {name: as_formula("means", self.means) for name in names}
+
+    def trait_formulas(self) -> list[str]:
+        return list(dict.fromkeys(self._means().values()))
 
     def resolved(self, terms: Sequence[str]) -> Self:
         if not self.random:
-            raise ValueError("random= and family='mixed_logit' go together. Give both, or neither.")
-        kinds: dict[str, str] = {}
-        for name, kind in self.distributions_of_terms().items():
-            own = [x for x in terms if x == name or x.startswith((f"{name}: ", f"{name}="))]
-            if not own or kind not in ("normal", "lognormal"):
-                raise ValueError(
-                    f"random has {name!r}: {kind!r}. Give terms out of {list(terms)}, each "
-                    "'normal' or 'lognormal'."
-                )
-            kinds |= dict.fromkeys(own, kind)
-        refuse_size(len(kinds), _MOST_RANDOM, "random coefficients", "Make some of them fixed")
-        return replace(self, random={x: kinds[x] for x in terms if x in kinds})
-
-    def term_groups(self, terms: Sequence[str]) -> list[TermGroup]:
-        fixed = tuple(x for x in terms if x not in self.random)
-        return [TermGroup("X", "term", fixed), TermGroup("X_random", "random", tuple(self.random))]
+            other = " For a plain logit, use willingness_to_pay on its fit." * bool(self.wtp)
+            raise ValueError(
+                f"random= and family='mixed_logit' go together. Give both, or neither.{other}"
+            )
+        kinds = random_terms.kinds_by_term(self.distributions_of_terms(), terms)
+        if self.wtp is not None and self.wtp not in terms:
+            raise ValueError(
+                f"wtp is {self.wtp!r}. Give the cost's one term, out of {list(terms)}."
+            )
+        if self.wtp and kinds.get(self.wtp, "lognormal") != "lognormal":
+            raise ValueError(
+                f"In WTP space the coefficient of {self.wtp!r} is the scale, which must be "
+                "positive. Make it 'lognormal' in random=, or leave it out for a fixed scale."
+            )
+        means = {
+            term: text
+            for name, text in self._means().items()
+            for term in random_terms.terms_named("means", name, list(kinds))
+        }
+        return replace(self, random=kinds, means={x: means[x] for x in kinds if x in means} or None)
 
     @property
-    def _lognormal(self) -> np.ndarray:
-        return np.array([kind == "lognormal" for kind in self.distributions_of_terms().values()])
+    def _fixed_cost(self) -> tuple[str, ...]:
+        return (self.wtp,) if self.wtp and self.wtp not in self.random else ()
+
+    def term_groups(self, terms: Sequence[str]) -> list[TermGroup]:
+        fixed = tuple(x for x in terms if x not in self.random and x != self.wtp)
+        return [
+            TermGroup("X", "term", fixed),
+            TermGroup("X_random", "random", tuple(self.random)),
+            TermGroup("X_cost", "cost", self._fixed_cost),
+        ]
 
     def check_design(self, design: Design) -> None:
-        if not self._lognormal.any() or "mean" in design.priors:
-            return
-        kinds = self.distributions_of_terms()
-        for term, z in plain_logit_z(design).items():
-            if kinds.get(term) == "lognormal" and z < -2:
-                negated = re.fullmatch(r"I\(-(.*)\)", term)
-                other = negated[1] if negated else f"I(-{term})"
-                warn(
-                    f"A log-normal coefficient is positive, but that of {term!r} seems negative. "
-                    f"Negate the term, as a cost needs: write {other} in the formula and in "
-                    f"random=. A plain logit gives it z = {z:.1f}."
-                )
+        if self.wtp and design.reader.formula.offsets:
+            raise ValueError("An offset has no unit in WTP space. Add it to the cost, or omit wtp.")
+        random_terms.warn_of_signs(design, self.distributions_of_terms(), self.wtp)
+
+    def _mean(self, builder: Builder, unit: np.ndarray) -> tuple[TensorVariable, Prior]:
+        """Return the means, with a row for each person if there are traits; and the sds' prior."""
+        kinds, traits = self.distributions_of_terms(), builder.design.reader.traits
+        if not (traits and traits.variables):
+            mean, sd = random_terms.default_priors(builder, kinds, unit)
+            return builder.coefficients("mean", mean, "random"), sd
+        every = [(text, label) for text, labels in traits.labels.items() for label in labels]
+        pairs = [
+            (x, k)
+            for x, own in self._means().items()
+            for k, (text, _) in enumerate(every)
+            if text == own
+        ]
+        builder.model.add_coord("shift", [f"{term}: {every[k][1]}" for term, k in pairs])
+        target = np.array([[term == x for x in kinds] for term, _ in pairs], float)
+        (values, scales), columns = builder.traits(), [k for _, k in pairs]
+        slack = np.sqrt((scales.levels / scales.sizes)[columns] ** 2 @ target) / WIDTH
+        mean, sd = random_terms.default_priors(builder, kinds, unit, slack)
+        assert isinstance(sd, partial)
+        shift = partial(pm.Normal, sigma=target @ sd.keywords["sigma"] / scales.sizes[columns])
+        centre = builder.coefficients("mean", mean, "random")
+        return centre + (
+            values[:, columns] * builder.coefficients("mean_shift", shift, "shift")
+        ) @ target, sd
 
     def build(self, builder: Builder) -> Mapping[str, object]:
-        own, lognormal = np.isin(builder.design.terms, list(self.random)), self._lognormal
-        sds, sizes = builder.scales.sds[own], builder.scales.sizes[own]
-        mean = partial(
-            pm.Normal,
-            mu=np.where(lognormal, -np.log(sizes) - 1, 0),
-            sigma=np.where(lognormal, 2, sds),
-        )
-        sd = partial(pm.HalfNormal, sigma=np.where(lognormal, 1, 1 / sizes))
+        kinds, money = self.distributions_of_terms(), 1.0
+        if self.wtp:  # about the cost of one unit of utility
+            money = np.e * builder.scales.sizes[builder.design.terms.index(self.wtp)]
+        mu, X = builder.linear_index(unit=money), builder.data["X_random"]
+        mean, sd = self._mean(builder, np.array([1.0 if x == self.wtp else money for x in kinds]))
         arguments = {
-            "mu": builder.linear_index(),
-            "X": builder.data["X_random"],
-            "mean": builder.coefficients("mean", mean, "random"),
+            "mean": mean,
             "sd": builder.prior("sd", sd, "random"),
-            "lognormal": lognormal,
+            "mixing": list(kinds.values()),
         }
-        pair = builder.pair("random")
-        if self.structure == "full":
-            arguments["corr"] = builder.prior("corr", partial(ProbitCorrelation, n=len(sds)), pair)
-        return arguments
+        arguments |= random_terms.correlations(builder, self.structure, "random")
+        if self._fixed_cost:
+            scale = builder.prior("scale", partial(pm.LogNormal, mu=-np.log(money), sigma=1.5))
+            mu, X = scale * (mu - builder.data["X_cost"][..., 0]), scale * X
+        elif self.wtp:
+            arguments["cost"] = list(kinds).index(self.wtp)
+        return {"mu": mu, "X": X, **arguments}
 
     def interchangeable(self, priors: Mapping[str, Prior]) -> bool:
         return True
@@ -126,13 +177,23 @@ class MixedLogit(ChoiceFamily):
     def coefficients(
         self, design: Design, variable: Callable[[str], TensorVariable]
     ) -> Coefficients:
-        mean, kinds = variable("mean"), self.distributions_of_terms()
-        if mean.ndim > 1:
-            raise ValueError(
-                "The coefficients' means differ by person, and so does the willingness to pay. "
-                "Compute it from the result's own 'mean'."
-            )
-        fixed = [variable("beta")] if len(kinds) < len(design.terms) else []
-        medians = pt.switch(self._lognormal, pt.exp(mean * self._lognormal), mean)
-        normal = tuple(term for term, kind in kinds.items() if kind == "normal")
-        return Coefficients(pt.concatenate([*fixed, medians]), normal)
+        rv, kinds = variable(design.name), self.distributions_of_terms()
+        given, mixing = given_to(rv), rv.owner.op.mixing
+        fixed = [variable("beta")] if design.groups[0].container == "X" else []
+
+        def on_utility(
+            mean: TensorVariable, sd: TensorVariable, u: TensorVariable | float
+        ) -> TensorVariable:
+            scale, random = mixing.on_utility(mixing.coefficients(mean, sd, u))
+            if not self._fixed_cost:
+                return side_by_side([*(scale * x for x in fixed), random])
+            return variable("scale") * side_by_side([*fixed, random, -pt.ones(1)])
+
+        def draw(normals: TensorVariable, people: TensorVariable) -> TensorVariable:
+            mean, sd = (x[people] if x.ndim > 1 else x for x in (given.mean, given.sd))
+            return on_utility(mean, sd, normals @ pt.linalg.cholesky(given.corr).T)
+
+        mean, sd = (x.mean(axis=0) if x.ndim > 1 else x for x in (given.mean, given.sd))
+        return Coefficients(
+            on_utility(mean, sd, pt.zeros(len(kinds))), random_terms.near_zero(kinds), draw
+        )

@@ -16,6 +16,7 @@ def plain_logit_z(design: Design) -> dict[str, float]:
     index = tuple(x[::stride] for x in index)
     X = np.concatenate([stored[group.container][index] for group in design.groups], axis=-1)
     offered, chosen = stored["available"][index] != 0, stored["observed"][index].astype(int)
+    chosen = (chosen == 1).argmax(axis=-1) if design.reader.ranked else chosen
     X = np.where(offered[..., None], X - X[np.arange(len(X)), chosen][:, None], 0)
     X /= np.where(X.any(axis=(0, 1)), X.std(axis=(0, 1)), 1)
     offset = np.where(offered, stored["offset"][index] if "offset" in stored else 0, -np.inf)

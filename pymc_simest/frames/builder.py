@@ -12,7 +12,9 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.distributions.choices import ChoiceRV
 from pymc_simest.frames.choice_terms import CODES
 from pymc_simest.frames.design import IDENTITY, Design
-from pymc_simest.frames.priors import Dims, Prior, Priors, Scales
+from pymc_simest.frames.priors import Dims, Prior, Priors, Scales, typical_sizes
+from pymc_simest.frames.ranks import PLACES
+from pymc_simest.frames.traits import TRAITS
 from pymc_simest.graph.values import is_data, typical_value
 
 _MOST_RECORDED = 400  # elements of a constant that stands in for a prior
@@ -50,7 +52,7 @@ class Builder:
             model.add_coord(design.choice_dim, range(design.width))
         model.add_coords({x.dim: x.labels for x in design.groups})
         own = {x.container: (*inner, x.dim) for x in design.groups} | dict.fromkeys(
-            ("available", "offset", CODES), inner
+            ("available", "offset", CODES, PLACES, *["observed"] * design.reader.ranked), inner
         )
         self.data = {}
         for name, values in design.stored.items():
@@ -74,13 +76,17 @@ class Builder:
                 return pm.Deterministic(name, variable)  # results then show what they assumed
         return variable
 
-    def coefficients(self, name: str, default: Prior, dims: str) -> TensorVariable:
+    def coefficients(
+        self, name: str, default: Prior, dims: str | tuple[str, ...]
+    ) -> TensorVariable:
         """Add a variable like :meth:`prior`, and see that the model has it under that name."""
         variable = self.prior(name, default, dims)
         return (
             variable
             if name in self.model.named_vars
-            else pm.Deterministic(name, variable, dims=dims if variable.ndim == 1 else None)
+            else pm.Deterministic(
+                name, variable, dims=dims if variable.ndim == np.size(dims) else None
+            )
         )
 
     def pair(self, dim: str) -> tuple[str, str]:
@@ -88,8 +94,19 @@ class Builder:
         self.model.add_coord(f"other_{dim}", self.model.coords[dim])
         return dim, f"other_{dim}"
 
-    def linear_index(self, constant: float = 0.0) -> TensorVariable | int:
-        """Return ``X @ beta`` plus any offset. A constant's prior is centred on ``constant``."""
+    def traits(self) -> tuple[TensorVariable, Scales]:
+        """Return each person's traits, (N, M), and their scales."""
+        present = self.data["present"].astype("float64")[..., None]
+        own = (self.data[TRAITS] * present).sum(axis=1) / pt.maximum(present.sum(axis=1), 1)
+        values = np.asarray(typical_value(own))
+        levels = np.median(values, axis=0)
+        return own, Scales(typical_sizes(values - levels), levels, np.zeros(len(levels), bool))
+
+    def linear_index(self, constant: float = 0.0, unit: float = 1.0) -> TensorVariable | int:
+        """Return ``X @ beta`` plus any offset.
+
+        A constant's prior is centred on ``constant``, and all priors are ``unit`` times as wide.
+        """
         if "X" not in self.data:
             zeros = (
                 0 if self.design.alternatives else pt.zeros_like(self.data["present"], "float64")
@@ -97,7 +114,7 @@ class Builder:
             return self.data.get("offset", zeros)
         own = np.isin(self.design.terms, self.model.coords["term"])
         centre = (constant * self.scales.constants)[own] if constant else 0
-        default = partial(pm.Normal, mu=centre, sigma=self.scales.sds[own])
+        default = partial(pm.Normal, mu=centre, sigma=unit * self.scales.sds[own])
         index = self.data["X"] @ self.coefficients("beta", default, "term")
         return index + self.data["offset"] if "offset" in self.data else index
 
@@ -107,8 +124,10 @@ class Builder:
         arguments, rv_type = dict(design.family.build(self)), distribution.rv_type
         if issubclass(rv_type, ChoiceRV):
             arguments[rv_type.availability()] = self.data["available"]
+        if ranked := design.reader.ranked:
+            arguments[PLACES] = self.data[PLACES]
         if "present" in self.data:
-            if (presence := rv_type.presence()) is not None:
+            if (presence := "present" if ranked else rv_type.presence()) is not None:
                 arguments[presence] = self.data["present"]
             elif not design.stored["present"].all():
                 raise ValueError(
@@ -121,7 +140,7 @@ class Builder:
             design.name,
             **arguments,
             observed=self.data["observed"],
-            dims=design.dims,
+            dims=design.dims + (design.choice_dim,) * ranked,
             design=design,
         )
         self._priors.finish()

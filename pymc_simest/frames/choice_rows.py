@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_simest.errors import warn
+from pymc_simest.frames import ranks
 from pymc_simest.frames.family import ChoiceFamily, refuse_size
 from pymc_simest.frames.lacking import Lacking, find_lacking
 from pymc_simest.frames.memory import require_room
@@ -17,6 +18,7 @@ from pymc_simest.frames.tables import wide
 from pymc_simest.frames.tables.doubts import Doubts
 from pymc_simest.frames.tables.formulas import Formula, response_of
 from pymc_simest.frames.tables.steps import StepLike
+from pymc_simest.frames.traits import Traits
 
 _MOST_WITH_OWN_TERMS = 1000
 # These labels spare a warning, and change no model.
@@ -44,6 +46,7 @@ class ChoiceOptions:
     missing: str
     as_is: str | Sequence[str]
     packable: bool
+    ranked: bool
 
 
 class ChoiceRows(Reader):
@@ -55,7 +58,8 @@ class ChoiceRows(Reader):
         self, data: object, formula: str, family: ChoiceFamily, options: ChoiceOptions
     ) -> None:
         table = tables.as_table(data)
-        self.options, self.available = options, options.available
+        self.options, self.available, self.step = options, options.available, options.step
+        self.ranked, self._trait_formulas = options.ranked, family.trait_formulas()
         self.n_given, self.given_index = len(table), tables.index_of(data)
         self.units = tables.require_columns(table, "unit", options.unit)
         times = tables.require_columns(table, "time", options.time)
@@ -71,8 +75,13 @@ class ChoiceRows(Reader):
         self.by_row = self.is_wide and not cases and not (self.units and times)
         self._given_columns, self._prefix = list(table.columns), ""
         self._wide_columns: wide.Stubs = {}
+        self._rank_columns: wide.Stubs = {}
         if self.is_wide:
-            labels = table[response_of(formula, table.columns)]
+            labels = (
+                ranks.ranked_alternatives(formula, self._given_columns)
+                if self.ranked
+                else table[response_of(formula, table.columns)]
+            )
             self._name_alternatives(labels, family)
             self._read_wide_formula(formula, labels)
         else:
@@ -81,7 +90,7 @@ class ChoiceRows(Reader):
         known = pd.DataFrame(columns=[*table.columns, *self._wide_columns])
         self.doubts = Doubts(tables.require_columns(known, "as_is", options.as_is))
         self.lacking = Lacking()
-        self.rows = self._rows(table, options.missing, with_choice=True)
+        self.rows = self._rows(table, options.missing, with_choice=True, learn=True)
         if options.alternatives is None:
             self.doubts.about_values(labels[labels.astype(object) != options.none])
         for name in self.keys:
@@ -92,6 +101,10 @@ class ChoiceRows(Reader):
         generic, own, specific = formula.parts
         self.variables = formula.variables([*generic, *own, *specific, *formula.offsets])
         self.personal = formula.variables(own)
+        if self._trait_formulas:
+            self.traits = Traits(self._trait_formulas, formula.response, columns)
+            self.variables = list(dict.fromkeys([*self.variables, *self.traits.variables]))
+            self.personal = list(dict.fromkeys([*self.personal, *self.traits.variables]))
         self.attributes = formula.variables([*generic, *specific, *formula.offsets])
         stated = formula.states_constant[1:2] == [True]
         self.has_constants = stated or all(formula.has_constant[:2])
@@ -174,6 +187,8 @@ class ChoiceRows(Reader):
                 ) from None
             raise
         self._wide_columns = {x: stubs[x] for x in (*self.variables, self.available) if x in stubs}
+        if self.ranked:
+            self._rank_columns = {self.formula.response: stubs[self.formula.response]}
         strays = wide.strays(columns, self._wide_columns)
         if strays and self.options.alternatives is None:
             hint = tables.READ_AS_MISSING * bool(labels.isna().any())
@@ -203,16 +218,17 @@ class ChoiceRows(Reader):
         own = set(self.alternatives)
         return [x for x in labels if x not in own and tables.tidy(x) not in known]
 
-    def _long(self, table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    def _long(self, table: pd.DataFrame, keys: list[str], with_choice: bool) -> pd.DataFrame:
         if keys and (twice := table.duplicated(keys)).any():
             raise ValueError(
                 f"Row {tables.first_row(twice)} repeats an earlier {keys}. Wide data have one row "
                 "for each case; for long data, name the alternatives' column in alternative=."
             )
         found = self.stubs_in(list(table.columns))
-        if absent := [x for x in self._wide_columns if x not in found]:
+        wanted = [*self._wide_columns, *(self._rank_columns if with_choice else ())]
+        if absent := [x for x in wanted if x not in found]:
             raise tables.lacks("The model", f"{absent[0]}.{self.alternatives[0]}", table.columns)
-        long = wide.lengthened(table, {x: found[x] for x in self._wide_columns}, self.alternatives)
+        long = wide.lengthened(table, {x: found[x] for x in wanted}, self.alternatives)
         if (
             self.available in self._wide_columns
         ):  # an alternative without such a column is always there
@@ -236,15 +252,17 @@ class ChoiceRows(Reader):
             tables.require_columns(table, "The model", self.keys)
         return np.unique(table.index, return_inverse=True)[1]
 
-    def _rows(self, table: pd.DataFrame, missing: str, with_choice: bool) -> Rows:
+    def _rows(
+        self, table: pd.DataFrame, missing: str, with_choice: bool, learn: bool = False
+    ) -> Rows:
         """Check a table, and keep the rows that are on offer."""
         keyed = not self.by_row and all(x in table for x in self.keys)
         if self.is_wide:
-            dropped = [] if with_choice else self._without_columns(table)
-            table = self._long(table, self.keys * keyed)
+            dropped = [] if learn else self._without_columns(table)
+            table = self._long(table, self.keys * keyed, with_choice)
             table = table[~table[self.alternative].isin(dropped).to_numpy()]
         response = [self.formula.response] * with_choice
-        tables.require_columns(table, "The model", [*self.variables, self.alternative])
+        tables.require_columns(table, "The model", [*self.variables, self.alternative, *response])
         tables.refuse_missing(table[[self.alternative]], "Name each row's alternative.")
         cases = self._cases(table)
         slot = tables.codes_in(table[self.alternative], self.alternatives, "alternative")
@@ -259,7 +277,7 @@ class ChoiceRows(Reader):
             flags = tables.require_columns(table, "available", self.available)
             known = table[flags[0]].notna().to_numpy()
             offered[known] = tables.as_flags(table[flags[0]][known])
-        if with_choice:
+        if learn:
             self.lacking = self._find_lacking(table[offered], cases[offered], slot[offered])
         table, blank = table.copy(deep=False), np.isin(slot, self.lacking.blank)
         for name in self.personal if blank.any() else ():  # a "none" row may lack the traits too
@@ -272,13 +290,18 @@ class ChoiceRows(Reader):
             holes[name] &= ~self.lacking.marks(name, slot)
         for name in (*flags, *response):
             holes[name] = table[name].isna().to_numpy() & offered
+        for name in response * self.ranked:  # only a case without any rank lacks its outcome
+            holes[name] &= np.bincount(cases, table[name].notna())[cases] == 0
         table = table.assign(__slot__=slot, __offered__=offered)
-        if not with_choice:
+        if not learn:
             tables.refuse_missing(table, "Fill it in, or drop the case.", holes)
         table = tables.without_missing(table, holes, cases, missing, "cases")
         if len(table) < len(cases):
             offered, cases = table["__offered__"].to_numpy(), self._cases(table)
-        if with_choice:
+        if with_choice and self.ranked:
+            found = ranks.checked_ranks(table[self.formula.response], cases, offered)
+            table = table.assign(**{ranks.RANK: found})
+        elif with_choice:
             table = table.assign(__chosen__=self._marks(table, cases))
         if (empty := pd.Series(np.bincount(cases, offered)[cases] == 0, table.index)).any():
             raise ValueError(
@@ -295,6 +318,8 @@ class ChoiceRows(Reader):
         return Rows(table, cases, codes, index, codes)
 
     def _refuse_varying_traits(self, rows: Rows) -> None:
+        if self.traits:
+            self.traits.require_steady(rows.table, rows.cell)
         for name in self.personal:
             if (bad := tables.within(rows.table[name], rows.cell)).any():
                 tables.levels_of(rows.table[name])  # the labels may only be spelt differently
@@ -366,7 +391,8 @@ class ChoiceRows(Reader):
             marks[known] = codes == table["__slot__"].to_numpy()[known]
         else:
             marks[known] = tables.as_flags(
-                column[known], "; or the chosen label in all rows of a case"
+                column[known],
+                "; or the chosen label in all rows of a case; or pass response='rank'",
             )
         counts = np.bincount(cases, marks)[cases]
         for bad, fault in (
@@ -392,4 +418,6 @@ class ChoiceRows(Reader):
 
     def chosen(self, rows: Rows) -> np.ndarray:
         """Return the code of each case's choice."""
+        if self.ranked:
+            return ranks.first_places(rows)
         return rows.code[rows.table["__chosen__"].to_numpy()]

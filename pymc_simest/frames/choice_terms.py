@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_simest.errors import listed, warn
+from pymc_simest.frames import ranks
 from pymc_simest.frames.choice_rows import ChoiceOptions, ChoiceRows
 from pymc_simest.frames.family import ChoiceFamily
 from pymc_simest.frames.layout import Layout, Spacing
 from pymc_simest.frames.memory import require_room
 from pymc_simest.frames.priors import Scales, typical_sizes
 from pymc_simest.frames.reader import Rows
+from pymc_simest.frames.responses import Response
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables import periods
 from pymc_simest.frames.tables.terms import CONSTANT, Terms, count_columns
+from pymc_simest.frames.traits import TRAITS
 
 CODES = "alternative_code"
 """The container that says which alternative is in each slot of a packed choice set."""
@@ -48,6 +51,7 @@ class ChoiceReader(ChoiceRows):
         family.check_size(self.width, max(len(self.layout.periods), 1))
         self._require_room()
         self._learn_terms()
+        self._learn_traits()
         if self.by_row:  # such cases have no times, so their layout warns of nothing
             self.rows = self._in_order(self.rows)
             self.layout = self._layout(spacing)
@@ -60,8 +64,24 @@ class ChoiceReader(ChoiceRows):
             return rows
         return replace(rows, slot=np.arange(len(rows.cell)) - np.searchsorted(rows.cell, rows.cell))
 
-    def read(self, data: object) -> Rows:
-        rows = self._rows(tables.as_table(data), "error", with_choice=False)
+    def _learn_traits(self) -> None:
+        if self.traits:
+            firsts, units = self.rows.firsts, self.layout.unit
+            self.traits.require_steady(firsts, units)
+            people = firsts.iloc[np.unique(units, return_index=True)[1]]
+            for formula in self.traits.formulas:
+                for name in formula.unmarked(formula.parts[0]):
+                    self.doubts.about_categories(people[name])
+            self.traits.learn(people)
+            self.levels = {**self.levels, **self.traits.levels}
+
+    def response(self, rows: Rows) -> Response:
+        """Return the choices or the rankings in some rows."""
+        ranked = self._by_slot(rows, rows.table[ranks.RANK].to_numpy()) if self.ranked else None
+        return Response(self.chosen(rows), tuple(self.alternatives), ranks=ranked)
+
+    def read(self, data: object, with_outcome: bool = False) -> Rows:
+        rows = self._rows(tables.as_table(data), "error", with_choice=with_outcome)
         self._refuse_varying_traits(rows)
         self._warn_of_new_values(rows)
         return self._examine_new(self._in_slots(rows))
@@ -170,8 +190,15 @@ class ChoiceReader(ChoiceRows):
         return self._by_slot(rows, np.ones(len(rows.cell), bool))
 
     def masks(self, rows: Rows) -> dict[str, np.ndarray]:
-        codes = {CODES: self._by_slot(rows, rows.code.astype(np.int32))} if self.packed else {}
-        return {"available": self.offered(rows)} | codes
+        found = {"available": self.offered(rows)}
+        if self.packed:
+            found[CODES] = self._by_slot(rows, rows.code.astype(np.int32))
+        if self.ranked:  # new rows need no ranks
+            known = rows.table.get(ranks.RANK, pd.Series(rows.slot + 1))
+            found[ranks.PLACES] = ranks.places_of(self._by_slot(rows, known.to_numpy()))
+        if self.traits and self.traits.variables:
+            found[TRAITS] = self.traits.matrix(rows.firsts)
+        return found
 
     def offset(self, rows: Rows, minus_infinity: bool = False) -> np.ndarray:
         return self._by_slot(rows, self.offsets.matrix(self._attributes(rows)).sum(axis=1))
@@ -180,9 +207,9 @@ class ChoiceReader(ChoiceRows):
         """Sort cases that have no identifiers by their content, so that row order is moot."""
         offsets = [self.offset(rows)] if self.formula.offsets else []
         terms = self.matrix(rows).reshape(len(rows.index), -1)
-        order = np.lexsort(
-            np.column_stack([*offsets, terms, self.offered(rows), self.chosen(rows)]).T
-        )
+        response, masks = self.response(rows), self.masks(rows).values()
+        outcome = response.values if response.ranks is None else response.ranks
+        order = np.lexsort(np.column_stack([*offsets, terms, *masks, outcome]).T)
         cell = np.argsort(order)[rows.cell]
         moved = np.lexsort((rows.slot, cell))
         slot = rows.slot[moved]

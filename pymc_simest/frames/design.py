@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,11 +13,13 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.distributions.checks import kept_whole
 from pymc_simest.distributions.protocol import OutcomeRV
 from pymc_simest.frames.choice_terms import CODES, ChoiceReader
-from pymc_simest.frames.family import ChoiceFamily, Family, TermGroup
+from pymc_simest.frames.family import ChoiceFamily, Family, PanelFamily, TermGroup
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.priors import Prior
 from pymc_simest.frames.reader import Reader, Rows
 from pymc_simest.frames.responses import Response
+from pymc_simest.frames.tables import columns as tables
+from pymc_simest.frames.traits import TRAITS
 from pymc_simest.simulators.settings import Simulator
 
 Cells = dict[str, np.ndarray]
@@ -118,19 +121,35 @@ class Design:
             k: layout.arrange(x.astype(np.int8) if x.dtype == bool else x) for k, x in cells.items()
         }
 
-    @cached_property
-    def stored(self) -> Mapping[str, np.ndarray]:
-        """What the model's containers were given."""
-        values, cells, rows = self.response.values, self.cells(self.rows), self.rows
+    def response_in(self, rows: Rows) -> Response:
+        """Read the outcomes of other rows, under this design's labels."""
+        if isinstance(self.reader, ChoiceReader):
+            return self.reader.response(rows)
+        assert isinstance(self.family, PanelFamily)
+        column = rows.table[self.reader.formula.response]
+        if self.response.categorical and self.outcomes != (0, 1):
+            return replace(self.response, values=tables.codes_in(column, list(self.outcomes)))
+        return replace(self.response, values=self.family.read_response(column).values)
+
+    def cells_with_outcomes(self, rows: Rows, response: Response) -> Cells:
+        """Return the cells of some rows, with their outcomes as ``observed``."""
+        values, cells = response.values, self.cells(rows)
         if (bad := (values != 0) & ~cells.get("present", np.True_)).any():
             raise ValueError(
                 f"The exposure is 0 in row {rows.table.index[bad][0]}, but the outcome is "
                 f"{values[bad][0]}, which cannot happen. Correct one of them, or drop the row."
             )
-        if self.reader.packed:
+        if response.ranks is not None:
+            values = response.ranks
+        elif self.reader.packed:
             values = rows.slot[rows.code == values[rows.cell]]
         observed = kept_whole("The outcome", values) if values.dtype.kind == "i" else values
-        arrays = self.arranged(cells | {"observed": observed}, self.layout)
+        return cells | {"observed": observed}
+
+    @cached_property
+    def stored(self) -> Mapping[str, np.ndarray]:
+        """What the model's containers were given."""
+        arrays = self.arranged(self.cells_with_outcomes(self.rows, self.response), self.layout)
         for array in arrays.values():
             array.setflags(write=False)
         return arrays
@@ -153,8 +172,14 @@ class Design:
     def with_alternatives(self, added: Sequence[Hashable], width: int = 0) -> "Design":
         """Return this design with more alternatives, or slots, that none of its cases offers."""
         assert isinstance(self.reader, ChoiceReader)
-        response = replace(self.response, labels=(*self.outcomes, *added))
-        return replace(self, reader=self.reader.with_alternatives(added, width), response=response)
+        reader = self.reader.with_alternatives(added, width)
+        return replace(self, reader=reader, response=reader.response(self.rows))
+
+    def with_layout(self, layout: Layout) -> "Design":
+        """Return this design with its cells in other places, as among more periods."""
+        reader = copy(self.reader)
+        reader.layout = layout
+        return replace(self, reader=reader)
 
 
 def design_behind(rv: TensorVariable) -> Design | None:
@@ -209,13 +234,12 @@ def design_digest(model: pm.Model, unpacked: bool = False) -> str | None:
     if (rv := designed_variable(model)) is None or (design := design_behind(rv)) is None:
         return None
     op, random = rv.owner.op, design.family.distributions_of_terms()
-    digest = hashlib.sha256(repr([op.name, op.settings, list(design.terms), random]).encode())
-    for name in sorted(x.container for x in design.groups) + ["offset"] * (
-        "offset" in design.stored
-    ):
-        whole = (
-            _unpacked(design, name) if unpacked and design.reader.packed else [design.stored[name]]
-        )
+    settings = {k: x for k, x in op.settings.items() if k != "form"}  # `random` says the same
+    digest = hashlib.sha256(repr([op.name, settings, list(design.terms), random]).encode())
+    others = [name for name in ("offset", TRAITS) if name in design.stored]
+    for name in sorted(x.container for x in design.groups) + others:
+        by_slot = unpacked and design.reader.packed and name != TRAITS
+        whole = _unpacked(design, name) if by_slot else [design.stored[name]]
         for values in whole:
             # Rounding hides the last digits, in which machines differ.
             digest.update((values.astype("<f4") + 0).tobytes())

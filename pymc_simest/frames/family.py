@@ -39,6 +39,10 @@ class Coefficients:
 
     values: TensorVariable
     near_zero: tuple[str, ...] = ()
+    draw: Callable[[TensorVariable, TensorVariable], TensorVariable] | None = None
+    """Gives coefficients from independent normals, (draws, random terms), and each draw's unit."""
+    shares: TensorVariable | None = None
+    """Those of any latent classes. The coefficients then have a first axis over the classes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +123,15 @@ class ChoiceFamily(Family):
     needs_unit: ClassVar[bool] = False
     packs: ClassVar[bool] = False
     """True if ``build`` takes its size from ``design.width``, so that choice sets can be packed."""
+    ranked_distribution: ClassVar[type[Outcome] | None] = None
+    """What takes the place of ``distribution`` under ``response="rank"``, if anything can."""
+
+    def distribution_for(self, design: "Design") -> type[Outcome]:
+        return (self.ranked_distribution if design.reader.ranked else None) or self.distribution
+
+    def trait_formulas(self) -> list[str]:
+        """List the right sides whose terms :meth:`Builder.traits` is to give, side by side."""
+        return []
 
     def interchangeable(self, priors: Mapping[str, Prior]) -> bool:
         """Say whether the errors treat all alternatives alike, so that one may be added."""

@@ -22,7 +22,6 @@ from pymc_simest.frames.family import (
 )
 from pymc_simest.frames.panel_rows import PanelReader
 from pymc_simest.frames.priors import Prior, Priors
-from pymc_simest.frames.responses import Response
 from pymc_simest.frames.tables import files
 from pymc_simest.frames.tables.steps import StepLike
 from pymc_simest.simulators.settings import Simulator
@@ -91,6 +90,7 @@ def choice_model(
     *,
     case: str | Sequence[str] | None = None,
     alternative: str | None = None,
+    response: Literal["choice", "rank"] = "choice",
     base: Hashable = None,
     none: Hashable = None,
     alternatives: Sequence[Hashable] | None = None,
@@ -121,6 +121,10 @@ def choice_model(
     case, alternative : str
         The columns that identify a choice, and a row's alternative. Without ``alternative`` the
         data are wide.
+    response : {"choice", "rank"}
+        With ``"rank"`` the formula's left side ranks the alternatives, in a column or in wide ones
+        such as ``rank.bus``. 1 is best, equal numbers are ties, and missing ones are below all the
+        others. The default family is then the logit.
     base : label, optional
         The alternative whose constant and case-specific coefficients are 0; by default the first.
     none : label, optional
@@ -136,6 +140,7 @@ def choice_model(
     step : optional
         One period of a multiperiod probit's AR(1) errors, as in :func:`panel_model`.
     family : {"probit", "logit", "multiperiod", "mixed_logit"}, or a family object, optional
+        Nests and latent classes take an object from ``families``.
         By default ``random`` means a mixed logit, and otherwise ``time`` a multiperiod probit.
         ``structure``, ``serial`` and ``random`` are shorthands for options of the family.
     structure : str, optional
@@ -143,11 +148,11 @@ def choice_model(
         ``"diagonal"`` by default, or ``"full"`` for correlated coefficients.
     serial : {"effect+ar1", "effect", "ar1"}, optional
         How a multiperiod probit's errors last; the default is the first.
-    random : list of terms, or dict of "normal" or "lognormal" by term
-        The random coefficients of a mixed logit.
+    random : list of terms, or dict of distributions by term
+        The random coefficients of a mixed logit, as for :class:`families.MixedLogit`.
     priors : dict, optional
-        Replacements for ``beta``, ``cov``, ``mean``, ``sd`` or ``corr``: each a ``.dist()``, or a
-        function of a name and ``dims``.
+        Replacements for variables such as ``beta``, ``cov``, ``mean``, ``sd`` or ``corr``: each a
+        ``.dist()``, or a function of a name and ``dims``.
     missing : {"error", "drop"}
         With ``"drop"``, cases with a missing value are left out, and a warning counts them.
     as_is : str or list of str, optional
@@ -160,9 +165,14 @@ def choice_model(
     pymc.Model
         Its observed variable is ``choice``.
     """
-    default = "mixed_logit" if random else "multiperiod" if time or (serial and unit) else "probit"
+    require_one_of("response", response, ("choice", "rank"))
+    default = "multiperiod" if time or (serial and unit) else "probit"
+    default = "mixed_logit" if random else "logit" if response == "rank" else default
     shorthands = {"structure": structure, "serial": serial, "random": random or None}
     entry = _family(ChoiceFamily, family or default, shorthands)
+    if response == "rank" and entry.ranked_distribution is None:
+        takers = [x.name for x in registered(ChoiceFamily) if x.ranked_distribution]
+        raise ValueError(f"response='rank' needs one of the families {takers}; got {entry.name!r}.")
     in_panel = bool(entry.distribution.rv_type.outcome_axes)
     if unit is None and (time is not None or entry.needs_unit):
         raise ValueError("Choices over time need unit=, the column that says who chose.")
@@ -181,12 +191,12 @@ def choice_model(
         step=step,
         missing=missing,
         as_is=as_is,
+        ranked=response == "rank",
         packable=entry.packs and entry.interchangeable(Priors(priors).given),
     )
     with files.explained(data):
         reader = ChoiceReader(data, formula, entry, options)
-    response = Response(reader.chosen(reader.rows), tuple(reader.alternatives))
-    return _model(Design(reader, entry, response, priors or {}, simulator))
+    return _model(Design(reader, entry, reader.response(reader.rows), priors or {}, simulator))
 
 
 def panel_model(

@@ -42,7 +42,7 @@ class PanelReader(Reader):
         if not self.units or len(times) > 1:
             raise ValueError("unit must name one column or several, and time one.")
         self.time, self.n_given = (*times, None)[0], len(table)
-        self.given_index = tables.index_of(data)
+        self.given_index, self.step = tables.index_of(data), step
         self.doubts = Doubts(tables.require_columns(table, "as_is", as_is))
         self.formula = Formula(formula, table.columns, 1)
         [terms] = self.formula.parts
@@ -103,9 +103,9 @@ class PanelReader(Reader):
         zeros = np.zeros(len(table), int)
         return Rows(table, np.arange(len(table)), zeros, index, zeros)
 
-    def read(self, data: object) -> Rows:
-        table = tables.as_table(data)
-        needed = tables.require_columns(table, "The model", self._needed)
+    def read(self, data: object, with_outcome: bool = False) -> Rows:
+        table, outcome = tables.as_table(data), [self.formula.response] * with_outcome
+        needed = tables.require_columns(table, "The model", [*outcome, *self._needed])
         tables.refuse_missing(table[needed], "Fill it in, or drop the row.")
         return self._examine_new(self._rows(table))
 

@@ -13,7 +13,9 @@ from pymc_simest.frames.priors import Scales
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables.doubts import Doubts
 from pymc_simest.frames.tables.formulas import Formula
+from pymc_simest.frames.tables.steps import StepLike
 from pymc_simest.frames.tables.terms import Terms
+from pymc_simest.frames.traits import Traits
 
 BY_ROW = "row"
 """The name of the cells' index if they have no identifiers."""
@@ -59,6 +61,7 @@ class Reader(ABC):
     units: list[str]
     """The columns that identify a unit."""
     time: str | None
+    step: StepLike | None
     period_length: str | None = None
     """What one period is, if that matters."""
     formula: Formula
@@ -71,10 +74,12 @@ class Reader(ABC):
     """The length of the containers' axis of alternatives."""
     packed = False
     """Whether that axis holds each case's own alternatives, and not all the labels."""
+    ranked = False
+    traits: Traits | None = None
 
     @abstractmethod
-    def read(self, data: object) -> Rows:
-        """Check new data, which need no outcome."""
+    def read(self, data: object, with_outcome: bool = False) -> Rows:
+        """Check new data."""
 
     @abstractmethod
     def matrix(self, rows: Rows) -> np.ndarray:
@@ -85,7 +90,7 @@ class Reader(ABC):
         """Measure the terms, for their priors."""
 
     def masks(self, rows: Rows) -> dict[str, np.ndarray]:
-        """Return any masks within the cells, by their container's name."""
+        """Return any masks and other data of the cells, by their container's name."""
         return {}
 
     def offset(self, rows: Rows, minus_infinity: bool = False) -> np.ndarray:

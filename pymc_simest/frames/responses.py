@@ -15,11 +15,13 @@ class Response:
     """Each cell's outcome in ``values``, and the ``labels`` of what is predicted for a cell.
 
     With several labels the values are codes into them. Tables leave out the first ``hidden``.
+    A ranking's value is its first place, and ``ranks`` has all of it, as (cells, slots).
     """
 
     values: np.ndarray
     labels: tuple[Hashable, ...]
     hidden: int = 0
+    ranks: np.ndarray | None = None
 
     @property
     def categorical(self) -> bool:

@@ -40,11 +40,11 @@ def _extended(design: Design, data: object) -> Design:
     )
 
 
-def read_scenario(design: Design, data: object) -> tuple[Design, Rows]:
+def read_scenario(design: Design, data: object, with_outcome: bool = False) -> tuple[Design, Rows]:
     """Return new rows, and a design that has room for their alternatives."""
     with files.explained(data):
         design = _extended(design, data)
-        rows = design.reader.read(data)
+        rows = design.reader.read(data, with_outcome)
     if design.reader.packed and (width := int(rows.slot.max()) + 1) > design.width:
         design = design.with_alternatives([], width)
     return design, rows
@@ -58,7 +58,7 @@ class Placement:
     undated: int | None = None
 
 
-def _lookup(known: pd.Index, wanted: pd.Index) -> np.ndarray:
+def lookup(known: pd.Index, wanted: pd.Index) -> np.ndarray:
     """Return each wanted label's position among distinct known ones, or -1."""
     known, wanted = (
         pd.Index(x.tolist(), dtype=object, tupleize_cols=False) for x in (known, wanted)
@@ -66,11 +66,11 @@ def _lookup(known: pd.Index, wanted: pd.Index) -> np.ndarray:
     return known.get_indexer(wanted)
 
 
-def _same_cells(design: Design, rows: Rows) -> np.ndarray:
+def same_cells(design: Design, rows: Rows) -> np.ndarray:
     """Return the fitted cell that has each new cell's identifiers, or -1."""
     if rows.index.name == BY_ROW or rows.index.names != design.rows.index.names:
         return np.full(len(rows.index), -1)
-    return _lookup(design.rows.index, rows.index)
+    return lookup(design.rows.index, rows.index)
 
 
 def _periods(design: Design, rows: Rows) -> np.ndarray:
@@ -81,12 +81,12 @@ def _periods(design: Design, rows: Rows) -> np.ndarray:
         pairs = pd.DataFrame({"time": design.rows.firsts[time].array, "period": layout.period})
         if not (pairs := pairs.drop_duplicates())["time"].duplicated().any():
             wanted = pd.Index(rows.firsts[time])
-            found = _lookup(pd.Index(pairs["time"]), wanted)
+            found = lookup(pd.Index(pairs["time"]), wanted)
             in_gap = (
-                _lookup(pd.Index(layout.periods), wanted) if design.family.spacing == "grid" else -1
+                lookup(pd.Index(layout.periods), wanted) if design.family.spacing == "grid" else -1
             )
             return np.where(found < 0, in_gap, pairs["period"].to_numpy()[found])
-    same = _same_cells(design, rows)
+    same = same_cells(design, rows)
     return np.where(same < 0, -1, layout.period[same])
 
 
@@ -95,9 +95,15 @@ def _fitted_units(design: Design, rows: Rows) -> np.ndarray:
     layout, names = design.layout, design.reader.units
     if layout.period is not None and names and all(x in rows.table for x in names):
         labels = tables.group_labels(rows.firsts, names, np.arange(len(rows.index)))
-        return _lookup(layout.units, labels)
-    same = _same_cells(design, rows)
+        return lookup(layout.units, labels)
+    same = same_cells(design, rows)
     return np.where(same < 0, -1, layout.unit[same])
+
+
+def has_units(design: Design, rows: Rows) -> bool:
+    """Say whether every new row names its unit."""
+    names = design.reader.units
+    return bool(names) and all(x in rows.table and rows.table[x].notna().all() for x in names)
 
 
 def place(design: Design, rows: Rows, fitted_units: bool) -> Placement:
@@ -123,11 +129,14 @@ def place(design: Design, rows: Rows, fitted_units: bool) -> Placement:
         return Placement(layout, undated)
     if period is None:
         return Placement(Layout(cells, rows.index))
-    names = design.reader.units
-    if names and all(x in rows.table and rows.table[x].notna().all() for x in names):
-        unit = tables.group_codes(rows.firsts, names)
+    # Rows that share a unit must share their traits.
+    traits = design.reader.traits.variables if design.reader.traits else []
+    if has_units(design, rows):
+        unit = tables.group_codes(rows.firsts, [*design.reader.units, *traits])
         layout = Layout(unit, pd.RangeIndex(unit.max() + 1), period, own.periods)
         if not len(layout.repeats()):
             return Placement(layout, undated)
-    unit = pd.Series(period).groupby(period).cumcount().to_numpy()
+    kind = tables.group_codes(rows.firsts, traits) if traits else np.zeros(len(period), int)
+    count = pd.Series(period).groupby([kind, period]).cumcount().to_numpy()
+    unit = np.unique(kind * len(count) + count, return_inverse=True)[1]
     return Placement(Layout(unit, pd.RangeIndex(unit.max() + 1), period, own.periods), undated)

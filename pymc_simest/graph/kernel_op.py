@@ -71,6 +71,11 @@ class KernelOp(PullbackOp):
         """Return how far a fit may raise the draws, in total over units of so many cells each."""
         return 2**27
 
+    def unit_work(self, cells: float) -> float:
+        """Return about the microseconds of a simulated gradient, for a unit of so many cells."""
+        assert self.plan is not None
+        return len(self.plan.arrays()[0]) * (0.5 + 0.004 * self.plan.count)
+
     def accurate_plan(self, factor: int) -> DrawPlan:
         """Return new draws of the best simulator: ``factor`` times its default's or the plan's."""
         assert self.plan is not None

@@ -11,7 +11,7 @@ from scipy import special
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.mode import Posterior, is_isolated
 from pymc_simest.errors import FitError
-from pymc_simest.importance.mirrors import Mirrors
+from pymc_simest.importance.mirrors import Labellings, Mirrors
 from pymc_simest.importance.mixture import Mixture, cholesky
 from pymc_simest.optimize.search import Maximum
 
@@ -35,6 +35,7 @@ def _random_starts(flat: FlatModel, count: int, rng: np.random.Generator) -> Ite
 
 def at_modes(
     flat: FlatModel,
+    labellings: Labellings,
     starts: Sequence[np.ndarray],
     n_starts: int,
     df: float,
@@ -46,7 +47,7 @@ def at_modes(
         posterior = Posterior(flat, None)
     except (NotImplementedError, pytensor.gradient.NullTypeGradError):  # the rounds must do it all
         return _guess(starts[0], np.ones(len(starts[0])), df)
-    ends = [posterior.climb(start, 1000, progressbar) for start in starts]
+    ends = [posterior.highest(start, progressbar) for start in starts]
     count = 0 if posterior.centring.users else max(n_starts - len(starts), 0)  # solving is dear
     for start in _random_starts(flat, count, rng):
         try:
@@ -60,6 +61,16 @@ def at_modes(
         cov = end.curvature.root @ end.curvature.root.T
         peaks.append((mass + np.log(np.diag(cholesky(cov))).sum(), end.theta, cov))
     peaks.sort(key=lambda x: -x[0])
+    if peaks and len(labellings.maps) > 1:
+        assert posterior.classes is not None
+        centre = posterior.classes.ordered(peaks[0][1])
+        scale = np.sqrt(np.diag(peaks[0][2]))
+        turn = labellings.maps[labellings.nearest(peaks[0][1], centre, scale)]
+        scale = np.sqrt(np.diag(turn @ peaks[0][2] @ turn.T))
+        turns = (labellings.maps[labellings.nearest(x[1], centre, scale)] for x in peaks)
+        peaks = [
+            (x[0], turn @ x[1], turn @ x[2] @ turn.T) for x, turn in zip(peaks, turns, strict=True)
+        ]
     mirrors = Mirrors(flat)
     modes: list[tuple[float, np.ndarray, np.ndarray]] = []
     for mass, theta, cov in peaks:

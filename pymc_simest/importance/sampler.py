@@ -255,9 +255,9 @@ def importance_sample(
             flat, functions or {}, region, [include] if isinstance(include, str) else include
         )
         starts = [flat.from_point(initial_point(model, x)) for x in given]
-        mixture = at_modes(flat, starts, n_starts, df, rng, progressbar)
+        mixture = at_modes(flat, target.labellings, starts, n_starts, df, rng, progressbar)
         mixture, problems = _with_components(mixture, components, rounds)
-        target.prepare(mixture.centres[0])
+        target.prepare(mixture.centres[0], np.linalg.norm(mixture.roots[0], axis=1))
         labels = all_labels(target.axes)
         positions, early = _positions(pairs, labels), min(draws, max(_BATCH, 200 * size))
         with count_progress("Weighing", draws + (rounds - 1) * early, progressbar) as report:

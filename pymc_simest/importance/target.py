@@ -25,7 +25,7 @@ from pymc_simest.adapter.flat import FlatModel, axes_of
 from pymc_simest.adapter.labels import as_dataset, reported_variables
 from pymc_simest.errors import FitError
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
-from pymc_simest.importance.mirrors import Mirrors
+from pymc_simest.importance.mirrors import Labellings, Mirrors
 
 _CELLS = 2**18  # draws times terms in one call
 _PRIOR_DRAWS = 10_000
@@ -84,9 +84,11 @@ class Target:
         self._one = flat.compile([flat.theta], self._outputs)
         self._sizes = compile_to_numpy([flat.theta], [terms.size, *(x.shape for x in values)])
         self._names, self._mirrors = list(variables), Mirrors(flat)
+        self.labellings = Labellings(flat)
 
-    def prepare(self, theta: np.ndarray) -> None:
-        """Learn the shapes at a point with some density."""
+    def prepare(self, theta: np.ndarray, scale: np.ndarray) -> None:
+        """Learn the shapes at a mode, around which the posterior's sds are about ``scale``."""
+        self._scale = scale
         n_terms, *shapes = self._sizes(theta)
         transforms = self.flat.model.rvs_to_transforms.items()
         angles = [rv.name for rv, x in transforms if getattr(x, "name", None) == "circular"]
@@ -135,6 +137,7 @@ class Target:
         # An angle's density repeats along the unconstrained scale, and must count once.
         inside = inside & (np.abs(thetas - self._centre)[:, self._angles] <= np.pi).all(axis=1)
         logp = logp + self._mirrors.log_copies(thetas, self._centre)
+        logp = logp + self.labellings.log_copies(thetas, self._centre, self._scale)
         return np.where(inside, logp, -np.inf), values
 
     def _unnormalised(self) -> str | None:

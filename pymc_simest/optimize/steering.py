@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from pymc_simest.optimize.curvature import measure_steps, one_sided_hessian
+from pymc_simest.optimize.objective import Objective
+
 
 def positive_inverse(hessian: np.ndarray) -> np.ndarray:
     """Invert a negative Hessian with its eigenvalues made positive, so that its steps climb."""
@@ -10,6 +13,14 @@ def positive_inverse(hessian: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)
     root = scale[:, None] * vectors / np.sqrt(np.abs(values) + 1e-6)
     return root @ root.T
+
+
+def rough_inverse(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    """Measure such an inverse at a point, for a search that is to go on from there."""
+    steps = measure_steps(
+        objective, theta, theta, np.zeros(len(theta)), objective.at(theta, theta)
+    )[0]
+    return positive_inverse(one_sided_hessian(objective, theta, theta, steps))
 
 
 def many_units(n_entries: int, n_terms: int) -> bool:

@@ -5,7 +5,6 @@ Each function takes a ``Fit`` or a posterior, and returns a table with the colum
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,21 +12,19 @@ import pandas as pd
 import pymc as pm
 
 from pymc_simest.adapter.results import AnyResult
-from pymc_simest.frames.choice_terms import ChoiceReader
-from pymc_simest.frames.design import Cells, Design
-from pymc_simest.frames.family import ChoiceFamily
-from pymc_simest.frames.priors import typical_sizes
+from pymc_simest.frames.design import Design
 from pymc_simest.frames.reader import BY_ROW
+from pymc_simest.reporting.changes import changed, derivatives
+from pymc_simest.reporting.panels import ConditionalPredictor
 from pymc_simest.reporting.predictor import Change, Prediction, Predictor, Scenario
 from pymc_simest.reporting.uncertainty import Quantity
-
-_STEP = 1e-3  # of a variable's typical size
 
 
 def predict(
     result: AnyResult,
     data: object = None,
     *,
+    conditional: bool = False,
     level: float = 0.95,
     max_samples: int = 400,
     draws: int | None = None,
@@ -36,7 +33,7 @@ def predict(
 ) -> pd.DataFrame:
     """Return each case's choice probabilities, or each row's probabilities or expected count.
 
-    They are averages over the unobserved effects, and do not use a unit's own outcomes.
+    They are averages over the unobserved effects. By default they ignore a unit's own outcomes.
 
     Parameters
     ----------
@@ -44,6 +41,9 @@ def predict(
     data : DataFrame, optional
         New or changed data, shaped like the model's but without need of the outcome. They may add
         an alternative, if the model has no parameter that belongs to a single one.
+    conditional : bool
+        Whether to predict each row given its unit's outcomes in the fitted data. Where time matters
+        those are the earlier ones. Elsewhere they are all of them, and the row is a new occasion.
     level : float
         The intervals' probability. A fit's come from the delta method.
     max_samples : int
@@ -62,8 +62,8 @@ def predict(
         ``estimate``, ``std_error``, ``simulation_error``, ``lower`` and ``upper``. The simulation
         error covers both the noise in the result and that of the prediction itself.
     """
-    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
-    return predictions(predictor)
+    kind = ConditionalPredictor if conditional else Predictor
+    return predictions(kind(result, data, model, level, max_samples, draws, simulation_tolerance))
 
 
 def predictions(predictor: Predictor) -> pd.DataFrame:
@@ -89,6 +89,7 @@ def shares(
     data: object = None,
     *,
     weights: str | None = None,
+    conditional: bool = False,
     level: float = 0.95,
     max_samples: int = 400,
     draws: int | None = None,
@@ -100,66 +101,14 @@ def shares(
     ``weights`` names a column by which to weigh the cases. The other arguments, and the columns of
     the result, are those of :func:`predict`.
     """
-    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
+    kind = ConditionalPredictor if conditional else Predictor
+    predictor = kind(result, data, model, level, max_samples, draws, simulation_tolerance)
     outcomes, share = predictor.outcomes, predictor.weights(weights)
 
     def average(at: Prediction) -> np.ndarray:
         return outcomes.average(share, at.mean(predictor.base))
 
     return Quantity(predictor, average, outcomes.labels, predictor.design.family.link).table()
-
-
-def _changed(predictor: Predictor, name: str, where: np.ndarray, values: object) -> Cells:
-    """Return the cells with a variable set to other values in some rows."""
-    design, rows = predictor.design, predictor.rows
-    column = rows.table[name].astype(object if name in design.reader.levels else float)
-    column = column.mask(where & column.notna().to_numpy(), values)
-    return design.cells(replace(rows, table=rows.table.assign(**{name: column.array})))
-
-
-def _derivatives(
-    predictor: Predictor, name: str, where: np.ndarray, relative: bool
-) -> tuple[Cells, float]:
-    """Return the cells' derivatives in a variable or in its logarithm, and a small step in that."""
-    rows, base = predictor.rows, predictor.cells
-    x = rows.table[name].to_numpy(float)
-    size = typical_sizes(np.nan_to_num(x - np.nanmedian(x))[:, None])[0]
-    known, where = (
-        predictor.design.rows.table[name].astype(float),
-        where & ((x != 0) | (not relative)),
-    )
-    if "present" in base:
-        where = where & base["present"]
-
-    def by_step(share: float) -> Cells:
-        # A step that is a share of each value stays inside a logarithm's domain, and one that
-        # stops at the data's range inside a spline's.
-        step = share * np.where(x == 0, size, np.minimum(abs(x), size))
-        up = np.minimum(x + step, np.where(x <= known.max(), known.max(), np.inf))
-        down = np.maximum(x - step, np.where(x >= known.min(), known.min(), -np.inf))
-        on, back = (_changed(predictor, name, where, end) for end in (up, down))
-        factor = np.zeros(len(rows.index))
-        factor[rows.cell[where]] = (
-            (x if relative else 1) / np.where(up > down, up - down, np.inf)
-        )[where]
-        return {k: ((on[k] - back[k]).T * factor).T for k, v in base.items() if v.dtype != bool}
-
-    fine, coarse = by_step(1e-5), by_step(4e-5)
-    for k, slope in fine.items():
-        # Where a term is flat, as a square is at 0, its slopes elsewhere say what is small.
-        usual = (
-            0.1
-            * np.abs(base[k]).max(axis=(0, 1) if base[k].ndim > 2 else 0)
-            / (1 if relative else size)
-        )
-        if (bad := np.abs(slope - coarse[k]) > 0.01 * (np.abs(slope).max(axis=0) + usual)).any():
-            row = rows.table.index[where & (rows.cell == np.argwhere(bad)[0, 0])][0]
-            raise ValueError(
-                f"A term jumps, or has no slope, at the value of {name!r} in row {row}. Make a "
-                "threshold a boolean column, compare shares on changed data, or name other "
-                "variables."
-            )
-    return {k: slope for k, slope in fine.items() if slope.any()}, _STEP * (1 if relative else size)
 
 
 def _variables(design: Design, given: str | Sequence[str] | None, numeric: bool) -> list[str]:
@@ -185,11 +134,11 @@ def _effects(
         for label, where in reader.moves(name, predictor.rows).items():
             if (levels := reader.levels.get(name)) is None:
                 changes[name, label] = predictor.change(
-                    *_derivatives(predictor, name, where, relative)
+                    *derivatives(predictor, name, where, relative)
                 )
                 continue
             first, *others = (
-                predictor.scenario(_changed(predictor, name, where, x)) for x in levels
+                predictor.scenario(changed(predictor, name, where, x)) for x in levels
             )
             for level, scenario in zip(levels[1:], others, strict=True):
                 changes[f"{name}={level}", label] = first, scenario
@@ -271,11 +220,6 @@ def elasticities(
     return _effects(predictor, variables, predictor.weights(weights), relative=True)
 
 
-def _require_choices(predictor: Predictor, what: str) -> None:
-    if not predictor.design.alternatives:
-        raise ValueError(f"{what} needs a model from choice_model.")
-
-
 def diversion(
     result: AnyResult,
     removed: Hashable,
@@ -294,7 +238,7 @@ def diversion(
     :func:`shares`.
     """
     predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
-    _require_choices(predictor, "diversion")
+    predictor.require_choices("diversion")
     outcomes, offered = predictor.outcomes, predictor.cells["available"]
     if removed not in (labels := outcomes.labels.tolist()):
         raise ValueError(f"removed must be one of the alternatives {labels[:30]}; got {removed!r}.")
@@ -312,54 +256,3 @@ def diversion(
         return (after - before)[others] / before[~others]
 
     return Quantity(predictor, ratios, outcomes.labels[others]).table()
-
-
-def willingness_to_pay(
-    result: AnyResult,
-    cost: str,
-    *,
-    level: float = 0.95,
-    max_samples: int = 4000,
-    model: pm.Model | None = None,
-) -> pd.DataFrame:
-    """Return what a unit more of each term is worth, in units of the column ``cost``.
-
-    It is minus the term's coefficient over the slope of utility in cost. That slope is averaged
-    over the rows in which cost has one, and not over an alternative that is always free.
-    Random coefficients are taken at their medians. A ratio has no posterior mean, so a posterior
-    gives its median, and half its 68% interval as ``std_error``.
-    """
-    predictor = Predictor(result, None, model, level, max_samples)
-    _require_choices(predictor, "willingness_to_pay")
-    design, reader, rows = predictor.design, predictor.design.reader, predictor.rows
-    assert isinstance(reader, ChoiceReader)
-    if cost not in reader.variables or cost in reader.levels or not reader.is_attribute(cost):
-        raise ValueError(f"cost must be a numeric attribute of the alternatives; got {cost!r}.")
-    if cost in reader.offsets.variables:
-        raise ValueError(f"cost is {cost!r}, which is in an offset. Give it a coefficient instead.")
-    priced = reader.having(cost, rows)
-    priced = priced & np.isin(rows.code, rows.code[priced & (rows.table[cost] != 0).to_numpy()])
-    by_row = []
-    for where in (priced & (rows.slot == slot) for slot in np.unique(rows.slot[priced])):
-        derivatives = _derivatives(predictor, cost, where, False)[0]
-        groups = [
-            derivatives.get(x.container, 0 * predictor.cells[x.container]) for x in design.groups
-        ]
-        by_row.append(np.hstack([x[rows.cell[where], rows.slot[where]] for x in groups]))
-    in_cost = np.vstack(by_row)
-    slopes = in_cost[in_cost.any(axis=1)].mean(axis=0)
-    labels = pd.Index([label for x in design.groups for label in x.labels], name="term")
-    assert isinstance(design.family, ChoiceFamily)
-    coefficients = design.family.coefficients(design, predictor.model.__getitem__)
-    if spread := [x for x in labels[slopes != 0] if x in coefficients.near_zero]:
-        raise ValueError(
-            f"The coefficient of {spread[0]!r} is normal, so some people's is near 0 and their "
-            "willingness to pay has no bound. Make it fixed, or log-normal on minus the cost."
-        )
-    evaluate = predictor.compile([coefficients.values], {})
-
-    def ratios(at: Prediction) -> np.ndarray:
-        [beta] = evaluate(at.point, {})
-        return -beta[slopes == 0] / (slopes @ beta)
-
-    return Quantity(predictor, ratios, labels[slopes == 0], median=True).table()

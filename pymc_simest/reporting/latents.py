@@ -28,7 +28,7 @@ from pymc_simest.graph.values import current_shape, typical_value
 from pymc_simest.simulators.settings import Simulator
 
 
-def _with_model(result: AnyResult, model: pm.Model | None) -> tuple[Result, pm.Model]:
+def with_model(result: AnyResult, model: pm.Model | None) -> tuple[Result, pm.Model]:
     """Return the checked result, and the given model, or that in context, or else a fit's own."""
     found = as_result(result)
     model = pm.modelcontext(model or pm.Model.get_context(error_if_none=False) or found.model)
@@ -41,7 +41,8 @@ def _variable(model: pm.Model, var_name: str | None) -> TensorVariable:
     if not found:
         raise ValueError(
             "The model has no observed variable with latent draws, such as a "
-            "HeterogeneousPoisson, a MixedLogit or a SimulatedLikelihood."
+            "HeterogeneousPoisson, a MixedLogit or a SimulatedLikelihood. For latent classes, "
+            "use class_probabilities."
         )
     if var_name is None and len(found) == 1:
         [var_name] = found
@@ -102,7 +103,7 @@ def conditional_moments(
         ``HeterogeneousPoisson`` are ``u``, ``exp_u`` and ``e``; a ``MixedLogit`` has
         ``coefficient``.
     """
-    found, model = _with_model(result, model)
+    found, model = with_model(result, model)
     rv = _variable(model, var_name)
     simulator = rv.owner.op.moment_simulator() if simulator is None else simulator
     _warn(typical_weights(found, rv, model, 3, simulator), names_in(model, rv))
@@ -143,7 +144,7 @@ def weight_diagnostics(
         gives medians over its draws. The attribute ``draws`` holds the simulator's, or those
         that a fit ended with.
     """
-    found, model = _with_model(result, model)
+    found, model = with_model(result, model)
     rv = _variable(model, var_name)
     simulator = rv.owner.op.simulator
     if (

@@ -108,6 +108,10 @@ def plot_calibration(
     predictor = Predictor(result, None, model, max_samples=50, simulation_tolerance=None)
     design, table = predictor.design, predictions(predictor)
     outcome = pd.Series(design.response.values, design.rows.index)
+    if (ranks := design.response.ranks) is not None and ((ranks == 1).sum(axis=1) > 1).any():
+        raise ValueError(
+            "Some rankings have a tie for the first place, so have no one outcome. Use evaluate."
+        )
     counts = not design.response.categorical
     predicted_ones = set(table.index.unique(-1))
     labels = [x for x in design.outcomes if x in predicted_ones][:24]

@@ -21,7 +21,7 @@ from pymc_simest.distributions.protocol import SimulatedRV, given_to
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.frames import scenarios
 from pymc_simest.frames.builder import build_model
-from pymc_simest.frames.design import Cells, design_behind, designed_variable
+from pymc_simest.frames.design import Cells, Design, design_behind, designed_variable
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.reader import constant_in
 from pymc_simest.frames.tables import columns as tables
@@ -62,6 +62,8 @@ class Change:
 class Predictor:
     """Reads a result, its model and a table. The arguments are those of ``predict``."""
 
+    reads_outcomes = False
+
     def __init__(
         self,
         result: AnyResult,
@@ -94,10 +96,14 @@ class Predictor:
         self.result.require_belonging(model)
         self.result.require_same_rows(model)
 
-        self.design, self.rows = (
-            (design, design.rows) if data is None else scenarios.read_scenario(design, data)
+        self.design, self.rows = design, design.rows
+        if data is not None:
+            self.design, self.rows = scenarios.read_scenario(design, data, self.reads_outcomes)
+        self.design = self._widened()
+        # Its shapes are then frozen too.
+        frozen = (data is not None or type(self) is not Predictor) and isinstance(
+            model["observed"], Constant
         )
-        frozen = data is not None and isinstance(model["observed"], Constant)  # so are its shapes
         self.model = (
             model
             if self.design is design and not frozen
@@ -110,15 +116,35 @@ class Predictor:
         self._containers = {k: self.model[k] for k in design.stored if self.model[k] in upstream}
         self._parameters = self.compile(self._given, self._containers)
 
-        self.layout, self._undated = design.layout, None
-        if data is not None:
-            placed = scenarios.place(self.design, self.rows, self._differs_by_unit())
-            self.layout, self._undated = placed.layout, placed.undated
         self.cells = self.design.cells(self.rows)
+        self._undated: int | None = None
+        self.layout = self._place()
         self.base = self.scenario(self.cells)
         self.outcomes = Outcomes(self.design, self.cells, len(self.rows.index))
 
-    def _differs_by_unit(self) -> bool:
+    def _widened(self) -> Design:
+        """Return the design with all the periods that the rows need."""
+        return self.design
+
+    def _place(self) -> Layout:
+        if self.own_rows:
+            return self.design.layout
+        placed = scenarios.place(self.design, self.rows, self.differs_by_unit())
+        self._undated = placed.undated
+        return placed.layout
+
+    def require_choices(self, what: str) -> None:
+        """Refuse a model of other outcomes."""
+        if not self.design.alternatives:
+            raise ValueError(f"{what} needs a model from choice_model.")
+
+    def expected(
+        self, at: "Prediction", values: Parameters[np.ndarray], integration: Integration
+    ) -> Expected:
+        """Return the distribution's prediction for whole units."""
+        return self.op.expected(values, integration)
+
+    def differs_by_unit(self) -> bool:
         """Say whether anything but the design's containers gives each unit a value of its own."""
         n_units, model = self.design.layout.shape[0], self.model
         own, dims = set(self._containers.values()), model.named_vars_to_dims
@@ -151,6 +177,15 @@ class Predictor:
 
         return evaluate
 
+    def points(self) -> list[Point]:
+        """Return the result's one point, or up to ``max_samples`` of a posterior."""
+        if self.fit and not self.fit.converged:
+            raise ValueError("The fit did not converge, so it cannot predict.")
+        names = [x.name for x in self.free]
+        return [
+            dict(zip(names, x, strict=True)) for x in self.result.points(names, self.max_samples)[1]
+        ]
+
     def scenario(self, cells: Cells) -> Scenario:
         """Arrange cells in whole units."""
         return Scenario(self.design.arranged(cells, self.layout), self.layout)
@@ -171,7 +206,7 @@ class Predictor:
         layout, means = self.layout, []
         cell = np.flatnonzero(self.rows.firsts.index == self._undated)[:1]
         cells = {k: x[cell] for k, x in self.cells.items() if k != "present"}
-        units = layout.units if self._differs_by_unit() else layout.units[:1]
+        units = layout.units if self.differs_by_unit() else layout.units[:1]
         for period in range(len(layout.periods)):
             alone = Layout(
                 layout.unit[cell] % len(units), units, np.array([period]), layout.periods
@@ -205,12 +240,12 @@ def _holds(container: TensorVariable, stored: np.ndarray) -> bool:
 
 
 def _extended(fitted: pm.Model, extended: pm.Model) -> pm.Model:
-    """Return the model with added alternatives, if it has just the fitted one's parameters."""
+    """Return a model with more alternatives or periods, if it has the fitted one's parameters."""
     ours, theirs = ({x.name: current_shape(x) for x in m.free_RVs} for m in (fitted, extended))
     if changed := [name for name, shape in theirs.items() if ours.get(name) != shape]:
         raise ValueError(
-            f"data has a new alternative, which would need more of {listed(changed)} than were "
-            "estimated. Leave it out, or fit a model that treats all alternatives alike."
+            f"data has a new alternative or period, which would need more of {listed(changed)} "
+            "than were estimated. Leave it out, or fit a model that treats all of them alike."
         )
     return extended
 
@@ -237,16 +272,19 @@ class Prediction:
             self._values[scenario] = self.predictor.parameters(self.point, scenario.arrays)
         return self._values[scenario]
 
+    def integration(self, scenario: Scenario, derivatives: bool = False) -> Integration:
+        """Return the settings under which a distribution is to predict."""
+        op = self.predictor.op
+        seed = replicate_seed(
+            op.simulator.seed if isinstance(op, SimulatedRV) else 0, self.replicate
+        )
+        return Integration(seed, self.draws, (self.anchor or self).values(scenario), derivatives)
+
     def _compute(
         self, values: Parameters[np.ndarray], scenario: Scenario, derivatives: bool
     ) -> Expected:
         op = self.predictor.op
-        seed = op.simulator.seed if isinstance(op, SimulatedRV) else 0
-        anchors = (self.anchor or self).values(scenario)
-        integration = Integration(
-            replicate_seed(seed, self.replicate), self.draws, anchors, derivatives
-        )
-        expected = op.expected(values, integration)
+        expected = self.predictor.expected(self, values, self.integration(scenario, derivatives))
         design = self.predictor.design
         wanted = (*scenario.layout.shape, design.width or len(design.outcomes))
         if np.shape(expected.mean) != wanted:

@@ -157,9 +157,7 @@ class Quantity:
         return [estimate, error, np.hypot(noise, own), *limits]
 
     def _over_points(self) -> list[np.ndarray]:
-        predictor, names = self.predictor, [x.name for x in self.predictor.free]
-        arrays = predictor.result.points(names, predictor.max_samples)[1]
-        points = [dict(zip(names, x, strict=True)) for x in arrays]
+        predictor, points = self.predictor, self.predictor.points()
         first, estimate, sets = self._first(points[0])
         own, blank = sets.std(axis=0, ddof=1), np.full(len(estimate), np.nan)
         if len(points) == 1:  # a dict of values has no standard error
@@ -184,15 +182,15 @@ class Quantity:
             limits = inverse(link(limits) + np.nan_to_num(link(better) - link(estimate)))
             estimate = better
             self._warn(self._excess(own, estimate, error), draws)
-        noise = error / np.sqrt(_effective_size(arrays)) * (1.25 if self.median else 1)
+        noise = error / np.sqrt(_effective_size(points)) * (1.25 if self.median else 1)
         return [estimate, error, np.hypot(noise, own), *limits]
 
 
-def _effective_size(points: Sequence[Sequence[np.ndarray]]) -> float:
+def _effective_size(points: Sequence[Point]) -> float:
     """Return that of the parameter that mixes worst at these draws; it serves all functions."""
     if len(points) < 8:
         return np.nan
-    series = np.array([np.concatenate([np.ravel(x) for x in point]) for point in points]).T
+    series = np.array([np.concatenate([np.ravel(x) for x in point.values()]) for point in points]).T
     return min(*(np.asarray(az.ess(x[None])).item() for x in series), len(points))
 
 

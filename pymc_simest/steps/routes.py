@@ -8,17 +8,33 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_simest._compat import Trace, group_of, with_backend
 from pymc_simest.adapter.flat import check_data
 from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.frames.design import design_stamp
+from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.trial import piloted_gibbs
+from pymc_simest.steps.labels import replace_draws, with_ordered_classes
 from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, own_arguments, warn_of_weights
 
 _log = logging.getLogger("pymc")
 ROUTES = ("auto", "nuts", "gibbs")
+
+
+def label_latents(trace: Trace, step: Augmentation) -> None:
+    """Give the stored latent data the model's dimensions, where it has any."""
+    model = step.flat.model
+    for name, dims in step.latent_dims().items():
+        if name in trace.sample_stats and all(x in model.coords for x in dims):
+            stored = trace.sample_stats[name]
+            trace.sample_stats[name] = xr.DataArray(
+                stored.values,
+                dims=["chain", "draw", *dims],
+                coords={x: list(model.coords[x]) for x in dims if model.coords[x] is not None},
+            )
 
 
 def sample(
@@ -29,6 +45,7 @@ def sample(
     cores: int | None = None,
     route: str = "auto",
     target_accept: float | None = None,
+    store_latents: bool = False,
     initvals: Values | Sequence[Values] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -48,14 +65,18 @@ def sample(
         model without a mode that describes it goes to ``pm.sample`` as it is. Degenerate
         importance weights give a ``FitWarning``.
 
-        ``"gibbs"`` is :class:`McCullochRossi` or :class:`PoissonAugmentation`, under the exact
-        likelihood. A pilot chain sets the sweeps, so that about four draws are worth one
-        independent one. Of NUTS's statistics it has only ``diverging``, which is never true.
+        ``"gibbs"`` is :class:`McCullochRossi`, :class:`LogitAugmentation` or
+        :class:`PoissonAugmentation`, under the exact likelihood. A pilot chain sets the sweeps, so
+        that about four draws are worth one independent one. Of NUTS's statistics it has only
+        ``diverging``, which is never true.
 
         ``"auto"`` takes Gibbs where NUTS would be slow and the pilot shows it to be faster. A
         stated simulator, or any option of NUTS, keeps to NUTS.
     target_accept : float, optional
         For NUTS; the default is 0.9, or for a large hierarchy PyMC's own.
+    store_latents : bool
+        Take Gibbs, and keep its latent data, such as each person's coefficients, in
+        ``sample_stats``.
     initvals : dict, or list of dicts, optional
         Where the search for the mode, or the pilot, starts. A list also starts each chain.
     **kwargs
@@ -79,6 +100,9 @@ def sample(
     }
     if route not in ROUTES:
         raise ValueError(f"route must be one of {list(ROUTES)}; got {route!r}.")
+    if store_latents and route == "nuts":
+        raise ValueError("Only Gibbs has latent data to store. Omit route, or store_latents.")
+    route = "gibbs" if store_latents else route
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so there is nothing to sample.")
     nuts = {} if target_accept is None else {"target_accept": target_accept}
@@ -97,7 +121,7 @@ def sample(
     report, progressbar = _log.debug if quiet else _log.info, False if quiet else progressbar
     arguments: dict[str, Any] | str = "it was asked for"
     if route != "nuts" and not (nuts or chosen):
-        arguments = piloted_gibbs(*run, must_pay=route == "auto")
+        arguments = piloted_gibbs(*run, must_pay=route == "auto", store_latents=store_latents)
     if not isinstance(arguments, str):
         route, step = "gibbs", arguments["step"]
         report("Route: Gibbs, by %s(sweeps=%d).", type(step).__name__, step.sweeps)
@@ -116,8 +140,12 @@ def sample(
     kwargs |= {"tune": tune, "chains": chains, "cores": cores, "progressbar": progressbar}
     with one_blas_thread() if "step" in arguments else nullcontext():
         result = pm.sample(draws, random_seed=rng, model=model, **arguments, **kwargs)
-    if group_of(result, "posterior") is not None:
+    if (posterior := group_of(result, "posterior")) is not None:
+        if (ordered := with_ordered_classes(posterior, model)) is not posterior:
+            replace_draws(result, ordered)
         result.posterior.attrs.update(design_stamp(model), route=route)
+    if store_latents and group_of(result, "sample_stats") is not None:
+        label_latents(result, step)
     if route == "nuts":
         warn_of_weights(result, model)
     return result

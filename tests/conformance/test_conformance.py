@@ -16,22 +16,28 @@ QUICK_FITS = ps.families.Probit, ps.families.Logit, ps.families.Poisson
 def cases():
     """Every example's distribution is tested at once; most of the fits and chains are studies."""
     for family in FAMILIES:
-        for k, example in enumerate(family.examples()):
+        ranked = [(family.examples()[0], "rank")] * bool(
+            getattr(family, "ranked_distribution", None)
+        )
+        for k, case in enumerate([*((x, "choice") for x in family.examples()), *ranked]):
             quick = ["distribution", "predictions"]
             quick += ["classical", "data"] * (family in QUICK_FITS and not k)
-            quick += ["samplers"] * (family is ps.families.Logit)
+            quick += ["samplers"] * (family is ps.families.Logit and not k)
             rest = [x for x in ("classical", "data", "samplers") if x not in quick]
-            yield pytest.param(example, quick, id=f"{family.__name__}-{k}")
+            yield pytest.param(*case, quick, id=f"{family.__name__}-{k}")
             if rest:
                 yield pytest.param(
-                    example, rest, id=f"{family.__name__}-{k}-rest", marks=pytest.mark.study
+                    *case, rest, id=f"{family.__name__}-{k}-rest", marks=pytest.mark.study
                 )
 
 
-@pytest.mark.parametrize(("family", "groups"), list(cases()))
-def test_the_family_conforms(family, groups):
-    skipped = {k for k, x in ps.extend.check_family(family, groups=groups).items() if x != "passed"}
-    assert skipped <= {"gibbs_agrees", "pseudo_marginal_agrees"}
+@pytest.mark.parametrize(("family", "response", "groups"), list(cases()))
+def test_the_family_conforms(family, response, groups):
+    found = ps.extend.check_family(family, groups=groups, response=response)
+    assert {k for k, x in found.items() if x != "passed"} <= {
+        "gibbs_agrees",
+        "pseudo_marginal_agrees",
+    }
 
 
 def served(find, subject):

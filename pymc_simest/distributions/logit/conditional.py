@@ -20,14 +20,46 @@ from pymc_simest.distributions.descriptions import (
     Integration,
 )
 from pymc_simest.distributions.parameters import Parameters
-from pymc_simest.distributions.protocol import Drawn, Given
-from pymc_simest.graph.values import held
+from pymc_simest.distributions.protocol import ByCost, Drawn, Given
+from pymc_simest.graph.batch import Batch
+from pymc_simest.graph.kernel_op import LogProbOp
+from pymc_simest.kernels.logit.exact import exact_kernel
 
-_require_drawable = CheckAndRaise(
+require_drawable = CheckAndRaise(
     ValueError,
-    "ConditionalLogit cannot draw: every row needs an available alternative, and mu must be "
+    "The logit cannot draw: every row needs an available alternative, and mu must be "
     "finite where available.",
 )
+
+
+class ExactLogitLogProb(LogProbOp):
+    """Wraps :func:`~pymc_simest.kernels.logit.exact.exact_kernel`."""
+
+    arguments: ClassVar = {"outcomes": "float64", "offered": "bool", "mu": "float64"}
+    differentiable = ("mu",)
+    kernel = staticmethod(exact_kernel)
+
+
+def by_cell(units: Batch, cells: Sequence[TensorVariable], x: TensorVariable) -> TensorVariable:
+    """Stretch (..., T, J) values to the shape ``cells``, and give them a row for each unit."""
+    stretched = pt.broadcast_to(units.rows(x, 2, share=True), cells)
+    return stretched.reshape((cells[0], cells[1] * cells[2]))
+
+
+def logit_logp(
+    outcomes: TensorVariable, offered: TensorVariable, mu: TensorVariable
+) -> TensorVariable:
+    """Return each unit's log-probability of all its tasks; the arguments are (..., T, any)."""
+    units = Batch((outcomes, 2), (mu, 2), (offered, 2))
+    outcomes = units.rows(outcomes, 2)
+    cells = outcomes.shape[0], outcomes.shape[1], offered.shape[-1]
+    offered, mu = (by_cell(units, cells, x) for x in (offered, mu))
+    return units.restore(ExactLogitLogProb().apply(outcomes=outcomes, offered=offered, mu=mu)[0])
+
+
+def log_sum(mu: np.ndarray, offered: np.ndarray) -> np.ndarray:
+    """Return the expected maximum of utilities with Gumbel errors, less Euler's constant."""
+    return special.logsumexp(np.where(offered, mu, -np.inf), axis=-1, keepdims=True)
 
 
 class ConditionalLogitRV(ChoiceRV):
@@ -45,18 +77,15 @@ class ConditionalLogitRV(ChoiceRV):
     ) -> Drawn:
         size = (*batch, available.type.shape[-1])
         rng, errors = draw(pt.random.gumbel, 0.0, 1.0, size=size, rng=rng)
-        return rng, _require_drawable(*choices.best(mu + errors, available))
+        return rng, require_drawable(*choices.best(mu + errors, available))
 
     def support(self, given: Given) -> TensorVariable:
         return choices.best(given.mu, given.available)[0]
 
     def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
-        offered = self.alternatives(given)
-        utility = pt.switch(offered, given.mu, -np.inf)
-        utility -= held(utility).max(axis=-1, keepdims=True)
-        chosen = offered & pt.eq(value[..., None], np.arange(given.available.type.shape[-1]))
-        logp = pt.switch(chosen, utility, 0).sum(axis=-1) - pt.log(pt.exp(utility).sum(axis=-1))
-        return pt.switch(chosen.any(axis=-1) & ~pt.isnan(logp), logp, -np.inf)
+        outcomes, offered = self.as_tasks(value, given)
+        logp = logit_logp(outcomes, offered, given.mu[..., None, :])
+        return pt.switch(offered.any(axis=(-2, -1)), logp, -np.inf)
 
     def expected(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
         offered = self.offered(values, np.broadcast_shapes(values.mu.shape, values.available.shape))
@@ -67,6 +96,13 @@ class ConditionalLogitRV(ChoiceRV):
             return mean * (change - (mean * change).sum(axis=-1, keepdims=True))
 
         return Expected(np.maximum(mean, choices.TINY * offered), {"mu": by_mu})
+
+    def surplus(
+        self, values: Parameters[np.ndarray], by_cost: ByCost, integration: Integration
+    ) -> Expected:
+        return Expected(
+            choices.in_money(log_sum(values.mu, values.available), by_cost["mu"][..., :1])
+        )
 
 
 class ConditionalLogit(Outcome, Discrete):

@@ -1,9 +1,7 @@
 """The logit with random coefficients that stay with a person over their choices."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,84 +18,42 @@ from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.descriptions import (
     Expected,
     Integration,
+    PersonCoefficients,
 )
-from pymc_simest.distributions.logit.mixed_shares import mixed_logit_choices
+from pymc_simest.distributions.logit.conditional import by_cell
+from pymc_simest.distributions.logit.mixed_kernel import People, mixed_logit_logp, valid_sd
+from pymc_simest.distributions.logit.mixed_shares import MixedShares
+from pymc_simest.distributions.logit.mixing import Mixing
 from pymc_simest.distributions.parameters import Parameter, Parameters
-from pymc_simest.distributions.protocol import Drawn, Given
+from pymc_simest.distributions.protocol import ByCost, Drawn, Given
 from pymc_simest.distributions.weighted import Latents, WeightedRV
-from pymc_simest.graph.batch import Batch
-from pymc_simest.graph.draws import DrawPlan
-from pymc_simest.graph.kernel_op import DRAWS, LogProbOp
-from pymc_simest.graph.values import current_shape, held, is_data, typical_value
-from pymc_simest.interrupts import interruptible
-from pymc_simest.kernels.logit.choice_panel import GRADIENT_IN_X, logit_kernel
-from pymc_simest.kernels.weights import GRADIENT, MOMENTS, VALUE
+from pymc_simest.graph.batch import Batch, shared_matrix
+from pymc_simest.graph.values import current_shape, is_data, typical_value, with_stand_ins
+from pymc_simest.kernels.logit.mixing import CENSORED, LOGNORMAL, NORMAL
 from pymc_simest.simulators.normal import check_covariance
-from pymc_simest.simulators.settings import LaplaceImportance, Simulator, latent_simulator
+from pymc_simest.simulators.settings import LaplaceImportance, Simulator
 
 _COVARIATES = "Give it the shape (N, T, J, K): people, tasks, alternatives and coefficients."
 _EACH = "Give one value for each coefficient, shared or in a row for each person."
-_require_drawable = CheckAndRaise(
+require_drawable = CheckAndRaise(
     ValueError,
     "MixedLogit cannot draw: sd must not be negative, corr must be positive definite, every "
     "present task needs an available alternative, and X and mu must be finite there.",
 )
 
 
-class LogitLogProb(LogProbOp):
-    """Wraps :func:`~pymc_simest.kernels.logit.choice_panel.logit_kernel`, where X is data."""
-
-    arguments: ClassVar = {
-        "choice": "float64",
-        "offered": "bool",
-        **dict.fromkeys(("mu", "mean", "loading", "X"), "float64"),
-        **DRAWS,
-    }
-    differentiable: ClassVar[tuple[str, ...]] = ("mu", "mean", "loading")
-    kernel = staticmethod(logit_kernel)
-    preferred = LaplaceImportance
-
-    @property
-    def flag(self) -> int:
-        return GRADIENT if self.gradient else VALUE
-
-
-class LogitLogProbInX(LogitLogProb):
-    """The same, where X depends on parameters."""
-
-    differentiable = ("mu", "mean", "loading", "X")
-
-    @property
-    def flag(self) -> int:
-        return GRADIENT_IN_X if self.gradient else VALUE
-
-
-def _loading(sd: TensorVariable, corr: TensorVariable) -> TensorVariable:
-    """Return L with L L' the covariance; NaN if there is none."""
-    return pt.switch(held(sd) >= 0, sd, np.nan)[..., None] * pt.linalg.cholesky(corr)
-
-
-@dataclass(frozen=True)
-class _LogitDraws(DrawPlan):
-    """The flags mark log-normal coefficients. Laplace's points each serve two proposals."""
-
-    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        simulator = self.simulator
-        if not isinstance(simulator, LaplaceImportance):
-            return super().arrays()
-        # Log-normal coefficients curve the target, and need more.
-        curved = any(self.flags) and self.dimension > 1
-        draws = simulator.draws or simulator.draws_for(self.dimension) * (8 if curved else 2)
-        step = 1 + simulator.antithetic
-        return DrawPlan.arrays(self.with_count(step * math.ceil(draws / (2 * step))))
-
-    @property
-    def count(self) -> int:
-        return super().count * (2 if isinstance(self.simulator, LaplaceImportance) else 1)
-
-
-def _plan(simulator: Simulator, lognormal: np.ndarray) -> DrawPlan:
-    return _LogitDraws(simulator, len(lognormal), tuple(lognormal.astype(int).tolist()))
+def mixed_utilities(
+    rng: Variable, batch: Sequence[TensorVariable], given: Given, mixing: Mixing
+) -> Drawn:
+    """Draw each person's coefficients, and then the (..., T, J) utilities."""
+    X = given.X
+    rng, z = draw(pt.random.normal, size=(*batch, X.shape[-1]), rng=rng)
+    u = (pt.linalg.cholesky(given.corr) * z[..., None, :]).sum(axis=-1)
+    coefficients = mixing.coefficients(given.mean, valid_sd(given.sd), u)
+    scale, beta = mixing.on_utility(coefficients[..., None, :])
+    size = (*batch, X.shape[-3], X.shape[-2])
+    rng, errors = draw(pt.random.gumbel, 0.0, 1.0, size=size, rng=rng)
+    return rng, scale * given.mu + (X * beta[..., None, :]).sum(axis=-1) + errors
 
 
 class MixedLogitRV(ChoiceRV, WeightedRV):
@@ -122,6 +78,8 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
         "available": choices.AVAILABLE_BY_PERIOD,
         "present": choices.PRESENT,
     }
+    options: ClassVar = {"mixing": None, "cost": None}
+    learns_from_past = True
 
     @classmethod
     def fill_in(cls, arguments: Mapping[str, object]) -> Mapping[str, object]:
@@ -155,62 +113,84 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
         return given.replace(sd=given.sd.astype("float64"))
 
     @classmethod
+    def configure(cls, given: Given, options: Mapping) -> dict[str, object]:
+        lognormal = np.asarray(typical_value(given.lognormal))
+        return {"form": Mixing.of(lognormal, options["mixing"], options["cost"])}
+
+    @classmethod
     def check_layout(cls, name: str, shape: tuple[int, ...], given: Given) -> None:
-        if len(shape) > 1 and given.X.ndim != len(shape) + 2:
+        if len(shape) > 1 and given.X.ndim != len(shape) + 3 - len(cls.outcome_axes):
             raise ValueError(
                 f"X has shape {current_shape(given.X)} but observed for {name!r} has shape "
                 f"{shape}. {_COVARIATES}"
             )
         super().check_layout(name, shape, given)
 
+    @property
+    def mixing(self) -> Mixing:
+        """The coefficients' distributions."""
+        return cast(Mixing, self.settings["form"])
+
     @staticmethod
     def simulate(
-        rng: Variable,
-        batch: Sequence[TensorVariable],
-        X: TensorVariable,
-        mean: TensorVariable,
-        sd: TensorVariable,
-        corr: TensorVariable,
-        lognormal: TensorVariable,
-        mu: TensorVariable,
-        available: TensorVariable,
-        present: TensorVariable,
+        rng: Variable, batch: Sequence[TensorVariable], form: Mixing, **named: TensorVariable
     ) -> Drawn:
-        rng, z = draw(pt.random.normal, size=(*batch, X.shape[-1]), rng=rng)
-        normal = mean + (_loading(sd, corr) * z[..., None, :]).sum(axis=-1)
-        beta = pt.switch(lognormal, pt.exp(normal * lognormal), normal)
-        rng, errors = draw(
-            pt.random.gumbel, 0.0, 1.0, size=(*batch, X.shape[-3], X.shape[-2]), rng=rng
-        )
-        utility = mu + (X * beta[..., None, None, :]).sum(axis=-1) + errors
-        choice, usable = choices.best(utility, available, present)
-        return rng, _require_drawable(choice, usable)
+        given = Parameters.of(named)
+        rng, utility = mixed_utilities(rng, batch, given, form)
+        return rng, require_drawable(*choices.best(utility, given.available, given.present))
 
     def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
-        choice, offered = self.with_empty_sets(value, given)
-        loading = _loading(given.sd, given.corr)
-        units = Batch(
-            (choice, 1), (given.X, 3), (given.mu, 2), (offered, 2), (given.mean, 1), (loading, 2)
+        return mixed_logit_logp(*self.as_tasks(value, given), given, self.mixing, self.simulator)
+
+    def people(self, observed: np.ndarray, values: Parameters[np.ndarray]) -> People:
+        """Return what the kernel needs to find people's coefficients from their outcomes."""
+        tasks = observed.shape[: observed.ndim + 1 - len(self.outcome_axes)]
+        return People(
+            observed, self.offered(values, (*tasks, values.X.shape[-2])), values, self.mixing
         )
-        X = units.rows(given.X, 3)
-        cells, flat = (X.shape[0], X.shape[1], X.shape[2]), (X.shape[0], X.shape[1] * X.shape[2])
-        offered, mu = (
-            pt.broadcast_to(units.rows(x, 2, share=True), cells).reshape(flat)
-            for x in (offered, given.mu)
-        )
-        kernel = LogitLogProb if is_data(given.X) else LogitLogProbInX
-        logp = kernel(_plan(self.simulator, np.asarray(typical_value(given.lognormal)))).apply(
-            choice=units.rows(choice, 1),
-            offered=offered,
-            mu=mu,
-            mean=units.rows(given.mean, 1, share=True),
-            loading=units.rows(loading, 2, share=True),
-            X=X.reshape((*flat, X.shape[3])),
-        )[0]
-        return units.restore(logp)
+
+    def _shares(
+        self, values: Parameters[np.ndarray], integration: Integration, any_offers: bool = False
+    ) -> MixedShares:
+        past, offered = integration.past, self.offered(values, values.X.shape[:-1])
+        given_past = self.people(past.observed, past.values).draws if past else None
+        return MixedShares(values, offered, self.mixing, integration, given_past, any_offers)
 
     def expected(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
-        return mixed_logit_choices(values, self.offered(values, values.X.shape[:-1]), integration)
+        return self._shares(values, integration).probabilities()
+
+    def surplus(
+        self, values: Parameters[np.ndarray], by_cost: ByCost, integration: Integration
+    ) -> Expected:
+        return self._shares(values, integration, any_offers=True).surplus(by_cost)
+
+    def latent_data(self, observed: TensorVariable, given: Given) -> PersonCoefficients | str:
+        (outcomes, offered), codes = self.as_tasks(observed, given), self.mixing.codes
+        corr, size = shared_matrix(given.corr), given.available.type.shape[-1]
+        if not (self.mixing.marks(NORMAL, LOGNORMAL, CENSORED).all() and is_data(given.X)):
+            return "it has bounded coefficients, or is in WTP space, or its X depends on parameters"
+        if corr is None or not all(given.sd.type.broadcastable[:-1]):
+            return "its sd or corr differs by person"
+        if not is_data(offered):
+            return "its choice sets depend on parameters"
+        mu = with_stand_ins(given.mu, offered)[0]
+        units = Batch((outcomes, 2), (given.X, 3), (mu, 2), (offered, 2), (given.mean, 1))
+        X = units.rows(pt.switch(offered[..., None], given.X, 0), 3)
+        cells = X.shape[0], X.shape[1], X.shape[2]
+        offered, mu = (by_cell(units, cells, x) for x in (offered, pt.switch(offered, mu, 0)))
+        mean = pt.broadcast_to(units.rows(given.mean, 1, share=True), (cells[0], len(codes)))
+        varying = None if is_data(given.mu) else mu
+        offset = mu if varying is None else pt.zeros_like(offered)
+        data = units.rows(outcomes, 2).flatten(2), offered, offset, X.flatten(2)
+        return PersonCoefficients(
+            mean=mean if varying is None else pt.concatenate([mean, varying], axis=1),
+            scales=pt.concatenate([given.sd.reshape((1, -1)) * np.ones((1, len(codes))), corr]),
+            outcome=pt.concatenate([x.astype("float64") for x in data], axis=1),
+            kinds=codes,
+            n_alternatives=size,
+            width=size if len(self.outcome_axes) > 1 else 1,
+            utilities=None if varying is None else given.mu,
+        )
 
     def covariance(self, given: Given) -> Covariance:
         return Covariance(given.corr, "coefficients", "correlations")
@@ -221,38 +201,11 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
     def latents(
         self, observed: np.ndarray, values: Parameters[np.ndarray], simulator: Simulator
     ) -> Latents:
-        X, sd, corr = values.X, values.sd, values.corr
-        *batch, n_tasks = observed.shape
-        cells, k = (n_tasks, *X.shape[-2:-1]), X.shape[-1]
-
-        def rows(
-            x: np.ndarray, core: tuple[int, ...], flat: list[int], dtype: type = float
-        ) -> np.ndarray:
-            return np.array(np.broadcast_to(x, (*batch, *core)), dtype, order="C").reshape(
-                -1, *flat
-            )
-
-        check_covariance(corr)
-        loading = np.where(sd >= 0, sd, np.nan)[..., None] * np.linalg.cholesky(corr)
-        n_cells = cells[0] * cells[1]
-        plan = _plan(latent_simulator(simulator), values.lognormal)
-        logp, *_, effective, moments = interruptible(logit_kernel())(
-            rows(observed, (n_tasks,), [n_tasks]),
-            rows(self.offered(values, (*batch, *cells)), cells, [n_cells], bool),
-            rows(values.mu, cells, [n_cells]),
-            rows(values.mean, (k,), [k]),
-            rows(loading, (k, k), [k, k]),
-            rows(X, (*cells, k), [n_cells, k]),
-            *plan.arrays(),
-            MOMENTS,
-        )
-        first, second = ({"coefficient": moments[:, m].reshape(*batch, k)} for m in (0, 1))
-        draws = plan.count
-        effective = np.minimum(effective, draws)
-        return Latents(first, second, logp.reshape(batch), effective.reshape(batch), draws)
+        return self.people(observed, values).latents(simulator)
 
     def labelled_like(self, name: str, given: Given) -> TensorVariable:
-        return given.mean
+        # Traits give the means a row for each person, and so no name.
+        return next((x for x in (given.mean, given.X, given.sd) if x.name), given.mean)
 
 
 class MixedLogit(Outcome, Discrete):
@@ -277,6 +230,13 @@ class MixedLogit(Outcome, Discrete):
         Their correlations, such as :func:`ProbitCorrelation` gives. The default is none.
     lognormal : bool or list of K bools
         The coefficients that are log-normal, and so positive. Negate a cost's covariate.
+    mixing : str or list of K str, optional
+        In place of ``lognormal``: ``"normal"``, ``"lognormal"``, ``"censored"``, ``"uniform"`` or
+        ``"triangular"``. A censored coefficient is the normal one, or 0 if that is negative. The
+        last two lie within ``sd`` of ``mean``, and ``corr`` is then that of a normal copula.
+    cost : int, optional
+        The position of a cost in ``X``, for willingness-to-pay space. Its coefficient is then a
+        log-normal scale, and utility is that scale times (``mu`` + the other terms - the cost).
     mu : tensor_like, shape (N, T, J)
         The rest of the utility: constants, and terms with fixed coefficients.
     available : tensor_like of bool, shape (N, T, J), optional

@@ -18,13 +18,13 @@ from pymc_simest.distributions.covariance.probit_covariance import differences
 from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.descriptions import Expected, Integration, TruncatedNormals
 from pymc_simest.distributions.parameters import Parameter, Parameters
-from pymc_simest.distributions.probit.probabilities import probit_choices
+from pymc_simest.distributions.probit.probabilities import probit_choices, probit_surplus
 from pymc_simest.distributions.probit.rectangles import (
     choice_rectangle,
     latent_utilities,
     rectangle_logp,
 )
-from pymc_simest.distributions.protocol import Drawn, Given, SimulatedRV, ValueOf
+from pymc_simest.distributions.protocol import ByCost, Drawn, Given, SimulatedRV, ValueOf
 from pymc_simest.graph.batch import Batch, shared_matrix
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.kernel_op import DRAWS, LogProbOp, anchor
@@ -137,6 +137,12 @@ class MultinomialProbitRV(ChoiceRV, SimulatedRV):
         own, tuning = ((x.mu, x.cov) for x in (values, integration.anchors))
         offered = self.offered(values, np.broadcast_shapes(values.mu.shape, values.available.shape))
         return probit_choices(own, tuning, offered, integration)
+
+    def surplus(
+        self, values: Parameters[np.ndarray], by_cost: ByCost, integration: Integration
+    ) -> Expected:
+        cov, offered = values.cov, self.offered(values, values.mu.shape)
+        return probit_surplus(values.mu, cov, offered, by_cost["mu"], integration)
 
     def latent_data(self, observed: TensorVariable, given: Given) -> TruncatedNormals | str:
         mu, cov, available = given.mu, given.cov, given.available

@@ -17,13 +17,13 @@ from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.descriptions import Expected, Integration, TruncatedNormals
 from pymc_simest.distributions.parameters import Parameter, Parameters
-from pymc_simest.distributions.probit.probabilities import probit_choices
+from pymc_simest.distributions.probit.probabilities import probit_choices, probit_surplus
 from pymc_simest.distributions.probit.rectangles import (
     choice_rectangle,
     latent_utilities,
     rectangle_logp,
 )
-from pymc_simest.distributions.protocol import Drawn, Given, SimulatedRV
+from pymc_simest.distributions.protocol import ByCost, Drawn, Given, SimulatedRV
 from pymc_simest.graph.batch import Batch, shared_matrix
 from pymc_simest.graph.values import current_shape, is_data, typical_value, with_stand_ins
 from pymc_simest.simulators.normal import check_covariance, check_symmetric
@@ -134,6 +134,15 @@ class MultiperiodProbitRV(ChoiceRV, SimulatedRV):
         size = values.mu.shape[-1]
         own, tuning = ((x.mu, _within_periods(x.cov, size)) for x in (values, integration.anchors))
         return probit_choices(own, tuning, self.offered(values, values.mu.shape), integration)
+
+    def surplus(
+        self, values: Parameters[np.ndarray], by_cost: ByCost, integration: Integration
+    ) -> Expected:
+        cov, offered = (
+            _within_periods(values.cov, values.mu.shape[-1]),
+            self.offered(values, values.mu.shape),
+        )
+        return probit_surplus(values.mu, cov, offered, by_cost["mu"], integration)
 
     def latent_data(self, observed: TensorVariable, given: Given) -> TruncatedNormals | str:
         offered, size = self.alternatives(given), given.available.type.shape[-1]

@@ -1,9 +1,13 @@
 """The probits' predictions."""
 
+import math
+
 import numpy as np
 from scipy import special
+from scipy.stats import qmc
 
-from pymc_simest.distributions.choices import TINY, ChoiceSets
+from pymc_simest.distributions.checks import difference
+from pymc_simest.distributions.choices import TINY, ChoiceSets, in_money
 from pymc_simest.distributions.descriptions import Expected, Integration
 from pymc_simest.interrupts import interruptible
 from pymc_simest.kernels.choice_probability import choice_kernel
@@ -11,6 +15,8 @@ from pymc_simest.simulators.settings import GHK
 
 Utilities = tuple[np.ndarray, np.ndarray]
 """Means with a last axis over alternatives, and covariances that broadcast to their cells."""
+
+_SURPLUS_DRAWS, _SURPLUS_TILE = 1024, 2**17
 
 
 def probit_choices(
@@ -53,3 +59,24 @@ def ordered_categories(mu: np.ndarray, sd: np.ndarray, cutpoints: np.ndarray) ->
     mean = side * (special.ndtr(side * upper) - special.ndtr(side * lower))
     by_mu = -np.diff(np.exp(-z * z / 2), axis=-1) / (np.sqrt(2 * np.pi) * sd[..., None])
     return Expected(np.maximum(mean, TINY), {"mu": lambda change: by_mu * change[..., None]})
+
+
+def probit_surplus(
+    mu: np.ndarray,
+    cov: np.ndarray,
+    offered: np.ndarray,
+    by_cost: np.ndarray,
+    integration: Integration,
+) -> Expected:
+    """Return the mean of the largest utility in money, over Sobol points that all cells share."""
+    size, power = mu.shape[-1], math.ceil(math.log2(integration.draws or _SURPLUS_DRAWS))
+    sobol = qmc.Sobol(size - 1, seed=np.random.default_rng(integration.seed)).random_base2(power)
+    root = np.linalg.cholesky(difference(cov)[..., 1:, 1:])
+    mu, total = np.where(offered, mu, -np.inf), np.zeros(offered.shape[:-1])
+    for points in np.array_split(sobol, 1 + len(sobol) * total.size // _SURPLUS_TILE):
+        errors = root @ special.ndtri(points.T.clip(1e-12))
+        best = mu[..., :1]
+        for j in range(1, size):
+            best = np.maximum(best, mu[..., j, None] + errors[..., j - 1, :])
+        total += best.sum(axis=-1)
+    return Expected(in_money(total[..., None] / len(sobol), by_cost[..., :1]), draws=len(sobol))

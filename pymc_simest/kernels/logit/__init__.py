@@ -1,8 +1,9 @@
-"""Mixed logit panels: a person's coefficients are h(mean + L z), with z standard normal.
+"""Logit kernels. Each task is held as the rivals' differences v from the chosen alternative.
 
-h is the identity, or exp for a log-normal coefficient. Each task is held as the rivals'
-differences from the chosen alternative, so its log-probability is -log(1 + sum exp(v)).
+Its log-probability is then -log(1 + sum exp(v)). ``tasks`` makes tasks of choices and rankings,
+and ``exact`` gives their probability under known utilities.
 
-``coefficient_mode`` fits a normal to z given the choices, ``coefficient_draws`` simulates, and
-``choice_panel`` runs over people.
+In a mixed logit a person's coefficients are h(mean + L z), with z standard normal and h from
+``mixing``. ``coefficient_mode`` fits a normal to z given the choices, ``coefficient_draws``
+simulates, and ``choice_panel`` runs over people. ``person_sweeps`` serves the Gibbs sampler.
 """

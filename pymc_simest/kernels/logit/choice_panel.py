@@ -8,48 +8,31 @@ import numpy as np
 
 from pymc_simest.kernels import threads, weights
 from pymc_simest.kernels.jit import allocating, routine
-from pymc_simest.kernels.logit import coefficient_draws, coefficient_mode
+from pymc_simest.kernels.logit import coefficient_draws, coefficient_mode, mixing
 from pymc_simest.kernels.logit.coefficient_draws import Lanes
 from pymc_simest.kernels.logit.coefficient_mode import Mode, Person, Sums
+from pymc_simest.kernels.logit.tasks import Tasks, add_unit, most_rivals, new_tasks
 from pymc_simest.kernels.threads import view
 from pymc_simest.kernels.uniforms import ADAPTIVE, ANTITHETIC, SEED, fill_uniforms
 from pymc_simest.kernels.weights import GRADIENT, MOMENTS
 
 GRADIENT_IN_X = MOMENTS + 1
 """The task that gives the derivatives in X as well."""
+WEIGHTED_DRAWS = MOMENTS + 2
+"""The task that gives the coefficients' draws themselves."""
 
 
 @routine
-def _load_tasks(
-    p: Person,
-    cells: np.ndarray,
-    choice: np.ndarray,
-    offered: np.ndarray,
-    mu: np.ndarray,
-    x: np.ndarray,
-) -> bool:
-    """Fill ``p`` with differences, and ``cells`` with whose they are; say if they are possible."""
-    size, n_tasks, m, total = len(mu) // len(choice), 0, 0, 0.0
-    for t in range(len(choice)):
-        chosen, n_offered = -1, 0
-        for j in range(size):
-            n_offered += offered[t * size + j]
-            if offered[t * size + j] and j == choice[t]:
-                chosen = t * size + j
-        if n_offered and chosen < 0:
-            return False
-        for cell in range(t * size, (t + 1) * size):
-            if offered[cell] and cell != chosen:
-                cells[0, m], cells[1, m], p.offset[m] = cell, chosen, mu[cell] - mu[chosen]
-                total += p.offset[m]
-                for k in range(x.shape[1]):
-                    p.x[m, k] = x[cell, k] - x[chosen, k]
-                    total += p.x[m, k]
-                m += 1
-        if n_offered > 1:
-            n_tasks += 1
-            p.ends[n_tasks] = m
-    p.size[0], p.size[1] = n_tasks, m
+def _load_tasks(p: Person, tasks: Tasks, n_tasks: int, mu: np.ndarray, x: np.ndarray) -> bool:
+    """Fill ``p`` with the rivals' differences; say whether they are finite."""
+    p.size[0], p.size[1], total = n_tasks, tasks.ends[n_tasks], 0.0
+    for m in range(p.size[1]):
+        cell, chosen = tasks.cells[0, m], tasks.cells[1, m]
+        p.offset[m] = mu[cell] - mu[chosen]
+        total += p.offset[m]
+        for k in range(x.shape[1]):
+            p.x[m, k] = x[cell, k] - x[chosen, k]
+            total += p.x[m, k]
     return math.isfinite(total)
 
 
@@ -72,9 +55,11 @@ def _load_coefficients(p: Person, columns: np.ndarray, mean: np.ndarray, chol: n
 def _simulate(
     lanes: Lanes,
     p: Person,
+    tasks: Tasks,
     at: Mode,
     d: Sums,
     sums: np.ndarray,
+    drawn: np.ndarray,
     points: np.ndarray,
     rule: np.ndarray,
     unit: int,
@@ -95,7 +80,17 @@ def _simulate(
             fill_uniforms(
                 lanes.uniform, lanes.weight, n_dims, first, size, points, rule, key, side == 1
             )
-            highest = coefficient_draws.forward(lanes, p, at, size, own, fitted, gradient)
+            highest = coefficient_draws.forward(lanes, p, tasks, at, size, own, fitted, gradient)
+            if not (gradient or task == weights.VALUE):
+                coefficient_draws.unscale(lanes, p, size)
+            for r in range(size if task == WEIGHTED_DRAWS else 0):
+                column = k_set * n_points + first + r
+                drawn[unit, 0, column], drawn[unit, 1, column] = (
+                    lanes.weight[r],
+                    lanes.log_weight[r],
+                )
+                for k in range(p.size[2]):
+                    drawn[unit, 2 + k, column] = lanes.b[k, r]
             if highest > top:
                 shrink, top = math.exp(top - highest), highest
                 total, squares = total * shrink, squares * shrink**2
@@ -124,7 +119,7 @@ def _new_sums(n_rivals: int, k: int) -> tuple[Sums, np.ndarray]:
 
 
 def _kernel(frame: Any) -> int:
-    choice, available = view(frame, 0, np.float64, 2), view(frame, 1, np.bool_, 2)
+    choice, available = view(frame, 0, np.float64, 3), view(frame, 1, np.bool_, 2)
     mu, mean = view(frame, 2, np.float64, 2), view(frame, 3, np.float64, 2)
     chol, x = view(frame, 4, np.float64, 3), view(frame, 5, np.float64, 3)
     points, rule = view(frame, 6, np.int64, 2), view(frame, 7, np.int64, 1)
@@ -133,18 +128,20 @@ def _kernel(frame: Any) -> int:
     d_x, effective = view(frame, 12, np.float64, 3), view(frame, 13, np.float64, 1)
     moments, task = view(frame, 14, np.float64, 3), view(frame, 15, np.int64, 1)[0]
     n_units, n_cells, n_terms = x.shape
+    n_rivals = most_rivals(choice, n_cells)
+    tasks = new_tasks(n_rivals, choice.shape[2])
     p = Person(
-        np.zeros(4, np.int64), np.zeros(choice.shape[1] + 1, np.int64),
-        np.zeros((n_terms, n_cells)).T, np.zeros(n_cells),
+        np.full(5, -1), tasks.ends, np.zeros((n_terms, n_rivals)).T, np.zeros(n_rivals),
         np.zeros(n_terms), np.zeros((n_terms, n_terms)), rule[ADAPTIVE + 1 :],
     )  # fmt: skip
-    at, lanes = (
-        coefficient_mode.new_mode(n_cells, n_terms),
-        coefficient_draws.new_lanes(n_cells, n_terms),
-    )
-    d, sums = _new_sums(n_cells, n_terms)
-    cells, columns = np.zeros((2, n_cells), np.int64), np.zeros(n_terms, np.int64)
-    d_v, order = np.zeros(n_cells), np.arange(n_terms)
+    for k in range(n_terms):
+        if p.kinds[k] == mixing.SCALE:
+            p.size[4] = k
+    at = coefficient_mode.new_mode(n_rivals, n_terms)
+    lanes = coefficient_draws.new_lanes(n_rivals, n_terms)
+    d, sums = _new_sums(n_rivals, n_terms)
+    cells, columns = tasks.cells, np.zeros(n_terms, np.int64)
+    d_v, order = np.zeros(n_rivals), np.arange(n_terms)
     batch = 1 + 16384 // (points.shape[1] * n_cells)
     while True:
         start = threads.claim(frame, batch)
@@ -155,15 +152,16 @@ def _kernel(frame: Any) -> int:
             own_mean, own_chol = mean[unit * (len(mean) > 1)], chol[unit * (len(chol) > 1)]
             if not _load_coefficients(p, columns, own_mean, own_chol):
                 continue
-            if not _load_tasks(p, cells, choice[unit], available[unit], mu[unit], x[unit]):
+            n_tasks = add_unit(tasks, 0, choice[unit], available[unit], 0)
+            if n_tasks < 0 or not _load_tasks(p, tasks, n_tasks, mu[unit], x[unit]):
                 continue
-            if p.size[0] == 0 and task != MOMENTS:
+            if n_tasks == 0 and not len(moments):
                 logp[unit] = 0.0
                 continue
             coefficient_mode.use_prior(at, p.size[3])
             fitted = rule[ADAPTIVE] != 0 and p.size[3] > 0 and coefficient_mode.find(p, at)
             value, effective[unit] = _simulate(
-                lanes, p, at, d, sums, points, rule, unit, task, fitted
+                lanes, p, tasks, at, d, sums, moments, points, rule, unit, task, fitted
             )
             if not math.isfinite(value):
                 continue
@@ -192,7 +190,8 @@ def _launcher(*inputs: Any) -> tuple[np.ndarray, ...]:
     n_units, n_cells, k = x.shape
     if not available.shape == mu.shape == (n_units, n_cells) or len(choice) != n_units:
         raise ValueError("observed, X, mu and available differ in shape: update all of them.")
-    if choice.shape[1] == 0 or n_cells == 0 or n_cells % choice.shape[1]:
+    size = choice.shape[1] * choice.shape[2]
+    if size == 0 or n_cells == 0 or n_cells % size or (choice.shape[2] > 1 and size != n_cells):
         raise ValueError("observed and X differ in their number of tasks: update both.")
     n_flags = len(rule) - ADAPTIVE - 1 + min(rule[SEED], 0) * n_units  # less any units' keys
     if mean.shape[1] != k or chol.shape[1:] != (k, k) or n_flags != k:
@@ -200,10 +199,12 @@ def _launcher(*inputs: Any) -> tuple[np.ndarray, ...]:
     if len(mean) not in (1, n_units) or len(chol) not in (1, n_units):
         raise ValueError("mean and the covariance must be shared, or have a row for each person.")
     rows = n_units if task in (GRADIENT, GRADIENT_IN_X) else 0
+    n_draws = points.shape[1] * (1 + rule[ANTITHETIC]) * (2 if rule[ADAPTIVE] else 1)
+    latents = (n_units, 2 + k, n_draws) if task == WEIGHTED_DRAWS else (n_units, 2, k)
     results = (
         np.zeros(n_units), np.zeros((rows, n_cells)), np.zeros((rows, k)), np.zeros((rows, k, k)),
         np.zeros((n_units if task == GRADIENT_IN_X else 0, n_cells, k)), np.zeros(n_units),
-        np.zeros((n_units if task == MOMENTS else 0, 2, k)),
+        np.zeros(latents if task in (MOMENTS, WEIGHTED_DRAWS) else (0, 0, 0)),
     )  # fmt: skip
     arrays = inputs[:-1] + results + (np.full(1, task),)
     steps = n_cells * (points.shape[1] + 64) // 4
@@ -215,12 +216,15 @@ def _launcher(*inputs: Any) -> tuple[np.ndarray, ...]:
 def logit_kernel() -> Any:
     """Return the compiled function, which takes C-contiguous arrays and a task.
 
-    With C = T J cells a person, the arguments are ``choice`` (N, T) floats; ``available``
-    (N, C), all false in an absent task; ``mu`` (N, C); ``mean`` (1 or N, K); L (1 or N, K, K);
-    ``X`` (N, C, K); ``points``; ``rule``, followed by K flags for log-normal coefficients;
+    With C = T J cells a person, the arguments are ``choice``, (N, T, 1) codes or (N, T, J) ranks as
+    floats; ``available`` (N, C), all false in an absent task; ``mu`` (N, C); ``mean`` (1 or N, K);
+    L (1 or N, K, K); ``X`` (N, C, K); ``points``; ``rule``, followed by the K kinds of ``mixing``;
     ``task``. An adaptive rule uses the points twice, once for each proposal.
-    Results: each person's log-probability; its derivatives in mu, mean, L and X, as
-    the task asks; the effective draws; for MOMENTS, the coefficients' means and variances
-    (N, 2, K). An impossible choice or a value that is not finite gives -inf, and zeros elsewhere.
+
+    Results: each person's log-probability; its derivatives in mu, mean, L and X, as the task asks;
+    the effective draws; and the coefficients, without any scale on the others. For MOMENTS those
+    are means and variances (N, 2, K). For WEIGHTED_DRAWS they are (N, 2 + K, draws), and start with
+    the quadrature weights and the logarithms of the importance weights.
+    An impossible choice or a value that is not finite gives -inf, and zeros elsewhere.
     """
     return threads.export("pymc_simest_logit", _kernel, _launcher)

@@ -8,34 +8,35 @@ import numpy as np
 from pymc_simest.kernels import special
 from pymc_simest.kernels.jit import allocating, routine, select
 from pymc_simest.kernels.linear_index import dot
+from pymc_simest.kernels.logit import mixing
 from pymc_simest.kernels.logit.coefficient_mode import (
-    MOST_EXPONENT,
     Mode,
     Person,
     Sums,
     curvature_shares,
 )
+from pymc_simest.kernels.logit.tasks import Tasks, tie_factor
 
 BLOCK = 128
 _FOLD = 32  # tasks over which a product of denominators cannot overflow
 
 Lanes = namedtuple(
-    "Lanes", "uniform move b d_a d_z share weight log_weight product top total other"
+    "Lanes", "uniform move b slope d_a d_z share weight log_weight product top total other"
 )
 """One thread's scratch space, with a column for each draw.
 
-``move`` is z less the mode; ``other`` is the share of the mixture's density that comes from the
-proposal which did not make the draw.
+``move`` is z less the mode; ``slope`` is h'; ``other`` is the share of the mixture's density that
+comes from the proposal which did not make the draw.
 """
 
 
 @allocating
 def new_lanes(n_rivals: int, k: int) -> Lanes:
     """Allocate scratch space for ``k`` coefficients."""
-    m = np.zeros((5, k, BLOCK + 8))
+    m = np.zeros((6, k, BLOCK + 8))
     v = np.zeros((6, BLOCK + 8))
     share = np.zeros((n_rivals, BLOCK + 8))
-    return Lanes(m[0], m[1], m[2], m[3], m[4], share, v[0], v[1], v[2], v[3], v[4], v[5])
+    return Lanes(m[0], m[1], m[2], m[3], m[4], m[5], share, v[0], v[1], v[2], v[3], v[4], v[5])
 
 
 @routine
@@ -65,6 +66,23 @@ def _ratio(p: Person, own: int, fitted: bool) -> float:
     """Return the other proposal's share of the data's curvature, over this one's."""
     narrow, wide = curvature_shares(p)
     return (narrow / wide if own else wide / narrow) if fitted else 1.0
+
+
+@routine
+def _transform(kind: int, b: np.ndarray, slope: np.ndarray, size: int) -> None:
+    """Apply h to ``b``, and write its derivative."""
+    if kind == mixing.NORMAL:
+        for r in range(size):
+            slope[r] = 1.0
+    elif kind == mixing.CENSORED:
+        for r in range(size):
+            b[r], slope[r] = mixing.censored(b[r])
+    elif kind in (mixing.UNIFORM, mixing.TRIANGULAR):
+        for r in range(size):
+            b[r], slope[r] = mixing.bounded(b[r], kind == mixing.TRIANGULAR)
+    else:
+        for r in range(size):
+            b[r] = slope[r] = mixing.exponential(b[r])
 
 
 @routine
@@ -99,18 +117,37 @@ def _coefficients(lanes: Lanes, p: Person, at: Mode, size: int, own: int, fitted
         for i in range(n_dims):
             centre += p.loading[k, i] * at.z[i]
         _combine(b, centre, lanes.move, p.loading[k], n_dims, size)
-        if p.lognormal[k]:
-            for r in range(size):
-                b[r] = special.exp(special.clamp(b[r], -700.0, MOST_EXPONENT))
+        _transform(p.kinds[k], b, lanes.slope[k], size)
+    for k in range(p.size[2] if p.size[4] >= 0 else 0):
+        b, slope, scale = lanes.b[k], lanes.slope[k], lanes.b[p.size[4]]
+        for r in range(size if k != p.size[4] else 0):
+            b[r] *= scale[r]
+            slope[r] *= scale[r]
+
+
+@routine
+def unscale(lanes: Lanes, p: Person, size: int) -> None:
+    """Divide any scale out of the other coefficients."""
+    for k in range(p.size[2] if p.size[4] >= 0 else 0):
+        for r in range(size if k != p.size[4] else 0):
+            lanes.b[k, r] /= lanes.b[p.size[4], r]
 
 
 @routine
 def forward(
-    lanes: Lanes, p: Person, at: Mode, size: int, own: int, fitted: bool, gradient: bool
+    lanes: Lanes,
+    p: Person,
+    tasks: Tasks,
+    at: Mode,
+    size: int,
+    own: int,
+    fitted: bool,
+    gradient: bool,
 ) -> float:
     """Fill ``log_weight`` from ``uniform``, and return its maximum."""
     _coefficients(lanes, p, at, size, own, fitted)
     log_weight, product, top, total = lanes.log_weight, lanes.product, lanes.top, lanes.total
+    ties = tasks.tied[: p.size[0]].sum() > 0
     for t in range(p.size[0]):
         for r in range(size):
             top[r] = 0.0
@@ -130,7 +167,7 @@ def forward(
         for r in range(size):
             log_weight[r] -= top[r]
             product[r] *= total[r]
-        if gradient:
+        if gradient or ties:
             for r in range(size):
                 total[r] = 1.0 / total[r]
             for m in range(p.ends[t], p.ends[t + 1]):
@@ -141,6 +178,9 @@ def forward(
             for r in range(size):
                 log_weight[r] -= special.log(product[r])
                 product[r] = 1.0
+    for t in range(p.size[0] if ties else 0):
+        for r in range(size if tasks.tied[t] else 0):
+            log_weight[r] += tie_factor(tasks, t, lanes.share[:, r])
     highest = -math.inf
     for r in range(size):
         highest = select(log_weight[r] > highest, log_weight[r], highest)
@@ -154,14 +194,22 @@ def reverse(lanes: Lanes, p: Person, at: Mode, d: Sums, size: int, own: int, in_
     ones, rest = lanes.product, 1.0 - _ratio(p, own, True)
     for m in range(n_rivals):
         d.offset[m] -= dot(weight[:size], lanes.share[m])
+    by_scale = lanes.total
+    for r in range(size):
+        by_scale[r] = 0.0
     for k in range(n_terms):
-        d_a, b = lanes.d_a[k], lanes.b[k]
+        d_a, b, slope = lanes.d_a[k], lanes.b[k], lanes.slope[k]
         _combine(d_a, 0.0, lanes.share, p.x[:, k], n_rivals, size)
         for r in range(size):
             x[r] = weight[r] * b[r]
-            d_a[r] *= -select(p.lognormal[k] != 0, x[r], weight[r])
+            by_scale[r] -= d_a[r] * x[r]
+            d_a[r] *= -weight[r] * slope[r]
         for m in range(n_rivals if in_x else 0):
             d.x[m, k] -= dot(x[:size], lanes.share[m])
+    for r in range(size if p.size[4] >= 0 else 0):
+        lanes.d_a[p.size[4], r] = by_scale[r]
+    for k in range(n_terms):
+        d_a = lanes.d_a[k]
         d_mean = dot(d_a[:size], ones)
         d.mean[k] += d_mean
         for i in range(n_dims):

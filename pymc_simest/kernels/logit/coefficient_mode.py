@@ -4,18 +4,23 @@ from collections import namedtuple
 
 import numpy as np
 
-from pymc_simest.kernels import rectangle, special
-from pymc_simest.kernels.jit import allocating, routine, select
+from pymc_simest.kernels import rectangle
+from pymc_simest.kernels.jit import allocating, routine
 from pymc_simest.kernels.linear_index import dot
+from pymc_simest.kernels.logit import mixing
+from pymc_simest.kernels.logit.tasks import to_probabilities
 
-Person = namedtuple("Person", "size ends x offset mean loading lognormal")
-"""``size`` holds the numbers of tasks, rivals, coefficients and random dimensions. The rivals of
-task t are rows ``ends[t]`` to ``ends[t + 1]`` of ``x`` and ``offset``; ``loading`` is L.
-The columns of ``x`` are contiguous."""
+Person = namedtuple("Person", "size ends x offset mean loading kinds")
+"""``size`` holds the numbers of tasks, rivals, coefficients and random dimensions, and the position
+of the scale or -1. The rivals of task t are rows ``ends[t]`` to ``ends[t + 1]`` of ``x`` and
+``offset``; ``loading`` is L. The columns of ``x`` are contiguous."""
 
-Mode = namedtuple("Mode", "z b slope score share roots newton information vectors matrix tasks")
-"""At ``z``: the coefficients, h', the score in b, the rivals' probabilities, and the information
-in b. ``roots`` holds Cholesky factors of the two proposals' precisions, and ``newton`` that of the
+Mode = namedtuple(
+    "Mode", "z b slope bend lever score share roots newton information vectors matrix tasks"
+)
+"""At ``z``: the coefficients; h' and h'', times any scale; their Jacobian in z; the score in b; the
+rivals' probabilities; and the information in b.
+``roots`` holds Cholesky factors of the two proposals' precisions, and ``newton`` that of the
 true curvature in z."""
 
 Sums = namedtuple("Sums", "offset mean z loading cross mass x")
@@ -26,33 +31,32 @@ the slope in z over its own draws, and ``mass`` its mean share of the mixture's 
 # Choices often bound a coefficient on one side only, which leaves a tail as wide as the prior's.
 # So half of the draws come from a wider normal.
 _NORMAL_SHARES = (1.0, 0.25)
-# The mode says little about the tails after a single choice, or under a log-normal coefficient,
-# whose curvature grows with its square. The wider normal is then nearly as wide as the prior.
+# The mode says little about the tails after a single choice, or under a coefficient that is not
+# normal, whose curvature keeps changing. The wider normal is then nearly as wide as the prior.
 _DEFENSIVE_SHARES = (0.4, 0.012)
 _MOST_ITERATIONS = 100
-MOST_EXPONENT = 300.0
 
 
 @allocating
 def new_mode(n_rivals: int, k: int) -> Mode:
     """Allocate space for ``k`` coefficients."""
-    v, m = np.zeros((8, k)), np.zeros((5, k, k))
+    v, m = np.zeros((9, k)), np.zeros((6, k, k))
     share, tasks = np.zeros(n_rivals), np.zeros((k + 2, n_rivals))
-    return Mode(v[0], v[1], v[2], v[3], share, m[3:], m[0], m[1], v[4:], m[2], tasks)
+    return Mode(v[0], v[1], v[2], v[3], m[3], v[4], share, m[4:], m[0], m[1], v[5:], m[2], tasks)
 
 
 @routine
 def curvature_shares(p: Person) -> tuple[float, float]:
     """Return the share of the data's curvature in each of the two proposals."""
     for k in range(p.size[2]):
-        if p.lognormal[k]:
+        if p.kinds[k] != mixing.NORMAL:
             return _DEFENSIVE_SHARES
     return _NORMAL_SHARES if p.size[0] > 1 else _DEFENSIVE_SHARES
 
 
 @routine
 def _value(p: Person, at: Mode, z: np.ndarray) -> float:
-    """Return the log of the integrand at z; fill ``b``, ``slope`` and ``share``."""
+    """Return the log of the integrand at z; fill ``b``, ``slope``, ``bend`` and ``share``."""
     n_tasks, _, n_terms, n_dims = p.size[0], p.size[1], p.size[2], p.size[3]
     value = 0.0
     for i in range(n_dims):
@@ -61,9 +65,10 @@ def _value(p: Person, at: Mode, z: np.ndarray) -> float:
         a = p.mean[k]
         for i in range(n_dims):
             a += p.loading[k, i] * z[i]
-        at.b[k] = special.exp(special.clamp(a, -700.0, MOST_EXPONENT)) if p.lognormal[k] else a
-        at.slope[k] = at.b[k] if p.lognormal[k] else 1.0
-    # Rivals and tasks run innermost, where there are enough of them to fill the vector lanes.
+        at.b[k], at.slope[k], at.bend[k] = mixing.smooth(p.kinds[k], a)
+    for k in range(n_terms if p.size[4] >= 0 else 0):
+        scale = 1.0 if k == p.size[4] else at.b[p.size[4]]
+        at.b[k], at.slope[k], at.bend[k] = scale * at.b[k], scale * at.slope[k], scale * at.bend[k]
     share, top, total, n_rivals = at.share, at.tasks[0], at.tasks[1], p.size[1]
     for m in range(n_rivals):
         share[m] = p.offset[m]
@@ -71,29 +76,30 @@ def _value(p: Person, at: Mode, z: np.ndarray) -> float:
         x, b = p.x[:, k], at.b[k]
         for m in range(n_rivals):
             share[m] += x[m] * b
-    for t in range(n_tasks):
-        first, last, highest = np.uint64(p.ends[t]), np.uint64(p.ends[t + 1]), 0.0
-        for m in range(first, last):
-            highest = select(share[m] > highest, share[m], highest)
-        for m in range(first, last):
-            share[m] -= highest
-        top[t] = highest
-    for m in range(n_rivals):
-        share[m] = special.exp(select(share[m] < -700.0, -700.0, share[m]))
-    for t in range(n_tasks):
-        total[t] = special.exp(select(top[t] > 700.0, -700.0, -top[t]))
-    for t in range(n_tasks):
-        first, last, whole = np.uint64(p.ends[t]), np.uint64(p.ends[t + 1]), total[t]
-        for m in range(first, last):
-            whole += share[m]
-        total[t], inverse = whole, 1.0 / whole
-        for m in range(first, last):
-            share[m] *= inverse
-    for t in range(n_tasks):
-        top[t] += special.log(total[t])
+    to_probabilities(share, p.ends, n_tasks, top, total)
     for t in range(n_tasks):
         value -= top[t]
     return value
+
+
+@routine
+def _add_pulled(p: Person, at: Mode, v: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """Add ``factor`` times the derivative of v'b in a = mean + L z."""
+    for k in range(p.size[2]):
+        out[k] += factor * at.slope[k] * v[k]
+        if p.size[4] >= 0 and k != p.size[4]:
+            out[p.size[4]] += factor * at.b[k] * v[k]
+
+
+@routine
+def _add_bent(p: Person, at: Mode, v: np.ndarray, i: int, factor: float, out: np.ndarray) -> None:
+    """Add ``factor`` times the derivative in a of v' times column i of ``lever``."""
+    scale = p.size[4]
+    for k in range(p.size[2]):
+        out[k] += factor * v[k] * at.bend[k] * p.loading[k, i]
+        if scale >= 0 and k != scale:
+            out[k] += factor * v[k] * at.slope[k] * p.loading[scale, i]
+            out[scale] += factor * v[k] * at.lever[k, i]
 
 
 @routine
@@ -126,19 +132,27 @@ def _curve(p: Person, at: Mode) -> tuple[bool, bool]:
         at.score[k] = score
         for j in range(k + 1):
             g[k, j] = dot(weighted[:n_rivals], p.x[:, j]) - dot(centre[:n_tasks], centres[j])
-    for k in range(n_terms):  # product = G A, where A = h' L
+    for k in range(n_terms):
+        for i in range(n_dims):
+            at.lever[k, i] = at.slope[k] * p.loading[k, i]
+            if p.size[4] >= 0 and k != p.size[4]:
+                at.lever[k, i] += at.b[k] * p.loading[p.size[4], i]
+    for k in range(n_terms):  # product = G A, where A is the lever
         for i in range(n_dims):
             product[k, i] = 0.0
             for j in range(n_terms):
-                product[k, i] += g[max(k, j), min(k, j)] * at.slope[j] * p.loading[j, i]
+                product[k, i] += g[max(k, j), min(k, j)] * at.lever[j, i]
     narrow, wide = curvature_shares(p)
+    turned = at.vectors[0]
     for i in range(n_dims):
+        for k in range(n_terms):
+            turned[k] = 0.0
+        _add_bent(p, at, at.score, i, 1.0, turned)
         for j in range(i + 1):
             prior, expected, bent = 1.0 if i == j else 0.0, 0.0, 0.0
             for k in range(n_terms):
-                lever = at.slope[k] * p.loading[k, i]
-                expected += lever * product[k, j]
-                bent += p.lognormal[k] * lever * at.score[k] * p.loading[k, j]
+                expected += at.lever[k, i] * product[k, j]
+                bent += turned[k] * p.loading[k, j]
             at.newton[i, j] = prior + expected - bent
             at.roots[0, i, j] = prior + narrow * expected
             at.roots[1, i, j] = prior + wide * expected
@@ -169,7 +183,7 @@ def find(p: Person, at: Mode) -> bool:
         for i in range(n_dims):
             step[i] = -at.z[i]
             for k in range(p.size[2]):
-                step[i] += p.loading[k, i] * at.slope[k] * at.score[k]
+                step[i] += at.lever[k, i] * at.score[k]
             trial[i] = step[i]
         rectangle.solve(at.newton if concave else at.roots[0], step, n_dims)
         gain, length = 0.0, 1.0
@@ -192,11 +206,13 @@ def find(p: Person, at: Mode) -> bool:
 @routine
 def _through_utilities(p: Person, at: Mode, d: Sums, d_v: np.ndarray, d_a: np.ndarray) -> None:
     """Pass derivatives in the utilities and in mean + L z on to the parameters and the mode."""
-    n_terms = p.size[2]
+    n_terms, d_b = p.size[2], at.vectors[0]
+    for k in range(n_terms):
+        d_b[k] = dot(d_v[: p.size[1]], p.x[:, k])
+    _add_pulled(p, at, d_b, 1.0, d_a)
     for m in range(p.size[1]):
         d.offset[m] += d_v[m]
         for k in range(n_terms):
-            d_a[k] += d_v[m] * p.x[m, k] * at.slope[k]
             d.x[m, k] += d_v[m] * at.b[k]
     for k in range(n_terms):
         d.mean[k] += d_a[k]
@@ -225,21 +241,22 @@ def pull_back(p: Person, at: Mode, d: Sums, d_v: np.ndarray, order: np.ndarray) 
     for i in range(n_dims):
         for j in range(n_dims):
             d_curvature[i, j] = narrow * d_curvature[i, j] + wide * d.cross[0, i, j]
-    for k in range(n_terms):  # the curvature is I + A' G A; `matrix` holds G A, `spread` A dH
+    for k in range(n_terms):
         d_a[k] = 0.0
-        for i in range(n_dims):
-            d_lever, spread[k, i] = 0.0, 0.0
+    for i in range(n_dims):  # the curvature is I + A' G A; `matrix` holds G A, `spread` A dH
+        for k in range(n_terms):
+            lever[k], spread[k, i] = 0.0, 0.0
             for j in range(n_dims):
-                d_lever += 2.0 * at.matrix[k, j] * d_curvature[j, i]
-                spread[k, i] += at.slope[k] * p.loading[k, j] * d_curvature[j, i]
-            d.loading[k, i] += d_lever * at.slope[k]
-            d_a[k] += p.lognormal[k] * d_lever * at.slope[k] * p.loading[k, i]
+                lever[k] += 2.0 * at.matrix[k, j] * d_curvature[j, i]
+                spread[k, i] += at.lever[k, j] * d_curvature[j, i]
+        _add_pulled(p, at, lever, 1.0, d.loading[:, i])
+        _add_bent(p, at, lever, i, 1.0, d_a)
     d_g = at.matrix
     for k in range(n_terms):
         for j in range(n_terms):
             d_g[k, j] = 0.0
             for i in range(n_dims):
-                d_g[k, j] += spread[k, i] * at.slope[j] * p.loading[j, i]
+                d_g[k, j] += spread[k, i] * at.lever[j, i]
     for t in range(p.size[0]):
         chosen, mean_form = _task_mean(p, at, t, centre), 0.0
         for m in range(p.ends[t] - 1, p.ends[t + 1]):  # the first is the chosen alternative
@@ -260,14 +277,13 @@ def pull_back(p: Person, at: Mode, d: Sums, d_v: np.ndarray, order: np.ndarray) 
             d_v[m] = at.share[m] * (d_v[m] - mean_form)
     _through_utilities(p, at, d, d_v, d_a)
 
-    # The mode solves L' h' score = z, so it moves as the implicit function theorem says.
+    # The mode solves A' score = z, so it moves as the implicit function theorem says.
     rectangle.solve(at.newton, d.z, n_dims)
     for k in range(n_terms):
-        pulled[k] = 0.0
-        for i in range(n_dims):
-            pulled[k] += at.slope[k] * p.loading[k, i] * d.z[i]
-            d.loading[k, i] += at.slope[k] * at.score[k] * d.z[i]
-        d_a[k] = p.lognormal[k] * pulled[k] * at.score[k]
+        pulled[k], d_a[k] = dot(d.z[:n_dims], at.lever[k]), 0.0
+    for i in range(n_dims):
+        _add_pulled(p, at, at.score, d.z[i], d.loading[:, i])
+        _add_bent(p, at, at.score, i, d.z[i], d_a)
     for t in range(p.size[0]):
         _task_mean(p, at, t, centre)
         for m in range(p.ends[t], p.ends[t + 1]):

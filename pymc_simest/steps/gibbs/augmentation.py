@@ -94,9 +94,9 @@ class Augmentation(Step):
         self._stored: dict[str, tuple[int, ...]] = {}
         self._follow_data()
         if store_latents:
-            for name, outcome in zip(self.observed, self._outcomes, strict=True):
-                self._stored[f"{name}_latent"] = outcome.T.shape
-                self._add_stat(f"{name}_latent", outcome.T.shape)
+            for name, shape in zip(self.observed, self._latent_shapes(), strict=True):
+                self._stored[f"{name}_latent"] = shape
+                self._add_stat(f"{name}_latent", shape)
         self.sweeps = 1
         self._rehearse()
         cells = sum(x.size for x in self._outcomes)
@@ -145,6 +145,13 @@ class Augmentation(Step):
     def _new_latents(self, part: int) -> Any:
         raise NotImplementedError
 
+    def _latent_shapes(self) -> list[tuple[int, ...]]:
+        return [x.T.shape for x in self._outcomes]
+
+    def latent_dims(self) -> dict[str, tuple[str, ...]]:
+        """Return the model's dimensions for those of the stored latent data that have any."""
+        return {}
+
     def _note(self, values: Sequence[TensorVariable], how: str) -> None:
         for name in self._names(values):
             self.updates[name] = f"{self.updates[name]}, {how}" if name in self.updates else how
@@ -158,7 +165,7 @@ class Augmentation(Step):
     def _load(self) -> None:
         self._designs, self._outcomes = self.complete.load()
         self.normal.forget()
-        if any(x.T.shape != y for x, y in zip(self._outcomes, self._stored.values(), strict=False)):
+        if self._stored and self._latent_shapes() != list(self._stored.values()):
             raise ValueError("The latent data to store have changed their shape. Make a new step.")
 
     def _new_chain(self) -> GibbsChain:

@@ -41,12 +41,15 @@ def _gradient_work(model: pm.Model) -> float | str:
         if replace(op.simulator, random_seed=0) != op.default_simulator:
             return f"the simulator of {rv.name!r} was stated"
         n_units = np.prod(np.asarray(typical_value(value)).shape[: rv.ndim - op.ndim_supp])
-        for plan in (node.op.plan for node in simulations(model.logp(rv, sum=False)[0])):
-            work += n_units * len(plan.arrays()[0]) * (0.5 + 0.004 * plan.count)
+        cells = op.observations(np.asarray(typical_value(value)), rv.owner).sum() / n_units
+        for node in simulations(model.logp(rv, sum=False)[0]):
+            work += n_units * node.op.unit_work(cells)
     return work if work > _SLOW_GRADIENT else "it is quick on this model"
 
 
-def _gibbs_step(model: pm.Model, compile_kwargs: Mapping[str, object] | None) -> Augmentation | str:
+def _gibbs_step(
+    model: pm.Model, compile_kwargs: Mapping[str, object] | None, store_latents: bool = False
+) -> Augmentation | str:
     """Return the step that serves the whole model, or why there is none."""
     kinds = []
     for rv in factors.simulated_variables(model):
@@ -60,7 +63,7 @@ def _gibbs_step(model: pm.Model, compile_kwargs: Mapping[str, object] | None) ->
     if len(FlatModel(model).start) > MOST_DENSE:
         return f"the model has over {MOST_DENSE} parameters"
     try:
-        step = kinds[0](model=model, compile_kwargs=compile_kwargs)
+        step = kinds[0](model=model, compile_kwargs=compile_kwargs, store_latents=store_latents)
     except ValueError as error:
         return f"{_NO_STEP}: {str(error).rstrip('.')}"
     if left := [model.values_to_rvs[x].name for x in model.value_vars if x not in step.vars]:
@@ -110,12 +113,13 @@ def piloted_gibbs(
     tune: int,
     compile_kwargs: Mapping[str, object] | None,
     must_pay: bool,
+    store_latents: bool = False,
 ) -> dict[str, Any] | str:
     """Return a Gibbs step and starts, as arguments of ``pm.sample``; or why there are none."""
     work = _gradient_work(model) if must_pay else math.inf
     if isinstance(work, str):
         return work
-    if isinstance(step := _gibbs_step(model, compile_kwargs), str):
+    if isinstance(step := _gibbs_step(model, compile_kwargs, store_latents), str):
         return step
     # On the examples' data NUTS takes at least this many for an effective draw, tuning included.
     gradients = np.clip(2.5 * len(step.flat.start), 10, 50)

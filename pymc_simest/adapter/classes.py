@@ -1,0 +1,132 @@
+"""Latent classes, whose labels are arbitrary and whose likelihood has many peaks."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy.optimize import linear_sum_assignment
+
+from pymc_simest.adapter.factors import outcome_variables
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.distributions.descriptions import Past
+from pymc_simest.distributions.logit.latent_class import CLASS, LATER_CLASS, ClassesRV
+from pymc_simest.distributions.protocol import Array, SimulatedRV
+from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import typical_value
+from pymc_simest.optimize.curvature import measure_steps
+from pymc_simest.optimize.objective import Objective
+from pymc_simest.optimize.search import Maximum
+
+ROUGH = 1e-3
+"""The gain that a search from one of many starts may leave."""
+_STARTS_FOR_EACH, _MOST_STARTS = 20, 60
+
+
+def class_variable(model: pm.Model) -> TensorVariable | None:
+    """Return the first observed variable that has latent classes."""
+    return next((x for x in outcome_variables(model) if isinstance(x.owner.op, ClassesRV)), None)
+
+
+def relabelled(values: Array, dims: Sequence[Hashable], order: Array) -> Array:
+    """Return an array in which the new class c is the old class ``order[c]``."""
+    xp = pt if isinstance(values, TensorVariable) else np
+    for axis, dim in enumerate(dims):
+        before = (slice(None),) * axis
+        if dim == CLASS:
+            values = values[(*before, order)]
+        elif dim == LATER_CLASS:
+            whole = xp.concatenate([0 * values[(*before, slice(1))], values], axis=axis)
+            values = whole[(*before, order[1:])] - whole[(*before, order[:1])]
+    return values
+
+
+class Classes:
+    """A model's classes, as ``theta`` shows them. They are known by their variables' dimensions."""
+
+    def __init__(self, flat: FlatModel, rv: TensorVariable) -> None:
+        self.flat, self.rv, self.given = flat, rv, flat.given[rv]
+        self.count: int = self.given.shares.type.shape[-1]
+
+    @classmethod
+    def of(cls, flat: FlatModel) -> "Classes | None":
+        """Return a model's classes, if it has any."""
+        return None if (rv := class_variable(flat.model)) is None else cls(flat, rv)
+
+    @property
+    def n_starts(self) -> int:
+        """Those of a default search."""
+        simulated = isinstance(self.rv.owner.op, SimulatedRV)  # whose searches take far longer
+        return min(_STARTS_FOR_EACH * (self.count - 1), _MOST_STARTS) // (1 + simulated)
+
+    @cached_property
+    def _relabel(self) -> Callable[..., list[np.ndarray]]:
+        flat, model, order, values = self.flat, self.flat.model, pt.lvector(), []
+        for rv in model.free_RVs:
+            dims, transform = model.named_vars_to_dims.get(rv.name, ()), model.rvs_to_transforms[rv]
+            if isinstance(rv, TensorVariable) and {CLASS, LATER_CLASS} & set(dims):
+                new = relabelled(rv, dims, order)
+                values.append(transform.forward(new, *rv.owner.inputs) if transform else new)
+            else:
+                values.append(model.rvs_to_values[rv].copy())
+        graphs = flat.in_theta(model.replace_rvs_by_values(values))
+        return compile_to_numpy([flat.theta, order], graphs, rewrite=False)
+
+    def moved(self, theta: np.ndarray, order: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Return the point at which the classes are in another order."""
+        model, values = self.flat.model, self._relabel(theta, np.array(order, np.int64))
+        names = (model.rvs_to_values[rv].name for rv in model.free_RVs)
+        return self.flat.from_point(dict(zip(names, values, strict=True)))
+
+    def are_exchangeable(self, value: Callable[[np.ndarray], float], near: np.ndarray) -> bool:
+        """Say whether a function of ``theta`` ignores the labels, as priors and holds may not."""
+        theta, codes = near + 0.01 * np.cos(np.arange(len(near))), np.arange(self.count)
+        others = [self.moved(theta, x) for x in (np.roll(codes, 1), np.r_[1, 0, codes[2:]])]
+        here = value(theta)
+        return all(
+            np.any(x != theta) and abs(value(x) - here) < 1e-7 * (1 + abs(here)) for x in others
+        )
+
+    def _memberships(self, theta: np.ndarray) -> np.ndarray:
+        values = self.given.with_values(self.flat.evaluator(self.given, quick=True)(theta))
+        past = Past(np.asarray(typical_value(self.flat.model.rvs_to_values[self.rv])), values)
+        return self.rv.owner.op.memberships(values, past).reshape(-1, self.count)
+
+    def ordered(self, theta: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """Put the largest class first; or label the classes as they are at the point ``like``."""
+        if like is None:
+            [shares] = self.flat.evaluator([self.given.shares], quick=True)(theta)
+            return self.moved(theta, np.argsort(-shares.reshape(-1, self.count).mean(axis=0)))
+        overlap = self._memberships(like).T @ self._memberships(theta)
+        return self.moved(theta, linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1])
+
+    def peaks(
+        self,
+        objective: Objective,
+        climb: Callable[[np.ndarray], Maximum],
+        starts: Sequence[np.ndarray],
+        count: int,
+        rng: np.random.Generator,
+    ) -> list[Maximum]:
+        """Climb from some starts, and from random ones around the first end; ``count`` in all."""
+        ends = [climb(start) for start in starts]
+        turns = (np.roll(np.arange(self.count), k) for k in range(self.count))
+        centre = np.mean([self.moved(ends[0].theta, x) for x in turns], axis=0)
+        centre = np.where(self.flat.transformed, starts[0], centre)
+        # A move of this size changes each unit's log-likelihood by about 1.
+        scores = measure_steps(objective, centre, centre, ends[0].steps)[1]
+        sizes = np.sqrt(np.mean(scores**2, axis=1))
+        reach = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        reach = np.where(self.flat.transformed, np.minimum(reach, 0.3), reach)
+        for _ in range(count - len(ends)):
+            move = reach * rng.standard_normal(len(reach)) * 10 ** rng.uniform(-1, 0)
+            tries = (centre + move / 4**k for k in range(6))
+            if (
+                start := next(
+                    (x for x in tries if np.isfinite(np.hstack(objective(x, x))).all()), None
+                )
+            ) is not None:
+                ends.append(climb(start))
+        return ends
