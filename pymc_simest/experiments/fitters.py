@@ -241,7 +241,7 @@ class Fitter:
             return function(**seeded, **data, **({"model": self.model} if "model" in known else {}))
 
     def label_like(self, values: Values) -> None:
-        """Let a classical estimator label any latent classes as some values do, if those suit it."""
+        """Let a classical estimator label any latent classes as some values do."""
         if self.classical is not None and class_variable(self.model) is not None:
             with suppress(ValueError):
                 self.classical.pivot = start_at(self.classical.flat, values)

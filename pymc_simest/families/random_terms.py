@@ -103,5 +103,5 @@ def near_zero(kinds: Mapping[str, str]) -> tuple[str, ...]:
 
 def side_by_side(parts: Sequence[TensorVariable]) -> TensorVariable:
     """Join tensors along their last axis, and broadcast them along the others."""
-    rest = sum(0 * x[..., :1] for x in parts)
+    rest = sum(0 * x[..., 0][..., None] for x in parts)
     return pt.concatenate([x + rest for x in parts], axis=-1) if len(parts) > 1 else parts[0]

@@ -106,7 +106,7 @@ class Mixing:
         """Return what multiplies ``mu``, and what multiplies ``X``."""
         if self.cost is None:
             return 1.0, coefficients
-        scale, is_cost = coefficients[..., self.cost : self.cost + 1], 1.0 * self.marks(kinds.SCALE)
+        scale, is_cost = coefficients[..., self.cost][..., None], 1.0 * self.marks(kinds.SCALE)
         return scale, scale * (coefficients * (1 - is_cost) - is_cost)
 
     def for_kernel(

@@ -45,7 +45,7 @@ def _log_shares(
     mu, levels, within = xp.where(offered, mu, 0.0), [], []
     dissimilarity = dissimilarity * np.ones(len(nests))
     for k, nest in enumerate(map(list, nests)):
-        own = dissimilarity[..., k : k + 1]
+        own = dissimilarity[..., k][..., None]
         inclusive = log_sum(scaled := xp.where(offered[..., nest], mu[..., nest] / own, _VOID))
         levels.append(
             xp.where(offered[..., nest].any(axis=-1, keepdims=True), own * inclusive, _VOID)
