@@ -11,7 +11,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import stats
+from scipy import special, stats
 
 import pymc_simest as ps
 
@@ -160,6 +160,45 @@ def periods():
     def match(v, y):
         chosen = np.take_along_axis(v["mu"], y[..., None], -1)[..., 0] - v["mu"].mean(axis=-1)
         return chosen[present].sum() + 3 * v["cov_rho"] * (y[:, 1:] == y[:, :-1]).sum()
+
+    return Case(model, simulate, match)
+
+
+def tastes(second="lognormal"):
+    """Four people choose twice, with a fixed coefficient, two correlated ones and a trait."""
+    X, trait = np.random.default_rng(5).normal(size=(4, 2, 3, 3)), np.linspace(-1, 1, 4)[:, None]
+    present, available = ~np.eye(4, 2, k=-1, dtype=bool), np.arange(24).reshape(4, 2, 3) % 7 > 0
+    with pm.Model() as model:
+        mean = pm.Deterministic(
+            "mean", _coefficients("normal") + pm.Laplace("shift", 0, 0.3) * trait
+        )
+        sd, corr = pm.Gamma("sd", 4, 6, shape=2), ps.ProbitCorrelation("corr", 2)
+        mu, y = pm.Normal("fixed", 0.5, 0.5) * X[..., 2], pm.Data("data", available.argmax(axis=-1))
+        masks = {"available": available, "present": present}
+        ps.MixedLogit(
+            "y",
+            X[..., :2],
+            mean,
+            sd,
+            corr=corr,
+            mu=mu,
+            mixing=["normal", second],
+            **masks,
+            observed=y,
+        )
+
+    def utility(v, a):
+        b = np.exp(a[:, 1]) if second == "lognormal" else np.maximum(a[:, 1], 0)
+        return np.einsum("ntjk,nk->ntj", X, np.column_stack([a[:, 0], b, np.full(4, v["fixed"])]))
+
+    def simulate(v, rng):
+        a = v["mean"] + v["sd"] * (rng.normal(size=(4, 2)) @ np.linalg.cholesky(v["corr"]).T)
+        noisy = utility(v, a) + rng.gumbel(size=(4, 2, 3))
+        return np.where(available, noisy, -np.inf).argmax(axis=-1).astype(y.dtype)
+
+    def match(v, y):
+        logs = special.log_softmax(utility(v, v["mean"]), axis=-1)
+        return np.take_along_axis(logs, y[..., None], -1)[present].sum()
 
     return Case(model, simulate, match)
 

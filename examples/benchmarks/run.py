@@ -1,8 +1,8 @@
 """Measure pymc_simest beside its peers, in one run. Let nothing else use the machine meanwhile.
 
 A peer or a data file that is missing is skipped, with a notice. The peers are R with bayesm, MNP
-and glmmTMB, and the Python packages pybhatlib, xlogit and nutpie. The data are not shipped;
-docs/performance.md says where each file comes from.
+and glmmTMB, and the Python packages pybhatlib, xlogit, nutpie and biogeme. The data are not
+shipped; docs/performance.md says where each file comes from.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import counts
 import detergent
 import electricity
 import ghk
+import logit_peers
 import pandas as pd
 import posteriors
 import pymc as pm
@@ -26,6 +27,9 @@ BENCHMARKS = {
     "probit-posterior": lambda folder, quick: posteriors.probit(folder, 50 if quick else 1000),
     "count-posterior": lambda folder, quick: posteriors.panel(folder, 50 if quick else 1000),
     "electricity": lambda folder, quick: electricity.measure(folder, 1 if quick else 5),
+    "camera": lambda folder, quick: logit_peers.hierarchical(100 if quick else 1000),
+    "large-logit": lambda folder, quick: logit_peers.large(4000 if quick else 1_000_000),
+    "classes": lambda folder, quick: logit_peers.classes(folder),
     "startup": lambda folder, quick: startup.measure(),
     "scale": lambda folder, quick: scale.with_ten_times_the_units(0.5 if quick else 1),
     "counts": lambda folder, quick: counts.measure(folder, 1 if quick else 5),

@@ -18,10 +18,12 @@ from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.curvature import measure_steps
 from pymc_simest.optimize.objective import Objective
-from pymc_simest.optimize.search import Maximum
+from pymc_simest.optimize.search import Maximum, Route
 
-ROUGH = 1e-3
-"""The gain that a search from one of many starts may leave."""
+# The gains that a search from one of many starts may leave, with the shares held and then free.
+_HELD, _FREE = 0.5, 1e-3
+ROUGH_ITERATIONS = 200
+"""The most steps of such a search."""
 _STARTS_FOR_EACH, _MOST_STARTS = 20, 60
 
 
@@ -38,8 +40,8 @@ def relabelled(values: Array, dims: Sequence[Hashable], order: Array) -> Array:
         if dim == CLASS:
             values = values[(*before, order)]
         elif dim == LATER_CLASS:
-            whole = xp.concatenate([0 * values[(*before, slice(1))], values], axis=axis)
-            values = whole[(*before, order[1:])] - whole[(*before, order[:1])]
+            whole = xp.concatenate([xp.expand_dims(0 * values[(*before, 0)], axis), values], axis)
+            values = whole[(*before, order[1:])] - xp.expand_dims(whole[(*before, order[0])], axis)
     return values
 
 
@@ -105,21 +107,29 @@ class Classes:
     def peaks(
         self,
         objective: Objective,
-        climb: Callable[[np.ndarray], Maximum],
+        search: Callable[[Objective, np.ndarray, Route], Maximum],
         starts: Sequence[np.ndarray],
         count: int,
         rng: np.random.Generator,
     ) -> list[Maximum]:
         """Climb from some starts, and from random ones around the first end; ``count`` in all."""
-        ends = [climb(start) for start in starts]
+        ends = [search(objective, start, Route(enough=_FREE)) for start in starts]
+        shares = self.flat.behind(self.given.shares)
+
+        def climb(start: np.ndarray) -> Maximum:
+            # Until it has found its people, a class that is free to shrink would vanish.
+            if not shares.all():
+                start = search(objective.holding(shares, start), start, Route(enough=_HELD)).theta
+            return search(objective, start, Route(enough=_FREE))
+
         turns = (np.roll(np.arange(self.count), k) for k in range(self.count))
         centre = np.mean([self.moved(ends[0].theta, x) for x in turns], axis=0)
-        centre = np.where(self.flat.transformed, starts[0], centre)
+        centre = np.where(self.flat.transformed | shares, starts[0], centre)
         # A move of this size changes each unit's log-likelihood by about 1.
         scores = measure_steps(objective, centre, centre, ends[0].steps)[1]
         sizes = np.sqrt(np.mean(scores**2, axis=1))
         reach = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        reach = np.where(self.flat.transformed, np.minimum(reach, 0.3), reach)
+        reach = np.where(self.flat.transformed, np.minimum(reach, 0.3), reach) * ~shares
         for _ in range(count - len(ends)):
             move = reach * rng.standard_normal(len(reach)) * 10 ** rng.uniform(-1, 0)
             tries = (centre + move / 4**k for k in range(6))

@@ -17,7 +17,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_simest._compat import as_plain_tensor
 from pymc_simest.adapter.centring import Centring
-from pymc_simest.adapter.classes import ROUGH, Classes
+from pymc_simest.adapter.classes import ROUGH_ITERATIONS, Classes
 from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.linear import is_product
@@ -25,6 +25,7 @@ from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.annotations import Values
 from pymc_simest.errors import FitError
 from pymc_simest.graph.values import current_shape
+from pymc_simest.optimize.objective import Objective
 from pymc_simest.optimize.search import Maximum, Route, maximise
 from pymc_simest.optimize.steering import rough_inverse
 
@@ -61,14 +62,16 @@ class Posterior:
         if self.classes is None:
             return self.climb(start, 1000, progressbar)
         objective, classes = self.objective, self.classes
-        search = partial(
-            maximise, objective, what="log-posterior", max_iterations=1000, progressbar=progressbar
-        )
-        rough, rng = partial(search, route=Route(enough=ROUGH)), np.random.default_rng(0)
-        ends = classes.peaks(objective, rough, [start], classes.n_starts, rng)
+        search = partial(maximise, what="log-posterior", progressbar=progressbar)
+
+        def rough(objective: Objective, start: np.ndarray, route: Route) -> Maximum:
+            return search(objective, start, max_iterations=ROUGH_ITERATIONS, route=route)
+
+        ends = classes.peaks(objective, rough, [start], classes.n_starts, np.random.default_rng(0))
         theta = max((end.theta for end in ends), key=lambda x: objective.value(x, x))
         theta = classes.ordered(theta) if self.exchangeable else theta
-        return search(theta, route=Route(inverse=rough_inverse(objective, theta)))
+        route = Route(inverse=rough_inverse(objective, theta))
+        return search(objective, theta, max_iterations=1000, route=route)
 
 
 def is_isolated(end: Maximum) -> bool:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pymc_simest.adapter.bounds import pin_to_bounds
-from pymc_simest.adapter.classes import ROUGH, Classes
+from pymc_simest.adapter.classes import ROUGH_ITERATIONS, Classes
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
@@ -57,7 +57,11 @@ class _Climber:
         return self.likelihood.scale * self.likelihood.objective.value(end.theta, end.theta)
 
     def search(
-        self, objective: LogDensity, start: np.ndarray, route: Route | None = None
+        self,
+        objective: LogDensity,
+        start: np.ndarray,
+        route: Route | None = None,
+        most: int | None = None,
     ) -> Maximum:
         abandon = partial(is_singular, self.likelihood.penalty) if self.may_penalise else None
         thrifty = any(x.costly for x in self.simulations)
@@ -65,7 +69,7 @@ class _Climber:
             objective,
             start,
             what="log-likelihood",
-            max_iterations=self.estimator.max_iterations,
+            max_iterations=min(self.estimator.max_iterations, most or 2**62),
             progressbar=self.estimator.progressbar,
             route=replace(route or Route(), abandon=abandon, thrifty=thrifty),
         )
@@ -186,7 +190,7 @@ class _Climber:
         count = estimator.options["n_starts"] or (1 if estimator.has_start else classes.n_starts)
         likelihood.check_start(estimator.starts[0])
         with self._draws(lambda x: x.thinned()):
-            climb = partial(self.search, objective, route=Route(enough=ROUGH))
+            climb = partial(self.search, most=ROUGH_ITERATIONS)
             rng = np.random.default_rng(estimator.seed)
             ends = classes.peaks(objective, climb, estimator.starts, count, rng)
             values = [self.value(end) for end in ends]

@@ -221,7 +221,7 @@ def wtp_distribution(
     index = pd.MultiIndex.from_product(
         [own.labels[own.mean == 0], names], names=["term", "statistic"]
     )
-    return Quantity(predictor, statistics, index, median=True).table()
+    return Quantity(predictor, statistics, index, median=True, n_rows=len(index)).table()
 
 
 def _fitted_cases(predictor: Predictor) -> np.ndarray:

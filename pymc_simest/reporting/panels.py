@@ -35,7 +35,7 @@ class UnitLikelihood:
         self.containers = {name: model[name] for name in predictor.design.stored}
         inputs = {x: x.type() for x in (*self.free, *self.containers.values())}
         tuning = {x: x.type() for x in self.free}
-        logp = op.logp(inputs[model["observed"]], model[predictor.design.name].owner)
+        logp = op.logp(inputs[model["observed"]], predictor.rv.owner)
         self.simulation = Simulation(logp)
         marks = [
             x

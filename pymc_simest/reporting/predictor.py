@@ -109,7 +109,7 @@ class Predictor:
             if self.design is design and not frozen
             else _extended(model, build_model(self.design))
         )
-        rv = self.model[design.name]
+        self.rv = rv = _linked(model, self.model, design.name)
         self.op, self._given = rv.owner.op, given_to(rv)
         upstream = set(ancestors(self._given, blockers=self.model.free_RVs))
         self.free = [x for x in self.model.free_RVs if x in upstream]
@@ -248,6 +248,30 @@ def _extended(fitted: pm.Model, extended: pm.Model) -> pm.Model:
             "than were estimated. Leave it out, or fit a model that treats all of them alike."
         )
     return extended
+
+
+def _reads_data(variable: TensorVariable, model: pm.Model) -> bool:
+    return bool(set(ancestors([variable], blockers=model.free_RVs)) & set(model.data_vars))
+
+
+def _linked(fitted: pm.Model, extended: pm.Model, name: str) -> TensorVariable:
+    """Return the observed variable, with the Deterministics that keep their shape as fitted.
+
+    An internal coordinate may mean another correlation once there are more periods.
+    """
+    if extended is fitted:
+        return fitted[name]
+    kept = [
+        x
+        for x in fitted.deterministics
+        if x.name in extended.named_vars
+        and not _reads_data(x, fitted)
+        and current_shape(x) == current_shape(extended[x.name])
+    ]
+    then = substituted(kept, {x: extended[x.name] for x in fitted.free_RVs})
+    return substituted(
+        [extended[name]], {extended[x.name]: y for x, y in zip(kept, then, strict=True)}
+    )[0]
 
 
 @dataclass

@@ -43,6 +43,8 @@ class Quantity:
     index: pd.Index
     link: str = "identity"
     median: bool = False
+    n_rows: int | None = None
+    """Those over which each draw runs, if not the predictor's."""
 
     def table(self) -> pd.DataFrame:
         """Return the estimates with their errors and intervals."""
@@ -95,7 +97,8 @@ class Quantity:
         """Return the draws that would remove an excess, as far as the work allows."""
         if self.predictor.draws is not None or excess <= 1:
             return draws
-        most = min(_MOST_DRAWS, _MOST_WORK / (n_sets * len(self.predictor.rows.table)))
+        n_rows = self.n_rows or len(self.predictor.rows.table)
+        most = min(_MOST_DRAWS, _MOST_WORK / (n_sets * n_rows))
         # Errors on quasi-random points fall faster than with the root of the draws.
         factor = min(2 ** math.ceil(math.log2(1.2 * min(excess, 16) ** 1.5)), most / draws)
         return draws * 2 ** max(math.floor(math.log2(factor)), 0)

@@ -8,8 +8,15 @@ import pytest
 
 import pymc_simest as ps
 from pymc_simest.kernels import langevin_sweeps, utility_sweeps
+from pymc_simest.kernels.logit import person_sweeps
 from pymc_simest.steps import proposals, pseudo_marginal
-from pymc_simest.steps.gibbs import conjugate, latent_categories, latent_utilities, log_rates
+from pymc_simest.steps.gibbs import (
+    conjugate,
+    latent_categories,
+    latent_utilities,
+    log_rates,
+    person_coefficients,
+)
 
 LIMIT = 4.0  # for the largest of up to 30 z-scores
 GIBBS = partial(ps.McCullochRossi, sweeps=2)
@@ -52,6 +59,11 @@ CASES = {
     "binary": (geweke.binary, GIBBS),
     "probit, full sweeps": (partial(geweke.choices, "laplace", "diagonal"), without_cheap_sweeps),
     "ordinal": (geweke.ordinal, GIBBS),
+    "logit": (geweke.tastes, partial(ps.LogitAugmentation, sweeps=2)),
+    "logit, censored": (
+        partial(geweke.tastes, "censored"),
+        partial(ps.LogitAugmentation, sweeps=2),
+    ),
     "multiperiod": (geweke.periods, GIBBS),
     "counts, effect alone": (
         partial(geweke.counts, "hierarchical", errors=False),
@@ -109,6 +121,13 @@ BUGS = {
         lambda *x, sweep=utility_sweeps.sweep: sweep(
             *x[:3], x[3] * np.kron(np.eye(3), np.ones((2, 2))), x[4]
         ),
+    ),
+    "logit": altered(person_coefficients.Tastes, "given_coefficients", halved),
+    # People's coefficients feel half of their prior.
+    "logit, censored": (
+        person_sweeps,
+        "move",
+        lambda *x, move=person_sweeps.move: move(*x[:6], x[6] / 2, *x[7:]),
     ),
     "counts, conjugate": altered(log_rates.Rates, "response", lambda x: (x[0] / 2, x[1])),
     "counts, general": altered(log_rates.Rates, "given_errors", halved),

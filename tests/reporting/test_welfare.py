@@ -1,0 +1,150 @@
+"""Consumer surplus, held-out data and conditional predictions, against brute force."""
+
+import logits
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import pymc_simest as ps
+
+TABLE = logits.panel(lambda rng, age: (-1, rng.normal(0.5, 1, len(age)), 0.3), 12, 6)
+EARLY, LATE = TABLE.query("task < 4"), TABLE.query("task >= 4")
+Z, WEIGHT = logits.normal_grid(401, 1)
+BETA = np.array([[-1.5, 1.0, 0.3], [-0.5, -1.0, 0.3]])
+SCALE, ONES = np.exp(0.1 + 0.6 * Z), np.ones_like(Z)
+MIXTURES = {  # a family, its parameters, and people's coefficients with their weights
+    "random scale": (
+        ps.families.MixedLogit(random=["price"], wtp="price"),
+        {"beta": [0.5, 0.3], "mean": [0.1], "sd": [0.6]},
+        (SCALE * [-1, 0.5, 0.3], WEIGHT),
+    ),
+    "triangular": (
+        ps.families.MixedLogit(random={"x": "triangular"}),
+        {"beta": [-1, 0.3], "mean": [0.5], "sd": [2.0]},
+        (np.hstack([-ONES, stats.triang(0.5, -1.5, 4).ppf(special.ndtr(Z)), 0.3 * ONES]), WEIGHT),
+    ),
+    "classes": (
+        ps.families.LatentClassLogit(2),
+        {"class_beta": BETA, "membership": [[np.log(3 / 7)]]},
+        (BETA, np.array([0.7, 0.3])),
+    ),
+    "mixed classes": (
+        ps.families.LatentClassLogit(2, varying=["price", "x"], random=["z"]),
+        {"class_beta": BETA[:, :2], "membership": [[0.0]], "mean": [0.3], "sd": [1.0]},
+        (np.vstack([x + Z * [0, 0, 1] for x in BETA]), np.tile(WEIGHT / 2, 2)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_mixtures_of_logits(name):
+    family, point, (beta, weight) = MIXTURES[name]
+    model, (X, y), (new, chosen) = (
+        logits.model_of(EARLY, family),
+        *map(logits.arrays, (EARLY, LATE)),
+    )
+    options, shuffled = {"model": model, "draws": 4096}, LATE.sample(frac=1, random_state=0)
+    posterior = weight[:, None] * logits.likelihoods(X, y, beta)
+    posterior /= posterior.sum(axis=0)
+    shares = np.einsum("rn,rntj->ntj", posterior, logits.shares_under(new, beta))
+    assert_allclose(
+        ps.predict(point, shuffled, conditional=True, **options)["estimate"],
+        shares.ravel(),
+        atol=1e-3,
+    )
+
+    later = logits.likelihoods(new, chosen, beta)
+    given, alone = (ps.evaluate(point, shuffled, conditional=x, **options) for x in (True, False))
+    assert abs(given["loglik"] - np.log((posterior * later).sum(axis=0)).sum()) < 2e-3
+    assert abs(alone["loglik"] - np.log(weight @ later).sum()) < 2e-3
+    assert given["hit_rate"] == np.mean(shares.argmax(axis=-1) == chosen)
+
+    utility = np.einsum("ntjk,rk->rntj", X, beta)
+    loss = special.logsumexp(utility[..., 1:], axis=-1) - special.logsumexp(utility, axis=-1)
+    found = ps.consumer_surplus(
+        point, "price", EARLY.query("option > 0")[::-1], by_case=True, **options
+    )
+    assert_allclose(
+        found["estimate"], np.tensordot(weight / -beta[:, 0], loss, 1).ravel(), rtol=0.01, atol=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "others"),
+    [
+        ("logit", {}),
+        (ps.families.NestedLogit({"pair": [0, 2]}), {"dissimilarity": [0.5]}),
+        ("probit", {"cov_chol": [0.2, 1.3]}),
+    ],
+)
+def test_surplus_is_the_area_under_demand(family, others):
+    model, point = logits.model_of(EARLY, family), {"beta": BETA[0], **others}
+
+    def raised(by):
+        return EARLY.assign(price=EARLY["price"] + by * (EARLY["option"] == 0))
+
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    demand = [ps.shares(point, raised(1 + x), model=model)["estimate"][0] for x in nodes]
+    found = ps.consumer_surplus(point, "price", raised(2), draws=2**14, model=model)
+    assert_allclose(found["estimate"], -weights @ demand, rtol=1e-3)
+
+
+def test_surplus_is_refused_where_money_has_no_one_worth():
+    point = {"beta": [-1.0, 0.2]}
+    curved = logits.model_of(EARLY, "logit", "y ~ price + I(price ** 2) | 0")
+    plain = logits.model_of(EARLY, "logit", "y ~ price + x | 0")
+    normal = logits.model_of(EARLY, "mixed_logit", random=["price"])
+    for model, values, data, message in (
+        (curved, point, EARLY, "differs between the alternatives"),
+        (plain, point, LATE, "the model's own cases"),
+        (plain, {"beta": [1.0, 0.2]}, EARLY, "does not fall"),
+        (normal, point | {"mean": [-9.0], "sd": [0.1]}, EARLY, "is normal"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            ps.consumer_surplus(values, "price", data, model=model)
+
+
+@pytest.mark.parametrize("structure", ["effect", "ar1"])
+def test_a_probit_panel_is_forecast_from_its_past(structure):
+    table = pd.DataFrame(
+        {"id": np.repeat([1, 2], 4), "t": [1, 2, 3, 5] * 2, "y": [1, 1, 0, 1, 0, 1, 1, 0]}
+    )
+    table["x"] = np.random.default_rng(0).normal(size=8)
+    model = ps.panel_model(
+        table.query("t < 5"), "y ~ 0 + x", unit="id", time="t", family="probit", structure=structure
+    )
+    [name] = (x.name for x in model.free_RVs if x.name != "beta")
+    point = {"beta": [0.8], name: 0.75}
+    rho = pm.do(model, {name: 0.75})["corr_rho"].eval()
+    lags = abs(np.subtract.outer([1, 2, 3, 5], [1, 2, 3, 5]))
+    corr, exact = rho ** (lags if structure == "ar1" else lags > 0), []
+    for _, own in table.groupby("id"):
+        sign = 2 * own["y"].to_numpy() - 1
+        cov, limits = corr * np.outer(sign, sign), sign * 0.8 * own["x"].to_numpy()
+        both = [stats.multivariate_normal(cov=cov[:k, :k], seed=0).cdf(limits[:k]) for k in (4, 3)]
+        exact.append(both[0] / both[1])
+    options = {"conditional": True, "draws": 4096, "model": model}
+    found = ps.predict(point, table.query("t == 5"), **options)["estimate"]
+    assert_allclose(found, [exact[0], 1 - exact[1]], atol=2e-3)
+    assert (
+        abs(ps.evaluate(point, table.query("t == 5"), **options)["loglik"] - np.log(exact).sum())
+        < 0.01
+    )
+
+
+def test_own_rows_give_the_fits_likelihood_and_strangers_are_named():
+    fit = ps.fit_msl(logits.model_of(EARLY, "mixed_logit", random=["x"]))
+    assert abs(ps.evaluate(fit)["loglik"] - fit.loglik) < 1e-3
+    with pytest.warns(ps.FitWarning, match="predicted from their own outcomes"):
+        ps.evaluate(fit, conditional=True)
+    strangers = LATE.assign(id=LATE["id"] + 11)
+    with pytest.warns(ps.FitWarning, match="11 of the 12 units"):
+        found = ps.predict(fit, strangers, conditional=True)["estimate"]
+    assert_allclose(found[6:], ps.predict(fit, strangers)["estimate"][6:], atol=2e-3)
+    with pytest.raises(ValueError, match="none of the units"):
+        ps.predict(fit, LATE.assign(id=LATE["id"] + 50), conditional=True)
+    with pytest.raises(ValueError, match="outcomes are related"):
+        ps.predict({"beta": BETA[0]}, conditional=True, model=logits.model_of(EARLY, "logit"))
