@@ -12,6 +12,7 @@ from biogeme.biogeme import BIOGEME
 from biogeme.database import Database
 from biogeme.expressions import Beta, PanelLikelihoodTrajectory, Variable, exp, log
 from biogeme.models import logit
+from biogeme.parameters import Parameters
 
 TERMS = ["pf", "cl", "loc", "wk", "tod", "seas"]
 
@@ -28,7 +29,12 @@ def fit(long: pd.DataFrame) -> float:
         classes.append(PanelLikelihoodTrajectory(logit(utility, None, Variable("y"))))
     share = 1 / (1 + exp(Beta("odds", 0, None, None, 0)))
     quiet = {"generate_html": False, "generate_yaml": False, "save_iterations": False}
-    model = BIOGEME(database, log(share * classes[0] + (1 - share) * classes[1]), **quiet)
+    model = BIOGEME(
+        database,
+        log(share * classes[0] + (1 - share) * classes[1]),
+        parameters=Parameters(),
+        **quiet,
+    )
     model.model_name = "classes"
     return model.estimate().final_log_likelihood
 

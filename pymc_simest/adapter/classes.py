@@ -17,11 +17,13 @@ from pymc_simest.distributions.protocol import Array, SimulatedRV
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.curvature import measure_steps
+from pymc_simest.optimize.differences import jacobian
 from pymc_simest.optimize.objective import Objective
 from pymc_simest.optimize.search import Maximum, Route
+from pymc_simest.optimize.steering import outer_product_inverse
 
 # The gains that a search from one of many starts may leave, with the shares held and then free.
-_HELD, _FREE = 0.5, 1e-3
+_HELD, _FREE = 0.1, 1e-3
 ROUGH_ITERATIONS = 200
 """The most steps of such a search."""
 _STARTS_FOR_EACH, _MOST_STARTS = 20, 60
@@ -113,30 +115,33 @@ class Classes:
         rng: np.random.Generator,
     ) -> list[Maximum]:
         """Climb from some starts, and from random ones around the first end; ``count`` in all."""
+        flat, shares = self.flat, self.flat.behind(self.given.shares)
         ends = [search(objective, start, Route(enough=_FREE)) for start in starts]
-        shares = self.flat.behind(self.given.shares)
-
-        def climb(start: np.ndarray) -> Maximum:
-            # Until it has found its people, a class that is free to shrink would vanish.
-            if not shares.all():
-                start = search(objective.holding(shares, start), start, Route(enough=_HELD)).theta
-            return search(objective, start, Route(enough=_FREE))
-
+        if count <= len(ends):
+            return ends
         turns = (np.roll(np.arange(self.count), k) for k in range(self.count))
         centre = np.mean([self.moved(ends[0].theta, x) for x in turns], axis=0)
-        centre = np.where(self.flat.transformed | shares, starts[0], centre)
+        centre = np.where(flat.transformed | shares, starts[0], centre)
         # A move of this size changes each unit's log-likelihood by about 1.
-        scores = measure_steps(objective, centre, centre, ends[0].steps)[1]
+        steps, scores = measure_steps(
+            objective, centre, centre, ends[0].steps, objective.at(centre, centre)
+        )
         sizes = np.sqrt(np.mean(scores**2, axis=1))
-        reach = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        reach = np.where(self.flat.transformed, np.minimum(reach, 0.3), reach) * ~shares
+        reach = np.divide(~shares, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        reach = np.where(flat.transformed, np.minimum(reach, 0.3), reach)
+        steps = np.where(shares, 1e-6, steps)
+
+        def climb(start: np.ndarray, moving: np.ndarray, enough: float) -> Maximum:
+            here = objective.at(start, start)
+            scores = np.nan_to_num(jacobian(here.near, start, steps * moving, value=here.terms))
+            inverse = outer_product_inverse(scores.T, 1.0 * flat.transformed)
+            return search(objective, start, Route(inverse=inverse, enough=enough))
+
         for _ in range(count - len(ends)):
-            move = reach * rng.standard_normal(len(reach)) * 10 ** rng.uniform(-1, 0)
-            tries = (centre + move / 4**k for k in range(6))
-            if (
-                start := next(
-                    (x for x in tries if np.isfinite(np.hstack(objective(x, x))).all()), None
-                )
-            ) is not None:
-                ends.append(climb(start))
+            move = reach * rng.standard_normal(len(reach)) * 10 ** rng.uniform(-1.3, -0.3)
+            for start in (centre + move / 4**k for k in range(6)):
+                if np.isfinite(np.hstack(objective(start, start))).all():
+                    # Until it has found its people, a class that is free to shrink would vanish.
+                    ends.append(climb(climb(start, ~shares, _HELD).theta, shares | True, _FREE))
+                    break
         return ends

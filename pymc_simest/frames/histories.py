@@ -76,14 +76,16 @@ def _fitted_units(design: Design, labels: pd.Index) -> np.ndarray:
             "mixed logit, latent classes or a probit panel, built with unit=."
         )
     fitted = scenarios.lookup(design.layout.units, labels)
-    if (new := fitted < 0).all():
+    new = fitted < 0
+    example = labels[new].tolist()[:1]
+    if new.all():
         raise ValueError(
-            f"conditional=True, but none of the units in data, such as {labels[0]!r}, was in the "
-            f"fit, which has {listed(design.layout.units, 3)}. Spell them alike."
+            f"conditional=True, but none of the units in data, such as {example[0]!r}, was in "
+            f"the fit, which has {listed(design.layout.units, 3)}. Spell them alike."
         )
     if new.any():
         warn(
-            f"{new.sum()} of the {len(new)} units in data, such as {labels[new][0]!r}, were not in "
+            f"{new.sum()} of the {len(new)} units in data, such as {example[0]!r}, were not in "
             "the fit. They have no past, so theirs are the population's predictions."
         )
     return fitted

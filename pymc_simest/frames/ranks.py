@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from pymc_simest.errors import warn
 from pymc_simest.frames.reader import Rows
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.kernels.logit.tasks import MOST_TIED
@@ -55,6 +56,20 @@ def checked_ranks(column: pd.Series, cases: np.ndarray, offered: np.ndarray) -> 
             raise ValueError(
                 f"Column {column.name!r} is {values[k]:g} in row {column.index[k]}, {fault}."
             )
+    n_ranked, unranked = (
+        np.bincount(cases, x)[cases] for x in (~np.isnan(values), offered & np.isnan(values))
+    )
+    if (doubtful := (unranked > 0) & (values > n_ranked)).any():
+        k = int(doubtful.argmax())
+        warn(
+            f"Column {column.name!r} is {values[k]:g} in row {column.index[k]}, but its case ranks "
+            f"only {n_ranked[k]:g} alternatives. The missing ones were put below it. If it marks "
+            "the worst, give them a rank in between; otherwise count the ranks without gaps."
+        )
+    if not ranks.max() > 1:
+        raise ValueError(
+            f"Column {column.name!r} ties all the alternatives of every case. Correct it."
+        )
     return ranks.fillna(0).to_numpy(np.int64)
 
 

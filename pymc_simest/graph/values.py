@@ -19,6 +19,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.type import TensorType
 
 from pymc_simest._compat import default_transform
+from pymc_simest.graph.array_ops import on_arrays
 
 
 class Held(UnaryScalarOp):
@@ -170,6 +171,7 @@ def typical_value(variable: TensorVariable, off_centre: bool = False) -> np.ndar
     try:
         [variable] = substituted([variable], {}, _without_values)
         graph = _at_points(variable, _off_centre if off_centre else support_point)
+        [graph] = substituted([graph], {}, on_arrays)
         function = pytensor.function([], graph, mode=Mode("py", None), accept_inplace=True)
         with np.errstate(all="ignore"):
             return np.asarray(function())

@@ -125,6 +125,10 @@ def sample(
     if not isinstance(arguments, str):
         route, step = "gibbs", arguments["step"]
         report("Route: Gibbs, by %s(sweeps=%d).", type(step).__name__, step.sweeps)
+    elif store_latents:
+        raise ValueError(
+            f"store_latents needs Gibbs, which cannot be taken, as {arguments}. Omit it."
+        )
     elif route == "gibbs":
         raise ValueError(f"route='gibbs' cannot be taken, as {arguments}. Pass route='nuts'.")
     else:

@@ -198,8 +198,14 @@ class LatentClassLogitRV(ClassesRV):
 
 def _class(given: Parameters[Array], c: int) -> Parameters[Array]:
     """Return one class's mixed logit. An axis of length 1 serves all classes."""
-    mean, sd = (x[..., c % x.shape[-2], :] for x in (given.mean, given.sd))
-    return given.replace(mu=given.mu[..., c % given.mu.shape[-1]], mean=mean, sd=sd)
+
+    def pick(x: Array) -> Array:
+        symbolic = isinstance(x, TensorVariable)
+        own = 0 if (x.type if symbolic else x).shape[-1] == 1 else c
+        return x[..., own : own + 1].sum(axis=-1)  # a plain index trips a rewrite in PyTensor 3
+
+    mean, sd = (pick(x.swapaxes(-1, -2)) for x in (given.mean, given.sd))
+    return given.replace(mu=pick(given.mu), mean=mean, sd=sd)
 
 
 class LatentClassMixedLogitRV(ClassesRV, mixed.MixedLogitRV):

@@ -78,6 +78,12 @@ def test_wide_partial_and_first_only_rankings():
     assert_array_equal(spaced["observed"].get_value().ravel(), TABLE["rank"])
 
 
+def test_a_worst_place_beside_missing_ranks_is_doubted():
+    best_and_worst = TABLE.assign(rank=TABLE["rank"].where(TABLE["rank"] != 2))
+    with pytest.warns(ps.FitWarning, match="is 3 in row .* ranks only 2 alternatives"):
+        ps.choice_model(best_and_worst, "rank ~ x", **LONG)
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
@@ -88,6 +94,7 @@ def test_wide_partial_and_first_only_rankings():
         ),
         (lambda x: x - 1, {}, r"'rank' is 0 in row \d, but 1 is the best"),
         (lambda x: x.where(x.index > 2), {}, "'rank'.*row 0"),
+        (lambda x: x**0, {}, "ties all the alternatives"),
         (lambda x: x, {"family": "probit"}, "response='rank' needs one of"),
         (lambda x: x, {"response": "choice"}, "response='rank'"),
     ],
