@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 from scipy.optimize import linear_sum_assignment
 
 from pymc_simest.adapter.factors import outcome_variables
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.distributions.descriptions import Past
 from pymc_simest.distributions.logit.latent_class import CLASS, LATER_CLASS, ClassesRV
-from pymc_simest.distributions.protocol import Array, SimulatedRV
+from pymc_simest.distributions.protocol import SimulatedRV
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.curvature import measure_steps
@@ -34,7 +34,7 @@ def class_variable(model: pm.Model) -> TensorVariable | None:
     return next((x for x in outcome_variables(model) if isinstance(x.owner.op, ClassesRV)), None)
 
 
-def relabelled(values: Array, dims: Sequence[Hashable], order: Array) -> Array:
+def relabelled(values: TensorLike, dims: Sequence[Hashable], order: TensorLike) -> TensorLike:
     """Return an array in which the new class c is the old class ``order[c]``."""
     xp = pt if isinstance(values, TensorVariable) else np
     for axis, dim in enumerate(dims):

@@ -19,7 +19,7 @@ Function = Callable[..., jax.Array | Sequence[jax.Array]]
 def _callback(
     op: KernelOp, shapes: Sequence[tuple[int, ...]], inputs: Sequence[jax.Array]
 ) -> list[jax.Array]:
-    if not jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise ValueError("Under JAX the kernels need 64 bits. Set PyTensor's floatX to 'float64'.")
     kernel = op.kernel()
 
@@ -51,7 +51,9 @@ def _log_probability(op: LogProbOp, node: Apply, **kwargs: object) -> Function:
     ) -> tuple[list[jax.Array], list[jax.Array]]:
         logp, *derivatives = results(with_gradient, inputs)
         pairs = zip(derivatives, (changes[k] for k in places), strict=True)
-        change = sum((x * by).reshape(len(logp), -1).sum(axis=1) for x, by in pairs)
+        change = sum(
+            ((x * by).reshape(len(logp), -1).sum(axis=1) for x, by in pairs), jnp.zeros(())
+        )
         others = [x if op.gradient else x[:0] for x in derivatives]
         return [logp, *others], [change, *map(jnp.zeros_like, others)]
 

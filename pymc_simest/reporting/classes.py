@@ -18,7 +18,7 @@ from pymc_simest.reporting.latents import with_model
 from pymc_simest.steps.labels import with_ordered_classes
 
 
-def with_steady_labels(result: AnyResult, model: pm.Model | None) -> AnyResult | Result:
+def with_steady_labels(result: AnyResult | Result, model: pm.Model | None) -> AnyResult | Result:
     """Return a result in which any latent classes keep their labels from draw to draw."""
     found, model = as_result(result), model or pm.Model.get_context(error_if_none=False)
     if model is None or found.kind == "fit" or not isinstance(found.values, xr.Dataset):

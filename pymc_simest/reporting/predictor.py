@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.evaluation import require_shapes
-from pymc_simest.adapter.results import AnyResult, as_result
+from pymc_simest.adapter.results import AnyResult, Result, as_result
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import critical_value
 from pymc_simest.distributions.descriptions import Expected, Integration
@@ -66,7 +66,7 @@ class Predictor:
 
     def __init__(
         self,
-        result: AnyResult,
+        result: AnyResult | Result,
         data: object,
         model: pm.Model | None,
         level: float = 0.95,

@@ -51,7 +51,7 @@ def _draw_class(rng: Variable, batch: Sequence[TensorVariable], shares: TensorVa
 class ClassesRV(ChoiceRV):
     """One person's choices, whose probability is a mean over classes, weighted by ``shares``."""
 
-    outcome_axes = ("period",)
+    outcome_axes: ClassVar[tuple[str, ...]] = ("period",)
     learns_from_past = True
 
     @classmethod
@@ -200,8 +200,7 @@ def _class(given: Parameters[Array], c: int) -> Parameters[Array]:
     """Return one class's mixed logit. An axis of length 1 serves all classes."""
 
     def pick(x: Array) -> Array:
-        symbolic = isinstance(x, TensorVariable)
-        own = 0 if (x.type if symbolic else x).shape[-1] == 1 else c
+        own = 0 if (x.type if isinstance(x, TensorVariable) else x).shape[-1] == 1 else c
         return x[..., own : own + 1].sum(axis=-1)  # a plain index trips a rewrite in PyTensor 3
 
     mean, sd = (pick(x.swapaxes(-1, -2)) for x in (given.mean, given.sd))

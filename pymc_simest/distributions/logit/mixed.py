@@ -60,7 +60,7 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
     """One person's choices. Absent tasks hold 0."""
 
     name = "mixed_logit"
-    outcome_axes = ("period",)
+    outcome_axes: ClassVar[tuple[str, ...]] = ("period",)
     parameters: ClassVar = {
         "X": Parameter("period alternative coefficient", by_cell=True, hint=_COVARIATES),
         "mean": Parameter("coefficient", hint=_EACH),

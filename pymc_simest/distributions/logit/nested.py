@@ -1,7 +1,6 @@
 """The nested logit with one level of nests."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import ClassVar, cast
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_simest._compat import draw
 from pymc_simest.distributions import choices
@@ -17,7 +16,7 @@ from pymc_simest.distributions.choices import ChoiceRV
 from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.descriptions import Expected, Finding, Integration, Names
 from pymc_simest.distributions.parameters import REQUIRED, Parameter, Parameters
-from pymc_simest.distributions.protocol import Array, ByCost, Drawn, Given, ValueOf
+from pymc_simest.distributions.protocol import ByCost, Drawn, Given, ValueOf
 from pymc_simest.graph.values import current_shape, held
 
 Nests = tuple[tuple[int, ...], ...]
@@ -30,13 +29,13 @@ _require_drawable = CheckAndRaise(
 
 
 def _log_shares(
-    mu: Array, dissimilarity: Array, offered: Array, nests: Nests
-) -> tuple[Array, Array]:
+    mu: TensorLike, dissimilarity: TensorLike, offered: TensorLike, nests: Nests
+) -> tuple[TensorLike, TensorLike]:
     """Return the alternatives' log-probabilities, and the expected maximum of utility."""
     symbolic = isinstance(mu, TensorVariable)
     xp, still = (pt, held) if symbolic else (np, np.asarray)
 
-    def log_sum(x: Array) -> Array:
+    def log_sum(x: TensorLike) -> TensorLike:
         top = still(x).max(axis=-1, keepdims=True)
         return top + xp.log(xp.exp(x - top).sum(axis=-1, keepdims=True))
 
@@ -73,7 +72,9 @@ class NestedLogitRV(ChoiceRV):
         size, stated = given.available.type.shape[-1], options["nests"]
         lists = isinstance(stated, list | tuple) and all(np.ndim(x) == 1 and len(x) for x in stated)
         members = [j for nest in stated for j in nest] if lists else []
-        if not members or not all(isinstance(j, Integral) and 0 <= j < size for j in members):
+        if not members or not all(
+            isinstance(j, int | np.integer) and 0 <= j < size for j in members
+        ):
             raise ValueError(
                 f"nests must be a list of lists of codes from 0 to {size - 1}, such as "
                 f"[[0, 1], [2, 3]]; got {stated!r}."

@@ -95,8 +95,8 @@ class Langevin:
         state = latents.residual, latents.mean
         rule = latents.design.rows, self.guide, trial, self.entries, self.stride, key, self._move
         part, squares = langevin_sweeps.propose(*state, latents.side, latents.precision, *rule)
-        log_prior, features, cov = forward(trial)
-        log_prior, cov = float(log_prior), np.ascontiguousarray(cov)
+        prior, features, cov = forward(trial)
+        log_prior, cov = float(prior), np.ascontiguousarray(cov)
         chance, new_squares = langevin_sweeps.decide(
             *state,
             latents.features,

@@ -63,7 +63,7 @@ class LogitAugmentation(Augmentation):
         ]
 
     def latent_dims(self) -> dict[str, tuple[str, ...]]:
-        model, found = self.flat.model, {}
+        model, found = self.flat.model, dict[str, tuple[str, ...]]()
         for name in self.observed:
             dims, rv = model.named_vars_to_dims, model[name]
             like = rv.owner.op.labelled_like("coefficient", self.flat.given[rv])

@@ -51,9 +51,9 @@ class Rivals:
             (task[:, None] * size + order[task, a]) * self.n_people + people
             for a in (rival, winner)
         ]
-        x = x.reshape(n_tasks * size, n_terms, -1).swapaxes(0, 1).reshape(n_terms, -1)
+        terms = x.reshape(n_tasks * size, n_terms, -1).swapaxes(0, 1).reshape(n_terms, -1)
         self.x = self.blocked(
-            ((x[:, self.cells[0]] - x[:, self.cells[1]]) * self.real).swapaxes(0, 1), 0.0
+            ((terms[:, self.cells[0]] - terms[:, self.cells[1]]) * self.real).swapaxes(0, 1), 0.0
         )
         self.kinds = np.array(stated.kinds)
 
@@ -107,6 +107,8 @@ class Tastes:
     Parameters move in one of two ways. With ``white`` held the coefficients follow them, which
     suits small sds. With ``white`` None the coefficients stay, which suits large ones.
     """
+
+    a: np.ndarray
 
     def __init__(self, design: LinearMap | Cells, rivals: Rivals) -> None:
         self.design, self.rivals, self.n_terms = design, rivals, len(rivals.kinds)
