@@ -106,6 +106,11 @@ class Classes:
         overlap = self._memberships(like).T @ self._memberships(theta)
         return self.moved(theta, linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1])
 
+    def _alike(self, theta: np.ndarray) -> np.ndarray:
+        """Return the point at which every class is the mean of all."""
+        turns = (np.roll(np.arange(self.count), k) for k in range(self.count))
+        return np.mean([self.moved(theta, x) for x in turns], axis=0)
+
     def peaks(
         self,
         objective: Objective,
@@ -114,17 +119,25 @@ class Classes:
         count: int,
         rng: np.random.Generator,
     ) -> list[Maximum]:
-        """Climb from some starts, and from random ones around the first end; ``count`` in all."""
+        """Climb from ``count`` starts: those given, and random ones around the fit of one class."""
         flat, shares = self.flat, self.flat.behind(self.given.shares)
         ends = [search(objective, start, Route(enough=_FREE)) for start in starts]
         if count <= len(ends):
             return ends
-        turns = (np.roll(np.arange(self.count), k) for k in range(self.count))
-        centre = np.mean([self.moved(ends[0].theta, x) for x in turns], axis=0)
-        centre = np.where(flat.transformed | shares, starts[0], centre)
+        origin, moving = self._alike(starts[0]), ~(shares | flat.transformed)
+        if not np.isfinite(np.hstack(objective(origin, origin))).all():
+            origin = starts[0]
+        steps, scores = measure_steps(
+            objective, origin, origin, 0 * origin, objective.at(origin, origin)
+        )
+        together = np.array(
+            [self._alike(origin + x) - self._alike(origin) for x in np.diag(1.0 * moving)]
+        ).T
+        inverse = together @ outer_product_inverse(together.T @ scores, 0 * origin) @ together.T
+        centre = search(objective, origin, Route(inverse=inverse, enough=_HELD)).theta
         # A move of this size changes each unit's log-likelihood by about 1.
         steps, scores = measure_steps(
-            objective, centre, centre, ends[0].steps, objective.at(centre, centre)
+            objective, centre, centre, steps, objective.at(centre, centre)
         )
         sizes = np.sqrt(np.mean(scores**2, axis=1))
         reach = np.divide(~shares, sizes, out=np.zeros(len(sizes)), where=sizes > 0)

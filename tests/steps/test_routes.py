@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import scale
+from frames_data import travel
 from helpers import choice_data, choice_model
 from numpy.testing import assert_array_equal
 
@@ -90,9 +91,11 @@ def test_nuts_stays_where_gibbs_leaves_a_variable_out(plan):
     [
         ({"route": "hmc"}, "route must be one of"),
         ({"route": "gibbs", "max_treedepth": 5}, "max_treedepth.* for NUTS"),
-        ({"route": "gibbs"}, "no Gibbs step serves.*as it is a MixedLogit"),
+        ({"route": "gibbs"}, "no Gibbs step serves.*as it has bounded coefficients"),
+        ({"store_latents": True}, "store_latents needs Gibbs"),
     ],
 )
 def test_a_route_that_cannot_be_taken_is_refused(options, message):
+    model = travel(random={"wait": "uniform"})
     with pytest.raises(ValueError, match=message):
-        ps.sample(model=scale.build(scale.mixed_logit, 5), **options)
+        ps.sample(model=model, **options)

@@ -94,7 +94,7 @@ def mixed_logit_logp(
     X, mu = given.X, given.mu
     if not mixing.is_plain:  # parameters are about to multiply them
         X, mu = pt.switch(offered[..., None], X, 0), pt.switch(offered, mu, 0)
-    X, mu, mean, sd = mixing.for_kernel(X, mu, given.mean, valid_sd(given.sd))
+    X, mu, mean, sd = map(pt.as_tensor, mixing.for_kernel(X, mu, given.mean, valid_sd(given.sd)))
     loading = sd[..., None] * pt.linalg.cholesky(given.corr)
     units = Batch((outcomes, 2), (X, 3), (mu, 2), (offered, 2), (mean, 1), (loading, 2))
     kernel, X = LogitLogProb if is_data(X) else LogitLogProbInX, units.rows(X, 3)

@@ -113,11 +113,13 @@ class Mixing:
         self, X: Array, mu: Array, mean: Array, sd: Array
     ) -> tuple[Array, Array, Array, Array]:
         """Return the four as the kernel is to get them. ``X`` and ``mu`` must be finite."""
-        if self.is_plain:
-            return X, mu, mean, sd
-        own, is_cost = self.standardised(mean, sd), 1.0 * self.marks(kinds.SCALE)
-        mu = mu + (X * own.shift[..., None, None, :]).sum(axis=-1)
-        X = X * (own.factor * (1 - 2 * is_cost))[..., None, None, :]
+        is_cost = 1.0 * self.marks(kinds.SCALE)
+        # PyTensor 2 gets the shape of a product with constant zeros wrong, so none is formed.
+        if self.marks(kinds.CENSORED, kinds.UNIFORM, kinds.TRIANGULAR).any():
+            own = self.standardised(mean, sd)
+            if self.marks(kinds.UNIFORM, kinds.TRIANGULAR).any():
+                mu = mu + (X * own.shift[..., None, None, :]).sum(axis=-1)
+            X, mean, sd = X * own.factor[..., None, None, :], own.centre, own.spread
         if self.cost is not None:  # all that the scale alone multiplies goes in its column
-            X, mu = X + mu[..., None] * is_cost, 0 * mu
-        return X, mu, own.centre, own.spread
+            X, mu = X * (1 - 2 * is_cost) + mu[..., None] * is_cost, np.zeros((1, 1))
+        return X, mu, mean, sd
