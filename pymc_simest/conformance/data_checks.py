@@ -97,7 +97,7 @@ def set_data_is_followed(subject: Subject) -> None:
         "The likelihood ignores pm.set_data.",
     )
     drawn = subject.drawer(model)(0)
-    require(drawn.shape == design.layout.shape, "The draws' shape ignores pm.set_data.")
+    require(drawn.shape == design.stored["observed"].shape, "The draws' shape ignores pm.set_data.")
 
 
 def survives_pickling_and_saving(subject: Subject) -> None:
