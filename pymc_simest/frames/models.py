@@ -166,7 +166,7 @@ def choice_model(
         Its observed variable is ``choice``.
     """
     require_one_of("response", response, ("choice", "rank"))
-    default = "multiperiod" if time or (serial and unit) else "probit"
+    default = "multiperiod" if time or (unit and serial == "effect") else "probit"
     default = "mixed_logit" if random else "logit" if response == "rank" else default
     shorthands = {"structure": structure, "serial": serial, "random": random or None}
     entry = _family(ChoiceFamily, family or default, shorthands)

@@ -54,3 +54,11 @@ def test_the_estimators_spell_out_the_same_options():
         own = inspect.signature(estimator).parameters
         assert all(own[name] == x for name, x in shared.items())
         assert all(x.kind != x.VAR_KEYWORD for x in own.values())
+
+
+def test_ar1_errors_without_a_time_stay_an_idle_option():
+    trips = TRAVEL.assign(home=TRAVEL["individual"] // 3)
+    keys = {"case": "individual", "alternative": "mode", "unit": "home"}
+    with pytest.warns(ps.FitWarning, match="serial= has no effect"):
+        model = ps.choice_model(trips, "choice ~ gcost", serial="ar1", **keys)
+    assert model["choice"].owner.op.title == "MultinomialProbit"
