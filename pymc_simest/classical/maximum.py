@@ -182,23 +182,18 @@ class _Climber:
 
     def _among_classes(self, classes: Classes) -> Maximum:
         """Climb roughly from many starts, and then to the top of the best, with ordered classes."""
-        estimator, likelihood, objective = (
-            self.estimator,
-            self.likelihood,
-            self.likelihood.objective,
-        )
+        estimator, objective = self.estimator, self.likelihood.objective
         count = estimator.options["n_starts"] or (1 if estimator.has_start else classes.n_starts)
-        likelihood.check_start(estimator.starts[0])
+        self.likelihood.check_start(estimator.starts[0])
         with self._draws(lambda x: x.thinned()):
             climb = partial(self.search, most=ROUGH_ITERATIONS)
             rng = np.random.default_rng(estimator.seed)
             ends = classes.peaks(objective, climb, estimator.starts, count, rng)
             values = [self.value(end) for end in ends]
-        self.values, self.n_iterations = (
-            values * (len(ends) > 1),
-            ends[np.argmax(values)].n_iterations,
-        )
-        theta = ends[np.argmax(values)].theta
+        best = ends[np.argmax(values)]
+        self.values = values if len(ends) > 1 else []
+        self.n_iterations = best.n_iterations
+        theta = best.theta
         if classes.are_exchangeable(lambda x: objective.value(x, x), theta):
             theta = classes.ordered(theta, estimator.pivot)
         return self.climb(theta, rough_inverse(objective, theta))

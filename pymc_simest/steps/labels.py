@@ -51,11 +51,11 @@ def with_ordered_classes(draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
 
     They come back as they are if the posterior heeds the labels, or lacks a variable.
     """
-    rv, names = class_variable(model), [x.name for x in model.free_RVs]
-    whole = all(x in draws and draws[x].size for x in names) and {"chain", "draw"} <= set(
-        draws.dims
-    )
-    if rv is None or not whole or not Posterior(FlatModel(model), None).exchangeable:
+    if (rv := class_variable(model)) is None or not {"chain", "draw"} <= set(draws.dims):
+        return draws
+    names = [x.name for x in model.free_RVs]
+    whole = all(x in draws and draws[x].size for x in names)
+    if not (whole and Posterior(FlatModel(model), None).exchangeable):
         return draws
     own = [draws[x].transpose("chain", "draw", CLASS, ...) for x in names if CLASS in draws[x].dims]
     shape = draws.sizes["chain"], draws.sizes["draw"], draws.sizes[CLASS]
