@@ -1,20 +1,25 @@
 """A log-density as a function of ``theta``: its terms, its gradient, and each unit's slopes."""
 
+import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import Function
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_simest._compat import PullbackOp
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.penalty import Penalty
-from pymc_simest.graph.kernel_op import Anchor, LogProbOp
+from pymc_simest.graph.kernel_op import Anchor, KernelOp, LogProbOp
 from pymc_simest.graph.values import substituted
 from pymc_simest.optimize.objective import Evaluation, Objective
 
@@ -60,6 +65,39 @@ def _expanded(
     return substituted([terms], {}, remake)[0], needed, given
 
 
+@dataclass(eq=False)
+class _Call:
+    """What the whole graph gave, and the data and draws that it read."""
+
+    stored: list[object]
+    outputs: list[np.ndarray]
+
+
+class _Recalled:
+    """A function that does not run again where its results are still in use, or are its last.
+
+    A fit asks several times about its start and its estimate.
+    """
+
+    def __init__(self, function: Function) -> None:
+        self._function, self._shared = function, function.get_shared()
+        self._calls = WeakValueDictionary[bytes, _Call]()
+        self._last: _Call | None = None
+        nodes = function.maker.fgraph.apply_nodes
+        kept = (x.op for x in nodes if isinstance(x.op, PullbackOp))
+        self._has_state = not all(isinstance(op, KernelOp) for op in kept)
+        self._reads_anchor = bool(function.maker.fgraph.clients[function.maker.fgraph.inputs[1]])
+
+    def __call__(self, theta: np.ndarray, anchor: np.ndarray) -> _Call:
+        stored = [x.get_value(borrow=True) for x in self._shared]  # new values are new objects
+        key = theta.tobytes() + anchor.tobytes() * self._reads_anchor
+        call = None if self._has_state else self._calls.get(key)
+        if call is None or not all(map(operator.is_, call.stored, stored)):
+            call = self._calls[key] = _Call(stored, self._function(theta, anchor))
+        self._last = call
+        return call
+
+
 class LogDensity(Objective):
     """A sum of log-densities as a function of ``theta``."""
 
@@ -75,7 +113,7 @@ class LogDensity(Objective):
         gradient = pytensor.grad(terms.sum(), theta, disconnected_inputs="ignore")
         expanded, needed, given = _expanded(terms, theta)
         self.has_kernel, self.has_anchor = bool(needed), anchor in ancestors([terms])
-        self._whole = flat.compile([theta, anchor], [terms, gradient, *needed])
+        self._whole = _Recalled(flat.compile([theta, anchor], [terms, gradient, *needed]))
         self._expanded = flat.compile([theta, anchor, *given], expanded)
 
     @property
@@ -84,13 +122,14 @@ class LogDensity(Objective):
 
     def at(self, theta: np.ndarray, anchor: np.ndarray) -> Evaluation:
         """Run the kernels once, and return all that this gives."""
-        terms, gradient, *known = self._call(self._whole, theta, anchor)
+        call = self._call(self._whole, theta, anchor)
+        terms, gradient = call.outputs[:2]
         with np.errstate(all="ignore"):
             extra, extra_gradient = self._penalty_at(theta)
             total, gradient = float(terms.sum(dtype=float)) + extra, gradient + extra_gradient
 
         def near(other: np.ndarray) -> np.ndarray:
-            return self._call(self._expanded, other, anchor, *known)
+            return self._call(self._expanded, other, anchor, *call.outputs[2:])
 
         return Evaluation(total, np.where(self._held, 0.0, gradient), terms, near)
 

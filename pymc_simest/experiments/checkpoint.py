@@ -24,13 +24,22 @@ from pytensor.tensor.type import TensorType
 
 from pymc_simest.annotations import FilePath
 from pymc_simest.distributions.protocol import OutcomeRV
+from pymc_simest.errors import warn
 
 FORMAT, VERSION = "pymc_simest.checkpoint", 1
 # Fingerprints describe graphs and options, which change between releases. A header names the
 # edition of its own; the first release's headers name none.
 EDITION = 3
 _VERIFIED, _AGREEMENT = 3, 2e-3
+# In standard errors, what other draws can change in a classical fit and in a posterior.
+_SIMULATION_NOISE, _SAMPLING_NOISE = 0.15, 0.75
+SAMPLED = "sampled"
+"""Marks the record of a posterior."""
 _INSTALLED = "pymc_simest", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", "arviz"
+_EARLIER_PRIOR = (
+    " If it sampled a mixed logit's posterior under the first release's default prior, state that "
+    "half-normal prior for 'sd' in priors=."
+)
 
 
 def _graph(outputs: list[TensorVariable]) -> list[str]:
@@ -164,6 +173,8 @@ class Checkpoint:
             raise ValueError(
                 f"checkpoint {self.path} is from a different experiment, with other "
                 f"{', '.join(changed)}. Name another file, or delete it to start again."
+                + _EARLIER_PRIOR
+                * (not comparable)
             )
         if changed and not self.records:
             self._write(header, "w")
@@ -173,10 +184,19 @@ class Checkpoint:
     def _repeats(self, redo: Callable[[int], object]) -> bool:
         """Say whether a stored replication comes out the same today; those that failed may not."""
         stored = sorted(self.records, key=lambda k: (bool(self.records[k]["failures"]), k))
-        again = (
-            _agree(self.records[k], json.loads(json.dumps(redo(k)))) for k in stored[:_VERIFIED]
-        )
-        return not stored or any(again)
+        near = False
+        for k in stored[:_VERIFIED]:
+            old, new = self.records[k], json.loads(json.dumps(redo(k)))
+            if _agree(old, new):
+                return True
+            near |= _agree_but_for_noise(old, new)
+        if near:
+            warn(
+                f"checkpoint {self.path} is from an earlier release. Its replications repeat only "
+                "to within the noise of their draws, so a slight change in the experiment would go "
+                "unnoticed. They are kept, and the rest use today's samplers and default priors."
+            )
+        return near or not stored
 
     def _changes(self, line: bytes, prints: dict[str, str]) -> tuple[list[str], bool]:
         """Return the parts whose fingerprints differ, and whether that proves a difference."""
@@ -213,8 +233,8 @@ class Checkpoint:
 def _agree(old: object, new: object) -> bool:
     """Compare two records, but for their times and for the tolerance of a search."""
     if isinstance(old, dict) and isinstance(new, dict):
-        keys = old.keys() - {"seconds"}
-        return old.keys() == new.keys() and all(_agree(old[key], new[key]) for key in keys)
+        keys = (old.keys() | new.keys()) - {"seconds", SAMPLED}
+        return all(key in old and key in new and _agree(old[key], new[key]) for key in keys)
     if isinstance(old, list) and isinstance(new, list):
         if len(old) != len(new):
             return False
@@ -224,6 +244,20 @@ def _agree(old: object, new: object) -> bool:
         size = np.abs(np.nan_to_num(old)).max(initial=0)
         return not (np.abs(np.subtract(old, new)) > _AGREEMENT * size).any()
     return _agree([old], [new]) if isinstance(old, float) and isinstance(new, float) else old == new
+
+
+def _agree_but_for_noise(old: Mapping, new: Mapping) -> bool:
+    """Compare two records' estimates and standard errors, as other draws would leave them."""
+    if "fits" in old:
+        fits, today = old["fits"], new["fits"]
+        same = fits.keys() == today.keys() and old["statistics"].keys() == new["statistics"].keys()
+        return same and all(_agree_but_for_noise(fits[name], today[name]) for name in fits)
+    if "table" not in old or old["labels"] != new.get("labels"):
+        return False
+    then, now = (np.array(x["table"], float)[:, :2] for x in (old, new))
+    noise = _SAMPLING_NOISE if new.get(SAMPLED) else _SIMULATION_NOISE
+    allowed = noise * np.nan_to_num(then[:, 1:]) + _AGREEMENT * np.abs(then)
+    return not (np.abs(then - now) > allowed).any()
 
 
 def _digest(replication: int, record: object) -> str:

@@ -34,6 +34,7 @@ from pymc_simest.classical.msl import MSL, fit_msl
 from pymc_simest.classical.msm import MSM, fit_msm
 from pymc_simest.classical.mss import MSS, fit_mss
 from pymc_simest.errors import FitError
+from pymc_simest.experiments.checkpoint import SAMPLED
 from pymc_simest.experiments.replications import Record, with_own_data
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.graph.values import containers, current_shape, substituted
@@ -276,6 +277,7 @@ class Fitter:
             "labels": table.index.tolist(),
             "table": table[COLUMNS].to_numpy().tolist(),
             "seconds": seconds,
+            SAMPLED: not isinstance(result, Fit),
         }
         return result, record, reason
 

@@ -68,7 +68,7 @@ class ChoiceReader(ChoiceRows):
         if self.traits:
             firsts, units = self.rows.firsts, self.layout.unit
             self.traits.require_steady(firsts, units)
-            people = firsts.iloc[np.unique(units, return_index=True)[1]]
+            people = firsts.iloc[tables.first_rows(units)]
             for formula in self.traits.formulas:
                 for name in formula.unmarked(formula.parts[0]):
                     self.doubts.about_categories(people[name])

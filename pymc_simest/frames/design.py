@@ -242,5 +242,5 @@ def design_digest(model: pm.Model, unpacked: bool = False) -> str | None:
         whole = _unpacked(design, name) if by_slot else [design.stored[name]]
         for values in whole:
             # Rounding hides the last digits, in which machines differ.
-            digest.update((values.astype("<f4") + 0).tobytes())
+            digest.update(np.add(values.astype("<f4"), 0, order="C").data)
     return digest.hexdigest()[:16]

@@ -64,7 +64,7 @@ def find_lacking(
     alternatives, sizes = np.flatnonzero(counts), counts[counts > 0]
 
     def everywhere(marks: np.ndarray) -> np.ndarray:
-        return np.bincount(codes, marks)[alternatives] == sizes
+        return np.bincount(codes[marks], minlength=len(counts))[alternatives] == sizes
 
     names, columns = [], []
     for name, column in table.items():
@@ -84,7 +84,7 @@ def find_lacking(
             f"none is {label!r}, but its {np.array(names)[kept[0]].tolist()} are not all zero or "
             "missing. Make them so, or omit none=."
         )
-    usual = named | (sizes >= _RARELY_OFFERED * len(np.unique(cases)))
+    usual = named | (sizes >= _RARELY_OFFERED * np.count_nonzero(np.bincount(cases)))
     blank = named | (usual & (empty | flags).all(axis=1) & empty.any(axis=1))
     without = named | (blank & holed.any(axis=1))
     lacks = (absent & usual[:, None]) | (empty & without[:, None])

@@ -17,8 +17,14 @@ WIDTH = 2.5  # the prior sd of a term's effect on the index, over a typical diff
 
 def typical_sizes(gaps: np.ndarray) -> np.ndarray:
     """Return each column's median size where it is not zero, which an outlier does not move."""
-    sizes = [np.abs(x[np.abs(x) > 1e-12 * np.median(np.abs(x))]) for x in gaps.T]
-    return np.array([np.median(x) if len(x) else 1.0 for x in sizes])
+    sizes = []
+    for column in gaps.T:
+        own = np.abs(column)
+        kept = own[own > 0]
+        if len(kept) and kept.min() <= 1e-12 * kept.max():  # some may be zeros but for rounding
+            kept = own[own > 1e-12 * np.median(own)]
+        sizes.append(np.median(kept, overwrite_input=True) if len(kept) else 1.0)
+    return np.array(sizes)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_simest.errors import warn
+from pymc_simest.errors import listed, warn
 from pymc_simest.frames.reader import Rows
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.kernels.logit.tasks import MOST_TIED
@@ -24,10 +24,14 @@ def ranked_alternatives(formula: str, columns: Sequence[str]) -> pd.Series:
     for shape in (rf"{name}[._:\- ](.+)", rf"{name}(\d+)", rf"(.+)[._:\- ]{name}"):
         found = found or [match[1] for x in columns if (match := re.fullmatch(shape, x))]
     if len(found) < 2:
-        raise ValueError(
+        error = tables.MissingColumn(
             f"Wide rankings need a column for each alternative, such as '{stub}.bus' and "
-            f"'{stub}.car'. For long data, give case= and alternative=."
+            f"'{stub}.car', but the data have {listed(map(repr, columns))}. For long data, give "
+            "case= and alternative=."
         )
+        seen = re.search(rf"\b{name}[._]\w+", " ".join(columns))  # as in an unsplit header
+        error.wanted = seen[0] if seen else stub
+        raise error
     return pd.Series([int(str(x)) if str(x).isdigit() else x for x in found], name=stub)
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -34,10 +35,10 @@ class Rows:
     code: np.ndarray
     """Each row's alternative. It is the slot, unless the choice sets are packed."""
 
-    @property
+    @cached_property
     def firsts(self) -> pd.DataFrame:
         """The first row of each cell."""
-        return self.table.iloc[np.unique(self.cell, return_index=True)[1]]
+        return self.table.iloc[tables.first_rows(self.cell)]
 
 
 class Reader(ABC):
@@ -148,4 +149,4 @@ def constant_in(
             f"{argument} changes within a {what}, first in row {tables.first_row(bad)}. Give each "
             f"{what} one value.{remedy}"
         )
-    return values.to_numpy()[np.unique(groups, return_index=True)[1]]
+    return values.to_numpy()[tables.first_rows(groups)]

@@ -37,7 +37,7 @@ def _log_probability(op: LogProbOp, node: Apply, **kwargs: object) -> Function:
 
     def results(own: LogProbOp, inputs: Sequence[jax.Array]) -> list[jax.Array]:
         shapes = [jnp.shape(inputs[k]) for k in places]
-        n_units = shapes[0][0]
+        n_units = jnp.shape(inputs[op.leading_input])[0]
         derivatives = [(n_units * own.gradient, *shape[1:]) for shape in shapes]
         return _callback(own, [(n_units,), *derivatives], inputs)
 

@@ -123,7 +123,11 @@ class LogProbOp(KernelOp):
 
     __props__ = ("plan", "gradient")
     differentiable: ClassVar[tuple[str, ...]]
-    """The first has a row for each unit."""
+
+    @property
+    def leading_input(self) -> int:
+        """The place of an argument that has a row for each unit."""
+        return self.differentiable_inputs[0]
 
     def __init__(self, plan: DrawPlan | None = None, gradient: bool = True) -> None:
         super().__init__(plan)
@@ -139,18 +143,19 @@ class LogProbOp(KernelOp):
         return [self.position(name) for name in self.differentiable]
 
     def n_units(self, node: Apply) -> TensorVariable:
-        return node.inputs[self.differentiable_inputs[0]].shape[0]
+        return node.inputs[self.leading_input].shape[0]
 
     def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = self.tensors(inputs)
         wrt = [tensors[k] for k in self.differentiable_inputs]
-        shapes = [wrt[0].type.shape[:1], *((None,) * x.ndim for x in wrt)]
+        shapes = [tensors[self.leading_input].type.shape[:1], *((None,) * x.ndim for x in wrt)]
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=s) for s in shapes])
 
     def infer_shape(self, *context: Sequence[tuple]) -> list[tuple]:
         shapes = [context[-1][k] for k in self.differentiable_inputs]
-        rows = shapes[0][0] if self.gradient else pt.constant(0, dtype="int64")
-        return [(shapes[0][0],), *((rows, *shape[1:]) for shape in shapes)]
+        n_units = context[-1][self.leading_input][0]
+        rows = n_units if self.gradient else pt.constant(0, dtype="int64")
+        return [(n_units,), *((rows, *shape[1:]) for shape in shapes)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[name in self.differentiable] * len(node.outputs) for name in self.arguments]

@@ -14,14 +14,14 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.link.vm import VMLinker
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_simest.graph.array_ops import on_arrays
 from pymc_simest.graph.values import substituted
 
 
-@node_rewriter([Elemwise])
+@node_rewriter([Elemwise, CAReduce])
 def _use_arrays(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     return on_arrays(node, node.inputs)
 

@@ -13,9 +13,10 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort, walk
-from pytensor.scalar.basic import Cast, UnaryScalarOp, as_scalar
+from pytensor.scalar.basic import Add, Cast, UnaryScalarOp, as_scalar
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.type import TensorType
 
 from pymc_simest._compat import default_transform
@@ -83,6 +84,23 @@ def unwrapped(x: TensorVariable) -> TensorVariable:
             break
         x = x.owner.inputs[0]
     return x
+
+
+def as_product(
+    x: TensorVariable,
+) -> tuple[TensorVariable | None, TensorVariable, TensorVariable] | None:
+    """Split a matrix that is ``offset + terms @ vector``, where all but the vector are data."""
+    offset, node = None, unwrapped(x).owner
+    if node and isinstance(getattr(node.op, "scalar_op", None), Add) and len(node.inputs) == 2:
+        offset, product = sorted(node.inputs, key=is_data, reverse=True)
+        node = unwrapped(product).owner if is_data(offset) else None
+    if not (node and isinstance(getattr(node.op, "core_op", None), Dot)):
+        return None
+    terms, column = node.inputs
+    shaped = x.ndim == 2 and terms.type.broadcastable[:-1] == x.type.broadcastable == (False, False)
+    if not (shaped and is_data(terms) and column.type.broadcastable[::2] == (True, True)):
+        return None
+    return offset, terms, column.dimshuffle(1)
 
 
 def substituted(
@@ -165,7 +183,9 @@ def typical_value(variable: TensorVariable, off_centre: bool = False) -> np.ndar
     if isinstance(variable, Constant):
         return np.asarray(variable.data)
     if isinstance(variable, SharedVariable):
-        return np.asarray(variable.get_value())
+        view = np.asarray(variable.get_value(borrow=True)).view()
+        view.setflags(write=False)
+        return view
     if not all(v.owner or _is_stored(v) for v in ancestors([variable])):
         return None
     try:

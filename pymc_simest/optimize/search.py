@@ -64,6 +64,8 @@ class Maximum:
     """Marks the entries that have no effect while the pinned ones are there."""
     inverse: np.ndarray
     """The search's last estimate of the inverse of the negative Hessian."""
+    last: Evaluation | None = None
+    """While this is kept, the objective need not compute it again."""
 
 
 @dataclass(frozen=True)
@@ -315,6 +317,7 @@ class _Search:
             pinned=none,
             idle=none,
             inverse=inverse,
+            last=self.here,
         )
 
     def verify(self, anchor: np.ndarray, inverse: np.ndarray) -> Curvature | None:

@@ -53,7 +53,7 @@ def test_scores_from_one_call_match_differences_of_the_terms(add, calls):
     likelihood.terms(theta, theta)
     once = len(calls)
     scores = likelihood.scores(theta, theta, np.full(size, 1e-5))
-    assert len(calls) == 2 * once
+    assert len(calls) == once > 0
     moved = [[likelihood.terms(theta + s * m, theta) for m in np.eye(size)] for s in (1e-5, -1e-5)]
     assert_allclose(scores.T, np.subtract(*moved) / 2e-5, atol=1e-6, equal_nan=False)
 
@@ -82,3 +82,16 @@ def test_many_units_need_fewer_sets_of_draws_than_one_series(shape, few, calls):
         ps.HeterogeneousPoisson("y", pm.Normal("mu"), rho=0.5, sigma_e=0.5, observed=y)
         assert ps.fit_msl(simulation_tolerance=None).converged
     assert (len(set(calls)) < REPLICATES) == few
+
+
+def test_a_kernel_is_not_run_again_at_a_point_unless_its_data_or_draws_change(calls):
+    x, y = np.random.default_rng(0).normal(size=(30, 3)), np.arange(30) % 3
+    with pm.Model() as model:
+        ps.MultinomialProbit("y", pm.Normal("b") * pm.Data("x", x), np.eye(3), observed=y)
+    likelihood, theta = MSL(model).likelihood, np.ones(1)
+    first, count = likelihood.objective.value(theta, theta), len(calls)
+    assert likelihood.objective.value(theta, theta) == first and len(calls) == count
+    likelihood.reseed(1)
+    assert 0 < abs(likelihood.objective.value(theta, theta) - first) < 0.01
+    pm.set_data({"x": 0 * x}, model=model)
+    assert_allclose(likelihood.objective.value(theta, theta), 30 * np.log(1 / 3), rtol=1e-4)

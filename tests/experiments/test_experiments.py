@@ -27,7 +27,8 @@ from pytensor.link.vm import VMLinker
 from scipy import stats
 
 import pymc_simest as ps
-from pymc_simest.experiments.checkpoint import fingerprint
+from pymc_simest.adapter.labels import as_posterior
+from pymc_simest.experiments.checkpoint import EDITION, fingerprint
 
 HERE = {"executor": 1, "progressbar": False}
 RNG = np.random.default_rng(0)
@@ -441,3 +442,27 @@ def test_a_released_checkpoint_resumes_if_a_replication_repeats(tmp_path):
     resumed = ps.bootstrap(fit(1), 5, executor=1, checkpoint=path)
     assert path.read_text().startswith(released) and len(path.read_text().splitlines()) == 6
     assert_allclose(resumed.estimates, ps.bootstrap(fit(1), 5, executor=1).estimates, rtol=1e-5)
+
+
+def test_an_earlier_release_s_posteriors_are_kept_if_they_repeat_but_for_noise(tmp_path):
+    def run(replications, stream, sd=1.0):
+        def posterior(data):
+            draws = np.random.default_rng(stream).normal(size=(2, 300))
+            mean = np.mean(data["y"]) / sd + 0.2 * draws
+            return as_posterior(xr.Dataset({"a": (("chain", "draw"), mean)}), None)
+
+        with pm.Model():
+            pm.Normal("y", pm.Flat("a"), observed=np.zeros(25))
+            options = {"executor": 1, "checkpoint": path}
+            return ps.monte_carlo({"a": 2}, {"Bayes": posterior}, replications, **options)
+
+    path = tmp_path / "run.jsonl"
+    first = run(2, stream=0)
+    with pytest.raises(ValueError, match="different experiment"):
+        run(3, stream=1)
+    path.write_text(path.read_text().replace(f', "edition": {EDITION}', ""))
+    with pytest.raises(ValueError, match="different experiment"):
+        run(3, stream=1, sd=1.2)
+    with pytest.warns(ps.FitWarning, match="within the noise of their draws"):
+        resumed = run(3, stream=1)
+    assert_array_equal(resumed.fits["estimate"][:2], first.fits["estimate"])

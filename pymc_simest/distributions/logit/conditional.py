@@ -23,7 +23,9 @@ from pymc_simest.distributions.parameters import Parameters
 from pymc_simest.distributions.protocol import ByCost, Drawn, Given
 from pymc_simest.graph.batch import Batch
 from pymc_simest.graph.kernel_op import LogProbOp
+from pymc_simest.graph.values import as_product
 from pymc_simest.kernels.logit.exact import exact_kernel
+from pymc_simest.kernels.logit.linear import linear_kernel
 
 require_drawable = CheckAndRaise(
     ValueError,
@@ -38,6 +40,24 @@ class ExactLogitLogProb(LogProbOp):
     arguments: ClassVar = {"outcomes": "float64", "offered": "bool", "mu": "float64"}
     differentiable = ("mu",)
     kernel = staticmethod(exact_kernel)
+
+
+class LinearLogitLogProb(LogProbOp):
+    """Wraps :func:`~pymc_simest.kernels.logit.linear.linear_kernel`."""
+
+    arguments: ClassVar = {
+        "choice": "float64",
+        "offered": "bool",
+        "offset": "float64",
+        "x": "float64",
+        "beta": "float64",
+    }
+    differentiable = ("beta",)
+    kernel = staticmethod(linear_kernel)
+
+    @property
+    def leading_input(self) -> int:
+        return self.position("x")
 
 
 def by_cell(units: Batch, cells: Sequence[TensorVariable], x: TensorVariable) -> TensorVariable:
@@ -84,6 +104,21 @@ class ConditionalLogitRV(ChoiceRV):
 
     def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
         outcomes, offered = self.as_tasks(value, given)
+        if outcomes.ndim == 3 >= offered.ndim and (linear := as_product(given.mu)):
+            offset, x, beta = linear
+            units = Batch((x, 2))
+            if offset is None:
+                offset = np.zeros((0, 0))
+            else:
+                offset = pt.broadcast_to(offset, (x.shape[0], x.shape[1]))
+            logp, _ = LinearLogitLogProb().apply(
+                choice=units.rows(outcomes.squeeze((1, 2)), 0),
+                offered=units.rows(offered.squeeze(-2), 1),
+                offset=offset,
+                x=x,
+                beta=beta[None],
+            )
+            return units.restore(logp)
         logp = logit_logp(outcomes, offered, given.mu[..., None, :])
         return pt.switch(offered.any(axis=(-2, -1)), logp, -np.inf)
 

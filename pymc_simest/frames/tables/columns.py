@@ -262,13 +262,27 @@ def group_codes(table: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
     return codes
 
 
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """Return the position of each group's first row, in the order of the groups' codes."""
+    firsts = np.full(codes.max(initial=-1) + 1, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    return firsts[firsts < len(codes)]
+
+
 def group_labels(table: pd.DataFrame, keys: Sequence[str], codes: np.ndarray) -> pd.Index:
     """Return the identifiers of each group."""
-    first = table[list(keys)].iloc[np.unique(codes, return_index=True)[1]]
+    first = table[list(keys)].iloc[first_rows(codes)]
     return pd.MultiIndex.from_frame(first) if len(keys) > 1 else pd.Index(first[keys[0]])
 
 
 def within(values: pd.Series, codes: np.ndarray) -> pd.Series:
     """Mark the rows whose value is not the first that their group has."""
-    numbered = pd.Series(pd.factorize(values)[0], values.index).where(values.notna().to_numpy())
-    return (numbered != numbered.groupby(codes).transform("first")) & numbered.notna()
+    known = np.flatnonzero(values.notna().to_numpy())
+    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb"
+    numbers, groups = (values.to_numpy() if plain else pd.factorize(values)[0])[known], codes[known]
+    firsts = first_rows(groups)
+    leading = np.zeros(groups.max(initial=-1) + 1, numbers.dtype)
+    leading[groups[firsts]] = numbers[firsts]
+    differs = np.zeros(len(values), bool)
+    differs[known] = numbers != leading[groups]
+    return pd.Series(differs, values.index)

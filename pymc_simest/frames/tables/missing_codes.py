@@ -107,7 +107,10 @@ def codes_in_column(column: pd.Series, ordinal: bool = False) -> list[Hashable]:
         texts += [x for x in labels if ordinal and x not in texts and _is_no_answer(x)]
         column = column[column.isin([x for x in labels if isinstance(x, Real)])]
     numbers = column.to_numpy(float)
-    values, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    numbers = numbers[np.isfinite(numbers)]
+    if not (len(numbers) and any(map(_is_number_code, (numbers.min(), numbers.max())))):
+        return texts
+    values, counts = np.unique(numbers, return_counts=True)
     if len(values) < 3:
         return texts
     with np.errstate(over="ignore"):

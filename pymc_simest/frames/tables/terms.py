@@ -64,7 +64,7 @@ class Terms:
         self.labels = [CONSTANT if x == "Intercept" else self._label(x) for x in matrix]
         self.uses = [formula.variables([label]) for label in matrix]
         if "(" in str(terms):
-            self._refuse_other_rows(table, np.array(matrix, float))
+            self._refuse_other_rows(table, matrix.to_numpy(float))
         if idle := [x for x in self.variables if not any(x in own for own in self.uses)]:
             raise ValueError(
                 f"Column {idle[0]!r} has a single label, so no effect. Drop that term."
@@ -128,7 +128,9 @@ class Terms:
         """Return a row of terms for each row. They must be finite, or else ``minus_infinity``."""
         if not self.variables and self.labels in ([], [CONSTANT]):
             return np.ones((len(table), len(self.labels)))
-        values = np.array(self._evaluate(table), float).reshape(len(table), len(self.labels))
+        values = (
+            self._evaluate(table).to_numpy(float, copy=True).reshape(len(table), len(self.labels))
+        )
         for name in self.variables:
             if (absent := table[name].isna().to_numpy()).any():
                 values[np.ix_(absent, [name in own for own in self.uses])] = 0

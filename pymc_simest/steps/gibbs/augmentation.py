@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -87,6 +88,7 @@ class Augmentation(Step):
         self.updates: dict[str, str] = {}
         """How each variable is updated."""
         self._blocks: dict[str, tuple[np.ndarray, type[Slice | Hamiltonian]]] = {}
+        self._tuned: dict[str, Slice | Hamiltonian] = {}
         self._plan()
         direct = [*self.complete.in_mean, *self.complete.in_scales]
         self._direct = self.flat.entries(direct)
@@ -156,10 +158,17 @@ class Augmentation(Step):
         for name in self._names(values):
             self.updates[name] = f"{self.updates[name]}, {how}" if name in self.updates else how
 
-    def _add_block(self, name: str, values: Sequence[TensorVariable], updater: Any = None) -> None:
+    def _add_block(
+        self,
+        name: str,
+        values: Sequence[TensorVariable],
+        updater: type[Slice | Hamiltonian] = Hamiltonian,
+    ) -> None:
         if len(entries := self.flat.entries(values)):
-            smooth = updater is None and len(entries) > 1 and self.complete.backward is not None
-            self._blocks[name] = entries, Hamiltonian if smooth else Slice
+            smooth = (
+                updater is not Slice and len(entries) > 1 and self.complete.backward is not None
+            )
+            self._blocks[name] = entries, updater if smooth else Slice
             self._note(values, "Hamiltonian" if smooth else "slice")
 
     def _load(self) -> None:
@@ -169,9 +178,12 @@ class Augmentation(Step):
             raise ValueError("The latent data to store have changed their shape. Make a new step.")
 
     def _new_chain(self) -> GibbsChain:
-        return GibbsChain(
-            {name: kind(len(entries)) for name, (entries, kind) in self._blocks.items()}
-        )
+        fresh = {name: kind(len(entries)) for name, (entries, kind) in self._blocks.items()}
+        return GibbsChain(fresh | deepcopy(self._tuned))
+
+    def keep_tuning(self) -> None:
+        """Let new chains begin with the present one's step sizes and metrics."""
+        self._tuned = self.chain.updaters
 
     def _enter(self, theta: np.ndarray, new_data: bool) -> None:
         chain = self.chain

@@ -9,6 +9,7 @@ from pymc_simest.adapter.factors import behind
 from pymc_simest.distributions.descriptions import PersonCoefficients
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.person_coefficients import Rivals, Tastes
+from pymc_simest.steps.gibbs.updates import Overrelaxed
 
 
 class LogitAugmentation(Augmentation):
@@ -51,7 +52,7 @@ class LogitAugmentation(Augmentation):
         fixed = behind(self.flat.model.replace_rvs_by_values(utilities), direct)
         self._add_stat("latent_accept")
         self._add_block("all", direct)
-        self._add_block("population", [v for v in direct if v not in fixed])
+        self._add_block("population", [v for v in direct if v not in fixed], Overrelaxed)
 
     def _load(self) -> None:
         super()._load()

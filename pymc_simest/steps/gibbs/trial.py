@@ -133,6 +133,7 @@ def piloted_gibbs(
         if found is None:
             return f"the Gibbs pilot needed over {longest:.0f} sweeps for an effective draw"
         draws, memory = found
+        step.keep_tuning()
         picks = np.linspace(len(draws) - 1, 0, chains, endpoint=False).astype(int)
         starts = [_dispersed_start(step, draws[k], draws.mean(axis=0)) for k in picks]
     step.set_rng(rng)

@@ -106,6 +106,8 @@ class Metric:
 class Hamiltonian:
     """A Metropolis update along about a quarter of a Hamiltonian orbit."""
 
+    length = 1.5
+
     def __init__(self, size: int) -> None:
         self.metric = Metric(0.01 * (np.eye(size) if size <= _MOST_DENSE else np.ones(size)))
         self.stride, self.n_tuned, self.next_probe = size**-0.25, 0, 0
@@ -126,7 +128,7 @@ class Hamiltonian:
                 if self.metric.probe(target, x, rng, 1.0 if early else 0.25):
                     break
             self.next_probe = self.n_tuned + 1 + self.n_tuned // 8
-        n_leaps = min(math.ceil(1.5 / self.stride), _MOST_LEAPS)
+        n_leaps = min(math.ceil(self.length / self.stride), _MOST_LEAPS)
         # The rare short strides serve where the density is far narrower than usual.
         short, jitter = rng.random() < 0.1, rng.random()
         stride = self.stride * (0.02**jitter if short else 0.7 + 0.5 * jitter)
@@ -150,3 +152,12 @@ class Hamiltonian:
             rate = 0 if short else (self.n_tuned + 3) ** -0.5
             self.stride = min(self.stride * math.exp(rate * (chance - _WANTED_ACCEPTANCE)), 1.5)
         return chance
+
+
+class Overrelaxed(Hamiltonian):
+    """Follows the orbit to the far side of the density's centre.
+
+    Where latent data hold a block back, that carries it further in a sweep than a new draw would.
+    """
+
+    length = 2.5
