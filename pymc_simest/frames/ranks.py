@@ -17,6 +17,10 @@ PLACES = "places"
 """The container of each case's ranks in rising order."""
 
 
+class _NoRankColumns(tables.MissingColumn, ValueError):
+    """A wide table lacks its columns of ranks, perhaps as its file was read wrongly."""
+
+
 def ranked_alternatives(formula: str, columns: Sequence[str]) -> pd.Series:
     """Return the labels of wide columns such as rank.bus, under the name on the formula's left."""
     stub = str(formula).partition("~")[0].strip().strip("`")
@@ -24,7 +28,7 @@ def ranked_alternatives(formula: str, columns: Sequence[str]) -> pd.Series:
     for shape in (rf"{name}[._:\- ](.+)", rf"{name}(\d+)", rf"(.+)[._:\- ]{name}"):
         found = found or [match[1] for x in columns if (match := re.fullmatch(shape, x))]
     if len(found) < 2:
-        error = tables.MissingColumn(
+        error = _NoRankColumns(
             f"Wide rankings need a column for each alternative, such as '{stub}.bus' and "
             f"'{stub}.car', but the data have {listed(map(repr, columns))}. For long data, give "
             "case= and alternative=."
