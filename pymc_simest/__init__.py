@@ -25,8 +25,10 @@ from pymc_simest.distributions.probit.multinomial import MultinomialProbit
 from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
 from pymc_simest.distributions.probit.multivariate import MultivariateProbit
 from pymc_simest.distributions.probit.random_effect import RandomEffectProbit
+from pymc_simest.distributions.probit.ranked import RankedProbit
 from pymc_simest.distributions.probit.rectangles import mvn_logprob
 from pymc_simest.distributions.structural.variable import Structural, solve_count
+from pymc_simest.distributions.system.variable import NormalSystem
 from pymc_simest.errors import FitError, FitWarning, Problem, SolveError
 from pymc_simest.experiments.resampling import (
     Bootstrap,
@@ -35,7 +37,9 @@ from pymc_simest.experiments.resampling import (
     monte_carlo_test,
 )
 from pymc_simest.experiments.study import MonteCarlo, monte_carlo
+from pymc_simest.families.system import system_model
 from pymc_simest.frames.models import choice_model, panel_model
+from pymc_simest.frames.system.equation import Equation
 from pymc_simest.importance.result import ImportanceSample
 from pymc_simest.importance.sampler import importance_sample
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
@@ -58,6 +62,7 @@ from pymc_simest.reporting.plots import (
     plot_simulation_error,
 )
 from pymc_simest.reporting.reweight import PosteriorShift, simulation_error
+from pymc_simest.reporting.treatments import treatment_effect
 from pymc_simest.rules.solution import RuleSolution
 from pymc_simest.rules.solve import solve_rule
 from pymc_simest.simulators.normal import Probability, mvn_probability, truncated_mvn_draws
@@ -84,6 +89,7 @@ __all__ = [
     "Ackerberg",
     "Bootstrap",
     "ConditionalLogit",
+    "Equation",
     "Estimate",
     "Fit",
     "FitError",
@@ -107,6 +113,7 @@ __all__ = [
     "MultiperiodProbit",
     "MultivariateProbit",
     "NestedLogit",
+    "NormalSystem",
     "Plain",
     "PoissonAugmentation",
     "PosteriorShift",
@@ -118,6 +125,7 @@ __all__ = [
     "RandomEffectProbit",
     "RankedLogit",
     "RankedMixedLogit",
+    "RankedProbit",
     "RuleSolution",
     "SimulatedLikelihood",
     "SolveError",
@@ -164,6 +172,8 @@ __all__ = [
     "simulation_error",
     "solve_count",
     "solve_rule",
+    "system_model",
+    "treatment_effect",
     "truncated_mvn_draws",
     "weight_diagnostics",
     "willingness_to_pay",

@@ -18,6 +18,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_simest._compat import as_plain_tensor
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.classes import ROUGH_ITERATIONS, Classes
+from pymc_simest.adapter.correlations import Correlations
 from pymc_simest.adapter.factors import log_terms
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.linear import is_product
@@ -58,15 +59,19 @@ class Posterior:
         return self.centring.search(search, start, lambda end: end.theta)
 
     def highest(self, start: np.ndarray, progressbar: bool) -> Maximum:
-        """Search from ``start``; under latent classes, from many random points too."""
-        if self.classes is None:
-            return self.climb(start, 1000, progressbar)
+        """Search from ``start``; where there may be several peaks, from other points too."""
         objective, classes = self.objective, self.classes
         search = partial(maximise, what="log-posterior", progressbar=progressbar)
 
         def rough(objective: Objective, start: np.ndarray, route: Route) -> Maximum:
             return search(objective, start, max_iterations=ROUGH_ITERATIONS, route=route)
 
+        if classes is None:
+            best = self.climb(start, 1000, progressbar)
+            correlations = Correlations(objective.flat)
+            others = correlations.other_peaks(objective, rough, best) if correlations else []
+            ends = [best, *(self.climb(x.theta, 1000, progressbar) for x in others if x)]
+            return max(ends, key=lambda x: objective.value(x.theta, x.theta)) if others else best
         ends = classes.peaks(objective, rough, [start], classes.n_starts, np.random.default_rng(0))
         theta = max((end.theta for end in ends), key=lambda x: objective.value(x, x))
         theta = classes.ordered(theta) if self.exchangeable else theta

@@ -13,6 +13,7 @@ from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.distributions.covariance.singularity import Covariance
 from pymc_simest.distributions.covariance.structures import CovarianceStructure
 from pymc_simest.distributions.protocol import given_to
+from pymc_simest.frames.design import design_behind
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import typical_value, unwrapped
 from pymc_simest.optimize.differences import jacobian
@@ -30,11 +31,17 @@ def _own_covariance(flat: FlatModel, structure: CovarianceStructure) -> Covarian
     return Covariance(matrix, "variables", "correlations")
 
 
+def _has_tastes(flat: FlatModel, rv: TensorVariable) -> bool:
+    """Say whether random coefficients enter a variable's covariance, and would hide its parts."""
+    covariance, terms = rv.owner.op.covariance(given_to(rv)), flat.model.named_vars.get("X_random")
+    return design_behind(rv) is not None and terms in set(ancestors([covariance.variable]))
+
+
 def _estimated(flat: FlatModel, factors: Sequence[TensorVariable]) -> list[Covariance]:
     """List the distributions' covariances, and the structures that those do not show."""
     given = {}
     for rv in outcome_variables(flat.model):
-        if covariance := rv.owner.op.covariance(given_to(rv)):
+        if (covariance := rv.owner.op.covariance(given_to(rv))) and not _has_tastes(flat, rv):
             given[unwrapped(covariance.variable)] = covariance
     found, shown, used = list(given.values()), set(ancestors(given)), set(ancestors(factors))
     for structure in flat.structures:

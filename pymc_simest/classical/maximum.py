@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_simest.adapter.bounds import pin_to_bounds
 from pymc_simest.adapter.classes import ROUGH_ITERATIONS, Classes
+from pymc_simest.adapter.correlations import Correlations
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.classical.diagnosis import diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
@@ -38,6 +39,9 @@ class _Climber:
     """Of the maxima from several starts; NaN where there was none."""
     retried: bool = False
     classes: Classes | None = None
+    correlations: Correlations | None = None
+    remark: str = ""
+    """On how the second highest maximum differs from the highest."""
 
     @property
     def may_penalise(self) -> bool:
@@ -198,12 +202,35 @@ class _Climber:
             theta = classes.ordered(theta, estimator.pivot)
         return self.climb(theta, rough_inverse(objective, theta))
 
+    def _over_correlations(self, correlations: Correlations) -> Maximum:
+        """Climb from the default start, and then from any other peak that a rough look finds."""
+        ends = [first := self.climb(self.estimator.starts[0])]
+        objective, n_iterations = self.likelihood.objective, self.n_iterations
+        with self._draws(lambda x: x.thinned()):
+            peaks = correlations.other_peaks(
+                objective, partial(self.search, most=ROUGH_ITERATIONS), first
+            )
+        ends += [first if x is None else self.climb(x.theta, x.inverse) for x in peaks]
+        known = {id(x): x for x in ends}
+        values = {key: self.value(x) for key, x in known.items()}
+        own, converged = np.array([(values[id(x)], x.converged) for x in ends]).T
+        best = ends[int(np.argmax(own + _DISTINCT * converged + 1e-6 * (np.arange(len(own)) == 0)))]
+        self.values = np.where(converged, own, np.nan).tolist() if peaks else []
+        self.n_iterations = n_iterations if best is first else self.n_iterations
+        if lower := [k for k, x in enumerate(self.values) if x < values[id(best)] - _DISTINCT]:
+            there, here = (correlations.at(x.theta) for x in (ends[max(lower, key=own.item)], best))
+            k = np.abs(there - here).argmax()
+            self.remark = f", where a correlation is {there[k]:.3f} and not {here[k]:.3f}"
+        return best
+
     def best_of_many(self) -> Maximum:
         """Climb from every start, given or random, and return the best end."""
         if self.classes:
             return self._among_classes(self.classes)
         estimator, centring = self.estimator, self.likelihood.centring
         starts = list(estimator.starts)
+        if not (estimator.has_start or estimator.options["n_starts"]) and self.correlations:
+            return self._over_correlations(self.correlations)
         if max(len(starts), estimator.n_starts) == 1:
             return self.climb(starts[0])
         ends: list[Maximum] = []
@@ -250,7 +277,7 @@ class _Climber:
         return penalised
 
 
-def _several_maxima(values: list[float], expected: bool) -> tuple[str, list[Problem]]:
+def _several_maxima(values: list[float], expected: bool, remark: str) -> tuple[str, list[Problem]]:
     """Say how many starts reached the best maximum, and whether any found a lower one.
 
     Where lower ones are ``expected``, they are no trouble if the best was reached again.
@@ -261,7 +288,8 @@ def _several_maxima(values: list[float], expected: bool) -> tuple[str, list[Prob
         return count, []
     message = (
         f"Several maxima: some starts ended up to {top - lower.min():.3g} below the best "
-        "log-likelihood, which is the one reported. Raise n_starts to look for a better."
+        f"log-likelihood, which is the one reported. The next highest is "
+        f"{lower.max():.3f}{remark}. Raise n_starts to look for a better."
     )
     return count, [Problem("several maxima", (), message)]
 
@@ -270,7 +298,12 @@ def maximum(
     estimator: Estimator, likelihood: Likelihood, last: Solution | None = None
 ) -> tuple[Maximum, Solution]:
     """Maximise and diagnose. The solution lacks its covariances; the penalty is left in place."""
-    climber = _Climber(estimator, likelihood, classes=Classes.of(likelihood.flat))
+    climber = _Climber(
+        estimator,
+        likelihood,
+        classes=Classes.of(likelihood.flat),
+        correlations=Correlations(likelihood.flat),
+    )
     likelihood.penalise(last.strength if last else estimator.strength)
     end = plain = climber.resume(last) if last else climber.best_of_many()
     problems = [x for x in last.problems if x.kind in (KIND, "several maxima")] if last else []
@@ -294,7 +327,7 @@ def maximum(
     problems += likelihood.centring.problems(end.theta, root)
     if climber.values:
         evidence["starts at the maximum"], several = _several_maxima(
-            climber.values, bool(climber.classes)
+            climber.values, bool(climber.classes), climber.remark
         )
         problems += several
     if climber.retried:

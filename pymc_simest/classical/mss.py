@@ -116,7 +116,7 @@ class MSS(Piloted):
             raise FitError(
                 f"{others} hold a simulation, but have no latent data to draw. Use fit_msl."
             )
-        if nested := [name for name in names if not self.own.simulations[name].by_unit]:
+        if nested := [k for k, x in self.own.simulations.items() if x and not x.by_unit]:
             raise FitError(
                 f"A parameter of {nested} is itself simulated, which would bias the scores. Use "
                 "fit_msl."

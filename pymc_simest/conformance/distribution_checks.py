@@ -13,13 +13,14 @@ from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.conformance.subject import LIMIT, DoesNotApply, Subject, require, require_centred
 from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.frames.system.design import SystemDesign
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.simulations import simulations
 from pymc_simest.optimize.differences import jacobian
 from pymc_simest.reporting.effects import marginal_effects, predict, shares
 
 _SETS = 8  # of a simulator's draws
-_GRID = 400
+_GRID, _SCORED = 400, 100
 
 
 class _Measure:
@@ -31,6 +32,8 @@ class _Measure:
 
     def __init__(self, subject: Subject) -> None:
         design, op, shape = subject.design, subject.op, subject.design.layout.shape
+        if design.response.by_equation:
+            raise DoesNotApply("its outcomes cannot be listed")
         self.present, changes = design.stored.get("present", np.ones(shape)) != 0, {}
         if subject.ranked:
             # The alternatives that are not on offer count as last, in their own order.
@@ -130,6 +133,17 @@ def draws_match_the_log_probability(subject: Subject) -> None:
     require_centred(sums[:, common], "The draws differ from the log-probability")
 
 
+def scores_of_the_draws_have_mean_zero(subject: Subject) -> None:
+    """As they do only if the draws follow the log-probability. This serves any kind of outcome."""
+    model = subject.build(subject.table)
+    flat, scores = FlatModel(model, subject.truth), []
+    density = LogDensity(flat, model.logp(model.observed_RVs, sum=False))
+    for outcomes in subject.draws[:_SCORED]:
+        model["observed"].set_value(outcomes.astype(model["observed"].dtype))
+        scores.append(density(flat.start, flat.start)[1])
+    require_centred(np.array(scores), "The draws' mean score differs from 0")
+
+
 def gradients_match_differences(subject: Subject) -> None:
     """At the truth, with the simulator's tuning held still."""
     flat = FlatModel(subject.model, subject.truth)
@@ -156,9 +170,26 @@ def simulations_follow_the_simulator(subject: Subject) -> None:
     )
 
 
+def _predictions_match_a_system(subject: Subject, design: SystemDesign) -> None:
+    """Compare each outcome with its prediction given that it is seen, in the draws where it is."""
+    shuffled = subject.table.sample(frac=1, random_state=subject.rng("rows"))
+    table = predict(subject.truth, shuffled, kind="selected", model=subject.model)["estimate"]
+    table = table.unstack("row").set_axis(shuffled.index, axis=1)[design.rows.index]
+    form, outcomes = design.reader.form, dict(enumerate(np.moveaxis(subject.draws, -1, 0)))
+    for (name, label), expected in table.iterrows():
+        side = design.reader.equations[k := design.outcomes.index(name)].side
+        if side.kind != "interval":  # whose latent values the draws do not show
+            y = outcomes[k] == side.labels.index(label) if side.labels else outcomes[k]
+            gaps = (y - expected.to_numpy()) * (gate.at(outcomes) if (gate := form.gate(k)) else 1)
+            sums = gaps @ np.transpose([expected**0, expected - expected.mean()])
+            require_centred(sums, f"The predictions of {name!r} differ from the draws")
+
+
 def predictions_match_draws(subject: Subject) -> None:
     """In every period; for the model's own rows, and for those rows given anew in another order."""
     design, layout = subject.design, subject.design.layout
+    if isinstance(design, SystemDesign):
+        return _predictions_match_a_system(subject, design)
     labels = list(design.outcomes[design.response.hidden :])
     draws = np.array([x[layout.index] for x in subject.draws])[..., None]
     if subject.ranked:

@@ -11,8 +11,9 @@ from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.msm import fit_msm
 from pymc_simest.classical.mss import fit_mss
 from pymc_simest.conformance.subject import LIMIT, DoesNotApply, Subject, require
-from pymc_simest.distributions.protocol import SimulatedRV, given_to
+from pymc_simest.distributions.protocol import given_to
 from pymc_simest.graph.numpy_mode import numpy_mode
+from pymc_simest.graph.simulations import simulations
 from pymc_simest.importance.sampler import importance_sample
 from pymc_simest.reporting.compare import posterior_table
 from pymc_simest.steps.gibbs.augmentation import Augmentation
@@ -111,7 +112,7 @@ def gibbs_step(subject: Subject) -> type[Augmentation]:
 
 def pseudo_marginal_step(subject: Subject) -> PseudoMarginal:
     """Return that step, which serves any simulated likelihood."""
-    if not isinstance(subject.op, SimulatedRV):
+    if not simulations(*subject.model.logp(subject.rv, sum=False)):
         raise DoesNotApply("its likelihood is exact")
     return PseudoMarginal(sweeps=2, model=subject.model, compile_kwargs={"mode": numpy_mode()})
 

@@ -46,7 +46,7 @@ def require_centred(samples: np.ndarray, message: str) -> None:
 
 def _covariates(family: Family, rng: np.random.Generator) -> pd.DataFrame:
     """Return a long table with gaps, whose identifiers do not sort in the order of its rows."""
-    n_periods = _PERIODS if family.distribution.rv_type.outcome_axes else 1
+    n_periods = _PERIODS if "period" in family.distribution.rv_type.outcome_axes else 1
     unit, time = np.divmod(np.arange(_CELLS), n_periods)
     table = pd.DataFrame({"id": [f"u{k}" for k in unit], "time": time + 1, "group": unit % 40})
     table["weight"] = rng.uniform(0.5, 1.5, unit.max() + 1)[unit]
@@ -97,7 +97,7 @@ class Subject:
         self.family, self.seed, self.ranked = family, random_seed, ranked
         self._made: dict = {}
         table = _covariates(family, self.rng("covariates"))
-        first = self.build(table.assign(y=_placeholder(family, table, ranked)))
+        first = self.build(self._with_placeholders(table))
         flat = FlatModel(first)
         turns = np.cos(2.0 * np.arange(len(flat.start)))
         theta = flat.start + np.where(flat.transformed, 0.2 * turns - 0.4, 0.6 * turns)
@@ -107,19 +107,26 @@ class Subject:
             for rv, x in zip(first.free_RVs, values, strict=True)
         }
         self.truth |= {name: np.asarray(x, float) for name, x in truth.items()}
-        design = self.design_in(first)
-        outcomes = self.drawer(first)(0)[design.layout.index][design.rows.cell]
-        if ranked:
+        self.table = self._with_outcomes(table, self.design_in(first), self.drawer(first)(0))
+        self.model = self.build(self.table)
+        self.design = self.design_in(self.model)
+        self.rv = self.model[self.design.name]
+        self.op: OutcomeRV = self.rv.owner.op
+
+    def _with_placeholders(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(y=_placeholder(self.family, table, self.ranked))
+
+    def _with_outcomes(
+        self, table: pd.DataFrame, design: Design, drawn: np.ndarray
+    ) -> pd.DataFrame:
+        outcomes = drawn[design.layout.index][design.rows.cell]
+        if self.ranked:
             outcomes = outcomes[np.arange(len(outcomes)), design.rows.slot]
         elif design.alternatives:
             outcomes = outcomes == design.rows.slot
         elif design.response.categorical:
             outcomes = np.array(design.outcomes)[outcomes]
-        self.table = table.assign(y=pd.Series(outcomes, design.rows.table.index))
-        self.model = self.build(self.table)
-        self.design = self.design_in(self.model)
-        self.rv = self.model[self.design.name]
-        self.op: OutcomeRV = self.rv.owner.op
+        return table.assign(y=pd.Series(outcomes, design.rows.table.index))
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a generator that is the same whichever checks are run."""

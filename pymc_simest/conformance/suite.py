@@ -6,14 +6,17 @@ from typing import Literal
 
 from pymc_simest.conformance import data_checks, distribution_checks, estimator_checks
 from pymc_simest.conformance.subject import DoesNotApply, Subject
+from pymc_simest.conformance.system_subject import SystemSubject
 from pymc_simest.errors import FitWarning
 from pymc_simest.frames.family import Family
+from pymc_simest.frames.system.equation import Equation
 
 Check = Callable[[Subject], None]
 GROUPS: Mapping[str, Sequence[Check]] = {
     "distribution": (
         distribution_checks.probabilities_sum_to_one,
         distribution_checks.draws_match_the_log_probability,
+        distribution_checks.scores_of_the_draws_have_mean_zero,
         distribution_checks.gradients_match_differences,
         distribution_checks.simulations_follow_the_simulator,
     ),
@@ -43,7 +46,7 @@ GROUPS: Mapping[str, Sequence[Check]] = {
 
 
 def check_family(
-    family: Family,
+    family: Family | Sequence[Equation],
     *,
     groups: Sequence[str] = tuple(GROUPS),
     truth: Mapping[str, object] | None = None,
@@ -57,8 +60,8 @@ def check_family(
 
     Parameters
     ----------
-    family : Family
-        An object, with its options.
+    family : Family, or list of Equation
+        An object, with its options; or a system's equations, each of which has the term ``x``.
     groups : list of str
         Out of ``"distribution"``, ``"predictions"``, ``"classical"``, ``"samplers"`` and
         ``"data"``. The default is all; the samplers take the longest.
@@ -79,7 +82,8 @@ def check_family(
     AssertionError
         If any check fails, with what each of those found.
     """
-    if not isinstance(family, Family):
+    is_system = isinstance(family, list | tuple) and all(isinstance(x, Equation) for x in family)
+    if not (is_system or isinstance(family, Family)):
         raise TypeError(f"family must be an object, such as families.Logit(); got {family!r}.")
     groups = [groups] if isinstance(groups, str) else groups
     if unknown := [name for name in groups if name not in GROUPS]:
@@ -87,7 +91,10 @@ def check_family(
     outcomes, failures = {}, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the checks read the fits' problems
-        subject = Subject(family, truth or {}, random_seed, response == "rank")
+        if isinstance(family, Family):
+            subject = Subject(family, truth or {}, random_seed, response == "rank")
+        else:
+            subject = SystemSubject(family, truth or {}, random_seed)
         for check in (check for name in groups for check in GROUPS[name]):
             try:
                 check(subject)

@@ -77,6 +77,19 @@ class OrderedNormals(TruncatedNormals):
 
 
 @dataclass(frozen=True)
+class SystemNormals(OrderedNormals):
+    """A system's latent outcomes. ``outcome`` has the ordinal codes, and then two more blocks.
+
+    Those are the lower and the upper limits of the other cells, which meet at an exact outcome.
+    """
+
+
+@dataclass(frozen=True)
+class RankedNormals(TruncatedNormals):
+    """Utilities less the base's. ``outcome`` has d + 1 ranks, with NaN for what is not on offer."""
+
+
+@dataclass(frozen=True)
 class LogRates(LatentData):
     """A count panel's log rates. ``outcome`` holds the counts, and -1 in absent cells.
 

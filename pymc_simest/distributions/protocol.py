@@ -83,6 +83,8 @@ class OutcomeRV(SymbolicRandomVariable):
     learns_from_past : bool
         Whether ``expected`` heeds ``Integration.past``. If not, a prediction that is given a unit's
         past is a ratio of log-probabilities, which takes longer.
+    has_local_maxima : bool
+        Whether a search should also start from strong correlations in its ``covariance``.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]] = {}
@@ -90,6 +92,7 @@ class OutcomeRV(SymbolicRandomVariable):
     options: ClassVar[Mapping[str, object]] = {}
     discrete: ClassVar[bool] = True
     learns_from_past: ClassVar[bool] = False
+    has_local_maxima: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

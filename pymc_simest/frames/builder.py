@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.distributions.choices import ChoiceRV
-from pymc_simest.frames.choice_terms import CODES
 from pymc_simest.frames.design import IDENTITY, Design
 from pymc_simest.frames.priors import Dims, Prior, Priors, Scales, typical_sizes
 from pymc_simest.frames.ranks import PLACES
@@ -42,18 +41,12 @@ class Builder:
 
     def __init__(self, design: Design, model: pm.Model) -> None:
         self.design, self.model, self._priors = design, model, Priors(design.priors)
-        layout, inner = design.layout, (design.choice_dim,) if design.alternatives else ()
+        layout, own = design.layout, design.inner_dims
         model.add_coords(
             dict(zip(design.dims, (_coordinates(layout.units), layout.periods), strict=False))
         )
-        if inner:
-            model.add_coord("alternative", _coordinates(design.alternatives))
-        if design.reader.packed:
-            model.add_coord(design.choice_dim, range(design.width))
+        model.add_coords({dim: _coordinates(x) for dim, x in design.coords.items()})
         model.add_coords({x.dim: x.labels for x in design.groups})
-        own = {x.container: (*inner, x.dim) for x in design.groups} | dict.fromkeys(
-            ("available", "offset", CODES, PLACES, *["observed"] * design.reader.ranked), inner
-        )
         self.data = {}
         for name, values in design.stored.items():
             dims = design.dims + own.get(name, ())
@@ -140,7 +133,7 @@ class Builder:
             design.name,
             **arguments,
             observed=self.data["observed"],
-            dims=design.dims + (design.choice_dim,) * ranked,
+            dims=design.dims + design.inner_dims.get("observed", ()),
             design=design,
         )
         self._priors.finish()

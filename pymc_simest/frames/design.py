@@ -16,6 +16,7 @@ from pymc_simest.frames.choice_terms import CODES, ChoiceReader
 from pymc_simest.frames.family import ChoiceFamily, Family, PanelFamily, TermGroup
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.priors import Prior
+from pymc_simest.frames.ranks import PLACES
 from pymc_simest.frames.reader import Reader, Rows
 from pymc_simest.frames.responses import Response
 from pymc_simest.frames.tables import columns as tables
@@ -89,6 +90,19 @@ class Design:
     def dims(self) -> tuple[str, ...]:
         """Those of the observed variable."""
         return ("case",) if self.layout.period is None else ("unit", "period")
+
+    @property
+    def coords(self) -> Mapping[str, Sequence[Hashable]]:
+        """The labels along the containers' axes, but for those of the units, periods and terms."""
+        found = {"alternative": self.alternatives} if self.alternatives else {}
+        return found | ({self.choice_dim: tuple(range(self.width))} if self.reader.packed else {})
+
+    @property
+    def inner_dims(self) -> Mapping[str, tuple[str, ...]]:
+        """Each container's dimensions after ``dims``, if it has any."""
+        inner = (self.choice_dim,) if self.alternatives else ()
+        by_slot = ("available", "offset", CODES, PLACES, *["observed"] * self.reader.ranked)
+        return {x.container: (*inner, x.dim) for x in self.groups} | dict.fromkeys(by_slot, inner)
 
     @property
     def groups(self) -> list[TermGroup]:

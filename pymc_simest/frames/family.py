@@ -129,6 +129,10 @@ class ChoiceFamily(Family):
     def distribution_for(self, design: "Design") -> type[Outcome]:
         return (self.ranked_distribution if design.reader.ranked else None) or self.distribution
 
+    def for_units(self) -> "ChoiceFamily":
+        """Return the family that takes this one's place if ``unit=`` says who chose."""
+        return self
+
     def trait_formulas(self) -> list[str]:
         """List the right sides whose terms :meth:`Builder.traits` is to give, side by side."""
         return []

@@ -149,7 +149,8 @@ def choice_model(
     serial : {"effect+ar1", "effect", "ar1"}, optional
         How a multiperiod probit's errors last; the default is the first.
     random : list of terms, or dict of distributions by term
-        The random coefficients of a mixed logit, as for :class:`families.MixedLogit`.
+        The random coefficients of a mixed logit, as for :class:`families.MixedLogit`; or the normal
+        ones of a probit.
     priors : dict, optional
         Replacements for variables such as ``beta``, ``cov``, ``mean``, ``sd`` or ``corr``: each a
         ``.dist()``, or a function of a name and ``dims``.
@@ -170,6 +171,13 @@ def choice_model(
     default = "mixed_logit" if random else "logit" if response == "rank" else default
     shorthands = {"structure": structure, "serial": serial, "random": random or None}
     entry = _family(ChoiceFamily, family or default, shorthands)
+    if unit is not None and entry.for_units() is not entry:
+        if response == "rank":
+            raise ValueError(
+                "A probit with random coefficients takes one ranking for each person. Omit unit=, "
+                "or use family='mixed_logit'."
+            )
+        entry = entry.for_units()
     if response == "rank" and entry.ranked_distribution is None:
         takers = [x.name for x in registered(ChoiceFamily) if x.ranked_distribution]
         raise ValueError(f"response='rank' needs one of the families {takers}; got {entry.name!r}.")

@@ -16,17 +16,19 @@ class Response:
 
     With several labels the values are codes into them. Tables leave out the first ``hidden``.
     A ranking's value is its first place, and ``ranks`` has all of it, as (cells, slots).
+    ``by_equation`` says that the labels are a system's, and ``values`` has a column for each.
     """
 
     values: np.ndarray
     labels: tuple[Hashable, ...]
     hidden: int = 0
     ranks: np.ndarray | None = None
+    by_equation: bool = False
 
     @property
     def categorical(self) -> bool:
         """Whether the predictions are probabilities."""
-        return len(self.labels) > 1
+        return len(self.labels) > 1 and not self.by_equation
 
 
 def read_numbers(column: pd.Series) -> Response:

@@ -17,7 +17,9 @@ from pymc_simest.kernels.uniforms import ANTITHETIC, fill_uniforms
 
 BLOCK = 128
 
-Lanes = namedtuple("Lanes", "uniform z d_z p_low p_high z_low z_high weight first second third")
+Lanes = namedtuple(
+    "Lanes", "uniform z d_z p_low p_high z_low z_high weight first second third floor"
+)
 """One thread's scratch space, with a column for each draw in a block.
 
 Row k of ``p_low`` and ``p_high`` holds the derivatives of step k's log-probability in its two
@@ -33,8 +35,8 @@ _UNDERFLOW = 1e-230
 def new_lanes(size: int) -> Lanes:
     """Allocate scratch space for up to ``size`` dimensions."""
     # The padding keeps rows from competing for the same cache sets.
-    m, v = np.zeros((7, size, BLOCK + 8)), np.zeros((4, BLOCK + 8))
-    return Lanes(m[0], m[1], m[2], m[3], m[4], m[5], m[6], v[0], v[1], v[2], v[3])
+    m, v = np.zeros((7, size, BLOCK + 8)), np.zeros((5, BLOCK + 8))
+    return Lanes(m[0], m[1], m[2], m[3], m[4], m[5], m[6], v[0], v[1], v[2], v[3], v[4])
 
 
 @reduction
@@ -65,6 +67,18 @@ def _conditional_mean(box: Rectangle, lanes: Lanes, k: int, n: int) -> None:
         z, factor = lanes.z[j], box.factor[k, j]
         for r in range(n):
             mean[r] += factor * z[r]
+
+
+@routine
+def _fill_floor(box: Rectangle, lanes: Lanes, k: int, n: int) -> None:
+    """Write what an earlier variable adds to step k's lower limit into ``lanes.floor``."""
+    floor, step = lanes.floor, box.floor[k]
+    for r in range(n):
+        floor[r] = 0.0
+    for j in range(step + 1):
+        z, factor = lanes.z[j], box.factor[step, j] * box.scale[step] / box.scale[k]
+        for r in range(n):
+            floor[r] += factor * z[r]
 
 
 @routine
@@ -102,11 +116,13 @@ def _two_limits(box: Rectangle, lanes: Lanes, k: int, n: int) -> None:
     low, high, x, p, signs = box.low[k], box.high[k], lanes.first, lanes.second, lanes.third
     u, weight = lanes.uniform[k], lanes.weight
     p_low, p_high, z_low, z_high = lanes.p_low[k], lanes.p_high[k], lanes.z_low[k], lanes.z_high[k]
+    _fill_floor(box, lanes, k, n)
+    floor = lanes.floor
     for r in range(n):
-        signs[r] = select(low + high > 2.0 * x[r], -1.0, 1.0)
-    for limit, cdf, density in ((low, p_low, z_low), (high, p_high, z_high)):
+        signs[r] = select(low + floor[r] + high > 2.0 * x[r], -1.0, 1.0)
+    for limit, raised, cdf, density in ((low, 1.0, p_low, z_low), (high, 0.0, p_high, z_high)):
         for r in range(n):
-            y = signs[r] * clamp(limit - x[r], -CDF_RANGE, CDF_RANGE)
+            y = signs[r] * clamp(limit + raised * floor[r] - x[r], -CDF_RANGE, CDF_RANGE)
             density[r] = special.normal_pdf(y)
             cdf[r] = special.normal_cdf(y, density[r])
     for r in range(n):
@@ -176,9 +192,10 @@ def _forward_in_logs(box: Rectangle, lanes: Lanes, d: int, n: int) -> float:
         log_weight[r] = 0.0
     for k in range(d):
         _conditional_mean(box, lanes, k, n)
+        _fill_floor(box, lanes, k, n)
         tilt = box.tilt[k]
         for r in range(n):
-            low, high = box.low[k] - lanes.first[r], box.high[k] - lanes.first[r]
+            low, high = box.low[k] + lanes.floor[r] - lanes.first[r], box.high[k] - lanes.first[r]
             log_p, at_low, at_high = special.log_normal_interval(low, high)
             log_weight[r] += log_p
             lanes.p_low[k, r], lanes.p_high[k, r] = -at_low, at_high
@@ -217,6 +234,13 @@ def _reverse(box: Rectangle, lanes: Lanes, d: int, n: int) -> None:
             box.d_low[k] += _total(lower_slope, n)
             for r in range(n):
                 slope[r] += lower_slope[r]
+            step = box.floor[k]
+            for j in range(step + 1):
+                ratio, factor = box.scale[step] / box.scale[k], box.factor[step, j]
+                total = ratio * _spread(lower_slope, lanes.z[j], lanes.d_z[j], -ratio * factor, n)
+                box.d_factor[step, j] += total * (j < step)
+                box.d_factor[step, step] += total * factor
+                box.d_factor[k, k] -= total * factor
         for j in range(k):
             box.d_factor[k, j] -= _spread(slope, lanes.z[j], lanes.d_z[j], box.factor[k, j], n)
 
@@ -237,7 +261,7 @@ def log_probability(
     An empty rectangle or a covariance that is not positive definite gives -inf.
     """
     for k in range(d):
-        if not box.lower[k] < box.upper[k]:
+        if not (box.lower[k] < box.upper[k] or box.floor[k] >= 0):
             return -math.inf
     if not factorise(box, d):
         return -math.inf

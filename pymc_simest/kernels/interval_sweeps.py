@@ -9,12 +9,10 @@ import math
 
 import numpy as np
 
-from pymc_simest.kernels import special
 from pymc_simest.kernels.jit import routine
 from pymc_simest.kernels.threads import cached
-from pymc_simest.kernels.uniforms import mix, open_uniform
-
-_FAR = 30.0  # beyond this limit a probability could underflow
+from pymc_simest.kernels.truncated import normal_between
+from pymc_simest.kernels.uniforms import mix
 
 
 @routine
@@ -36,46 +34,32 @@ def _origin_and_width(lower: float, upper: float) -> tuple[float, float]:
 def sweep(
     residual: np.ndarray,
     mean: np.ndarray,
-    code: np.ndarray,
-    edges: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
     precision: np.ndarray,
     key: int,
 ) -> None:
-    """Draw each row of ``residual`` (d, N) in turn, given the others, by inverting its CDF."""
+    """Draw each row of ``residual`` (d, N) in turn, given the others and the latents' limits."""
     d, n_units = residual.shape
     spare = np.empty((6, n_units))
-    centre, low, high, sign, z, log = spare[0], spare[1], spare[2], spare[3], spare[4], spare[5]
+    centre, low, high, z = spare[0], spare[1], spare[2], spare[3]
     for j in range(d):
-        root, own = math.sqrt(precision[j, j]), mix(key, j)
+        root, n_free = math.sqrt(precision[j, j]), 0
         for n in range(n_units):
             centre[n] = 0.0
+            n_free += lower[j, n] < upper[j, n]
+        if not n_free:
+            continue
         for k in range(d):
             slope, other = -precision[j, k] / precision[j, j] * (k != j), residual[k]
             for n in range(n_units):
                 centre[n] += slope * other[n]
-        for n in range(n_units):  # the lower tail keeps its precision, so intervals are mirrored
-            lower, upper = _limits(edges[j], code[j, n])
-            lower, upper = (
-                (lower - mean[j, n] - centre[n]) * root,
-                (upper - mean[j, n] - centre[n]) * root,
-            )
-            sign[n] = -1.0 if lower > -upper else 1.0
-            low[n], high[n] = (-upper, -lower) if sign[n] < 0 else (lower, upper)
         for n in range(n_units):
-            a, b = special.clamp(low[n], -35.0, 35.0), special.clamp(high[n], -35.0, 35.0)
-            below = special.normal_cdf(a, special.normal_pdf(a))
-            z[n] = below + open_uniform(own, n) * (
-                special.normal_cdf(b, special.normal_pdf(b)) - below
-            )
+            low[n] = (lower[j, n] - mean[j, n] - centre[n]) * root
+            high[n] = (upper[j, n] - mean[j, n] - centre[n]) * root
+        normal_between(z, low, high, n_units, mix(key, j), spare[4:])
         for n in range(n_units):
-            log[n] = special.tail_log(z[n])
-        for n in range(n_units):
-            z[n] = special.normal_quantile(z[n], log[n])
-        for n in range(n_units):
-            if high[n] < -_FAR:
-                log_p = special.log_normal_interval(low[n], high[n])[0]
-                z[n] = special.truncated_normal(low[n], high[n], log_p, open_uniform(own, n))[0]
-            residual[j, n] = centre[n] + sign[n] * special.clamp(z[n], low[n], high[n]) / root
+            residual[j, n] = centre[n] + z[n] / root
 
 
 @cached

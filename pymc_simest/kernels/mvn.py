@@ -15,7 +15,8 @@ from pymc_simest.kernels.uniforms import ADAPTIVE
 
 
 @routine
-def _valid_cov(cov: np.ndarray, scratch: np.ndarray) -> bool:
+def valid_cov(cov: np.ndarray, scratch: np.ndarray) -> bool:
+    """Say whether a matrix is symmetric and positive definite."""
     for i in range(len(cov)):
         for j in range(i + 1):
             if abs(cov[i, j] - cov[j, i]) > SYMMETRY_TOLERANCE * abs(cov[i, i] + cov[j, j]):
@@ -25,7 +26,7 @@ def _valid_cov(cov: np.ndarray, scratch: np.ndarray) -> bool:
 
 
 @routine
-def _bounded(lower: np.ndarray, upper: np.ndarray, index: np.ndarray, sign: np.ndarray) -> int:
+def bounded(lower: np.ndarray, upper: np.ndarray, index: np.ndarray, sign: np.ndarray) -> int:
     """List the coordinates that have a limit, and return their number; -1 if the event is empty.
 
     One with a lower limit alone changes sign, as upper limits are the faster kind.
@@ -41,7 +42,7 @@ def _bounded(lower: np.ndarray, upper: np.ndarray, index: np.ndarray, sign: np.n
 
 
 @routine
-def _set_event(
+def set_event(
     box: Rectangle,
     lower: np.ndarray,
     upper: np.ndarray,
@@ -50,6 +51,7 @@ def _set_event(
     sign: np.ndarray,
     d: int,
 ) -> None:
+    """Put the coordinates that ``bounded`` listed in the box."""
     for a in range(d):
         i = index[a]
         box.lower[a], box.upper[a] = (lower[i], upper[i]) if sign[a] > 0 else (-math.inf, -lower[i])
@@ -80,16 +82,16 @@ def _over_units(simulate: Any, allocate: Any, planned: bool) -> Any:
             for unit in range(start, min(start + batch, n_units)):
                 which = unit if len(cov) > 1 else 0
                 if which != checked:
-                    checked, valid = which, _valid_cov(cov[which], box.cov)
-                d = _bounded(lower[unit], upper[unit], index, sign)
+                    checked, valid = which, valid_cov(cov[which], box.cov)
+                d = bounded(lower[unit], upper[unit], index, sign)
                 if d <= 0 or not valid:
                     logp[unit] = 0.0 if d == 0 and valid else -math.inf
                     continue
                 if planned:
                     limits = anchor_lower[unit], anchor_upper[unit]
-                    _set_event(box, limits[0], limits[1], anchor_cov[which], index, sign, d)
+                    set_event(box, limits[0], limits[1], anchor_cov[which], index, sign, d)
                     rectangle.plan(box, d, rule[ADAPTIVE] != 0)
-                _set_event(box, lower[unit], upper[unit], cov[which], index, sign, d)
+                set_event(box, lower[unit], upper[unit], cov[which], index, sign, d)
                 logp[unit] = simulate(box, scratch, d, points, rule, unit, gradient)
                 for a in range(d if gradient and logp[unit] > -math.inf else 0):
                     i = index[a]

@@ -15,12 +15,13 @@ from pymc_simest.kernels.special import log_normal_interval
 Rectangle = namedtuple(
     "Rectangle",
     "lower upper cov order scale factor low high tilt"
-    " d_low d_high d_factor d_lower d_upper d_cov vectors matrices",
+    " d_low d_high d_factor d_lower d_upper d_cov vectors matrices floor",
 )
 """One thread's scratch space; a problem of dimension d uses the leading d entries.
 
 The caller fills ``lower``, ``upper`` and ``cov`` and reads ``d_lower``, ``d_upper`` and
-``d_cov``. The other fields are in the order of integration.
+``d_cov``. The other fields are in the order of integration. Where ``floor`` is not -1, it names an
+earlier step, whose variable is added to the lower limit; the event is then no longer a rectangle.
 """
 
 # Plain GHK's weights degenerate in rare events, so those below this rough log-probability
@@ -38,7 +39,7 @@ def new_rectangle(size: int) -> Rectangle:
     v, m = np.zeros((16, size)), np.zeros((7, size, size))
     return Rectangle(
         v[0], v[1], m[0], np.zeros(size, np.int64), v[2], m[1], v[3], v[4], v[5],
-        v[6], v[7], m[2], v[8], v[9], m[3], v[10:], m[4:],
+        v[6], v[7], m[2], v[8], v[9], m[3], v[10:], m[4:], np.full(size, -1),
     )  # fmt: skip
 
 
@@ -216,13 +217,16 @@ def rescale_sums(box: Rectangle, d: int, by: float) -> None:
 
 @routine
 def pull_back(box: Rectangle, d: int) -> None:
-    """Turn ``d_low``, ``d_high`` and ``d_factor`` into ``d_lower``, ``d_upper`` and ``d_cov``."""
+    """Turn ``d_low``, ``d_high`` and ``d_factor`` into ``d_lower``, ``d_upper`` and ``d_cov``.
+
+    The diagonal of ``d_factor`` holds any direct derivatives in the logarithms of ``scale``.
+    """
     order, chol, d_chol = box.order, box.matrices[0], box.d_factor
     for k in range(d):
         inverse = 1.0 / box.scale[k]
         box.d_lower[order[k]] = box.d_low[k] * inverse
         box.d_upper[order[k]] = box.d_high[k] * inverse
-        total = 0.0
+        total = -d_chol[k, k]
         if box.low[k] > -math.inf:
             total += box.d_low[k] * box.low[k]
         if box.high[k] < math.inf:

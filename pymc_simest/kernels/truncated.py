@@ -1,11 +1,12 @@
-"""Exact draws of standard normals below given limits, however far out those are."""
+"""Exact draws of standard normals within given limits, however far out those are."""
 
 import math
 
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import routine
+from pymc_simest.kernels.jit import routine, select
+from pymc_simest.kernels.special import CDF_RANGE
 from pymc_simest.kernels.uniforms import mix, open_uniform
 
 _FAR = -30.0  # below this limit a uniform times the CDF could underflow
@@ -84,3 +85,36 @@ def normal_below(
     _invert(quantile, missed, spare[2], np.int64(count), mix(key, size))
     for k in range(count):
         z[again[k]] = min(quantile[k], missed[k])
+
+
+@routine
+def normal_between(
+    z: np.ndarray, low: np.ndarray, high: np.ndarray, size: int, key: int, spare: np.ndarray
+) -> None:
+    """Overwrite ``z[:size]`` with standard normals between limits, by inverting their CDF.
+
+    The limits are spent, and ``spare`` (2, n) is scratch. Equal limits give that value.
+    """
+    sign, log = spare[0], spare[1]
+    for n in range(size):  # the lower tail keeps its precision, so intervals are mirrored
+        mirrored, lower, upper = low[n] > -high[n], low[n], high[n]
+        sign[n] = select(mirrored, -1.0, 1.0)
+        low[n], high[n] = select(mirrored, -upper, lower), select(mirrored, -lower, upper)
+    for n in range(size):
+        limit = special.clamp(low[n], -CDF_RANGE, CDF_RANGE)
+        log[n] = special.normal_cdf(limit, special.normal_pdf(limit))
+    for n in range(size):
+        limit = special.clamp(high[n], -CDF_RANGE, CDF_RANGE)
+        z[n] = special.normal_cdf(limit, special.normal_pdf(limit))
+    for n in range(size):
+        z[n] = log[n] + open_uniform(key, n) * (z[n] - log[n])
+    for n in range(size):
+        log[n] = special.tail_log(z[n])
+    for n in range(size):
+        z[n] = special.normal_quantile(z[n], log[n])
+    for n in range(size):
+        if low[n] < high[n] < _FAR:
+            log_p = special.log_normal_interval(low[n], high[n])[0]
+            z[n] = special.truncated_normal(low[n], high[n], log_p, open_uniform(key, n))[0]
+    for n in range(size):
+        z[n] = sign[n] * special.clamp(z[n], low[n], high[n])

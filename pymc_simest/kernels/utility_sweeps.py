@@ -10,7 +10,7 @@ import numpy as np
 from pymc_simest.kernels.jit import routine, select
 from pymc_simest.kernels.linear_index import dot
 from pymc_simest.kernels.threads import cached
-from pymc_simest.kernels.truncated import normal_below
+from pymc_simest.kernels.truncated import normal_below, normal_between
 from pymc_simest.kernels.uniforms import mix
 
 _BLOCK = 256
@@ -98,6 +98,54 @@ def sweep(
                 r, e = residual[row, first:], error[j]
                 for n in range(count):
                     r[n] = e[n] - level[n]
+
+
+@cached
+def ranked_sweep(
+    residual: np.ndarray, mean: np.ndarray, ranks: np.ndarray, precision: np.ndarray, key: int
+) -> None:
+    """Do as :func:`sweep` for one ranking: a utility lies between those ranked below and above it.
+
+    ``ranks`` is (d + 1, N), with the base first. It is NaN where an alternative is not on offer.
+    """
+    size, n_units = ranks.shape
+    full, spare = np.zeros((size, size)), np.zeros((6, _BLOCK))
+    error, utility = np.zeros((size, _BLOCK)), np.zeros((size, _BLOCK))
+    centre, low, high, z = spare[0], spare[1], spare[2], spare[3]
+    _with_bases(full, precision, size)
+    for first in range(0, n_units, _BLOCK):
+        count = min(_BLOCK, n_units - first)
+        for n in range(count):
+            error[0, n] = utility[0, n] = 0.0
+        for j in range(1, size):
+            r, m = residual[j - 1, first:], mean[j - 1, first:]
+            for n in range(count):
+                error[j, n], utility[j, n] = r[n], r[n] + m[n]
+        for j in range(size):
+            root, own, e, u = math.sqrt(full[j, j]), ranks[j, first:], error[j], utility[j]
+            for n in range(count):
+                centre[n], low[n], high[n] = u[n] - e[n], -math.inf, math.inf
+            for k in range(size):
+                slope, rank, value = (
+                    -full[j, k] / full[j, j] * (k != j),
+                    ranks[k, first:],
+                    utility[k],
+                )
+                for n in range(count):
+                    centre[n] += slope * error[k, n]
+                for n in range(count):
+                    low[n] = select((rank[n] > own[n]) & (value[n] > low[n]), value[n], low[n])
+                    high[n] = select((rank[n] < own[n]) & (value[n] < high[n]), value[n], high[n])
+            for n in range(count):
+                low[n], high[n] = (low[n] - centre[n]) * root, (high[n] - centre[n]) * root
+            normal_between(z, low, high, count, mix(key, j * n_units + first), spare[4:])
+            for n in range(count):
+                new = centre[n] + z[n] / root
+                e[n], u[n] = e[n] + new - u[n], new
+        for j in range(1, size):
+            r = residual[j - 1, first:]
+            for n in range(count):
+                r[n] = error[j, n] - error[0, n]
 
 
 @cached

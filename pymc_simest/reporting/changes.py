@@ -28,7 +28,7 @@ def derivatives(
     size = typical_sizes(np.nan_to_num(x - np.nanmedian(x))[:, None])[0]
     known, where = (
         predictor.design.rows.table[name].astype(float),
-        where & ((x != 0) | (not relative)),
+        where & ~np.isnan(x) & ((x != 0) | (not relative)),
     )
     if "present" in base:
         where = where & base["present"]
@@ -44,7 +44,14 @@ def derivatives(
         factor[rows.cell[where]] = (
             (x if relative else 1) / np.where(up > down, up - down, np.inf)
         )[where]
-        return {k: ((on[k] - back[k]).T * factor).T for k, v in base.items() if v.dtype != bool}
+        moved = (
+            k for k, v in base.items() if v.dtype != bool and not np.array_equal(on[k], back[k])
+        )
+        gaps = {
+            k: np.subtract(on[k], back[k], np.zeros(on[k].shape), where=on[k] != back[k])
+            for k in moved
+        }
+        return {k: (gap.T * factor).T for k, gap in gaps.items()}
 
     fine, coarse = by_step(1e-5), by_step(4e-5)
     for k, slope in fine.items():
@@ -54,7 +61,9 @@ def derivatives(
             * np.abs(base[k]).max(axis=(0, 1) if base[k].ndim > 2 else 0)
             / (1 if relative else size)
         )
-        if (bad := np.abs(slope - coarse[k]) > 0.01 * (np.abs(slope).max(axis=0) + usual)).any():
+        if (
+            bad := np.abs(slope - coarse.get(k, 0)) > 0.01 * (np.abs(slope).max(axis=0) + usual)
+        ).any():
             row = rows.table.index[where & (rows.cell == np.argwhere(bad)[0, 0])][0]
             raise ValueError(
                 f"A term jumps, or has no slope, at the value of {name!r} in row {row}. Make a "

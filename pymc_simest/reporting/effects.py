@@ -1,23 +1,47 @@
-"""Predictions, marginal effects and the like, for models from ``choice_model`` and ``panel_model``.
+"""Predictions, marginal effects and the like, for models that were built from a data frame.
 
 Each function takes a ``Fit`` or a posterior, and returns a table with the columns ``estimate``,
 ``std_error``, ``simulation_error``, ``lower`` and ``upper``.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_simest.adapter.results import AnyResult
-from pymc_simest.frames.design import Design
+from pymc_simest.adapter.results import AnyResult, as_result
 from pymc_simest.frames.reader import BY_ROW
+from pymc_simest.frames.system.design import SystemDesign
 from pymc_simest.reporting.changes import changed, derivatives
 from pymc_simest.reporting.panels import ConditionalPredictor
-from pymc_simest.reporting.predictor import Change, Prediction, Predictor, Scenario
+from pymc_simest.reporting.predictor import Prediction, Predictor, Scenario, designed_model
+from pymc_simest.reporting.systems import Held, Kind, Question, SystemPredictor
+from pymc_simest.reporting.treatments import Effect, effects_of_outcome
 from pymc_simest.reporting.uncertainty import Quantity
+
+
+def _predictor(
+    result: AnyResult,
+    data: object,
+    model: pm.Model | None,
+    settings: tuple[float, int, int | None, float | None],
+    question: Question,
+    conditional: bool = False,
+) -> Predictor:
+    """Return the kind of predictor that the model and the arguments call for."""
+    if isinstance(designed_model(as_result(result), model)[1], SystemDesign):
+        if conditional:
+            raise ValueError(
+                "conditional= is for panels. To condition a system's predictions on selection, "
+                "pass kind='selected'."
+            )
+        return SystemPredictor(result, data, model, *settings, question)
+    if question != Question():
+        raise ValueError("equation=, kind= and do= are for models from system_model. Omit them.")
+    return (ConditionalPredictor if conditional else Predictor)(result, data, model, *settings)
 
 
 def predict(
@@ -25,6 +49,9 @@ def predict(
     data: object = None,
     *,
     conditional: bool = False,
+    equation: str | Sequence[str] | None = None,
+    kind: Kind = "observed",
+    do: Held = None,
     level: float = 0.95,
     max_samples: int = 400,
     draws: int | None = None,
@@ -44,6 +71,16 @@ def predict(
     conditional : bool
         Whether to predict each row given its unit's outcomes in the fitted data. Where time matters
         those are the earlier ones. Elsewhere they are all of them, and the row is a new occasion.
+    equation : str or list of str, optional
+        In a system, the equations to predict; by default all. The left side of several regimes
+        stands for the outcome in whichever regime a row falls.
+    kind : {"observed", "latent", "selected", "joint"}
+        In a system: each outcome's mean or probabilities, as if it were always seen; its latent
+        mean; the first again, given that it is seen; or the probabilities of all combinations of
+        the binary and ordinal outcomes.
+    do : dict, or list of str, optional
+        In a system, outcomes to hold, by equation: at a value, or if only named at each row's own.
+        By default an outcome that is a term in another equation follows its own equation.
     level : float
         The intervals' probability. A fit's come from the delta method.
     max_samples : int
@@ -62,8 +99,9 @@ def predict(
         ``estimate``, ``std_error``, ``simulation_error``, ``lower`` and ``upper``. The simulation
         error covers both the noise in the result and that of the prediction itself.
     """
-    kind = ConditionalPredictor if conditional else Predictor
-    return predictions(kind(result, data, model, level, max_samples, draws, simulation_tolerance))
+    settings = level, max_samples, draws, simulation_tolerance
+    question = Question(equation, kind, do)
+    return predictions(_predictor(result, data, model, settings, question, conditional))
 
 
 def predictions(predictor: Predictor) -> pd.DataFrame:
@@ -74,14 +112,14 @@ def predictions(predictor: Predictor) -> pd.DataFrame:
     if index.name == BY_ROW:  # the model has its own order
         order = np.argsort(index[cell], kind="stable")
         cell, column = cell[order], column[order]
-    keys = index[cell].to_frame(index=False).assign(**{labels.name: labels[position[cell, column]]})
+    place, link = position[cell, column], predictor.outcomes.link
+    keys = index[cell].to_frame(index=False).assign(**labels[place].to_frame(index=False))
 
     def each(at: Prediction) -> np.ndarray:
         return at.mean(predictor.base)[cell, column]
 
-    return Quantity(
-        predictor, each, pd.MultiIndex.from_frame(keys), predictor.design.family.link
-    ).table()
+    link = link if isinstance(link, str) else link[place]
+    return Quantity(predictor, each, pd.MultiIndex.from_frame(keys), link).table()
 
 
 def shares(
@@ -90,6 +128,9 @@ def shares(
     *,
     weights: str | None = None,
     conditional: bool = False,
+    equation: str | Sequence[str] | None = None,
+    kind: Kind = "observed",
+    do: Held = None,
     level: float = 0.95,
     max_samples: int = 400,
     draws: int | None = None,
@@ -101,23 +142,25 @@ def shares(
     ``weights`` names a column by which to weigh the cases. The other arguments, and the columns of
     the result, are those of :func:`predict`.
     """
-    kind = ConditionalPredictor if conditional else Predictor
-    predictor = kind(result, data, model, level, max_samples, draws, simulation_tolerance)
+    settings = level, max_samples, draws, simulation_tolerance
+    predictor = _predictor(result, data, model, settings, Question(equation, kind, do), conditional)
     outcomes, share = predictor.outcomes, predictor.weights(weights)
 
     def average(at: Prediction) -> np.ndarray:
         return outcomes.average(share, at.mean(predictor.base))
 
-    return Quantity(predictor, average, outcomes.labels, predictor.design.family.link).table()
+    return Quantity(predictor, average, outcomes.labels, outcomes.link).table()
 
 
-def _variables(design: Design, given: str | Sequence[str] | None, numeric: bool) -> list[str]:
-    reader = design.reader
+def _variables(predictor: Predictor, given: str | Sequence[str] | None, numeric: bool) -> list[str]:
+    reader = predictor.design.reader
     known = [
         x
         for x in reader.variables
         if x != reader.alternative and not (numeric and x in reader.levels)
     ]
+    if isinstance(predictor, SystemPredictor):
+        known = predictor.causes(known, with_outcomes=not numeric)
     names = known if given is None else [given] if isinstance(given, str) else list(given)
     if not names or not set(names) <= set(known):
         kind = "numeric columns" if numeric else "columns"
@@ -125,38 +168,50 @@ def _variables(design: Design, given: str | Sequence[str] | None, numeric: bool)
     return names
 
 
+def _difference(first: Scenario, second: Scenario, at: Prediction) -> np.ndarray:
+    return at.mean(second) - at.mean(first)
+
+
+def _effects_of(
+    predictor: Predictor, name: str, relative: bool
+) -> Iterator[tuple[str, Hashable, Effect]]:
+    """Yield a variable's effects, each with its label and that of the rows in which it changes."""
+    reader = predictor.design.reader
+    if isinstance(predictor, SystemPredictor) and name not in reader.variables:
+        for label, effect in effects_of_outcome(
+            predictor, predictor.position_of("variables", name)
+        ):
+            yield label, "all", effect
+        return
+    for rows, where in reader.moves(name, predictor.rows).items():
+        if (levels := reader.levels.get(name)) is None:
+            change = predictor.change(*derivatives(predictor, name, where, relative))
+            yield name, rows, partial(Prediction.derivative, scenario=predictor.base, change=change)
+            continue
+        first, *others = (predictor.scenario(changed(predictor, name, where, x)) for x in levels)
+        for level, scenario in zip(levels[1:], others, strict=True):
+            yield f"{name}={level}", rows, partial(_difference, first, scenario)
+
+
 def _effects(
     predictor: Predictor, variables: str | Sequence[str] | None, share: np.ndarray, relative: bool
 ) -> pd.DataFrame:
-    design, reader, base = predictor.design, predictor.design.reader, predictor.base
-    changes: dict[tuple[str, Hashable], Change | tuple[Scenario, Scenario]] = {}
-    for name in _variables(design, variables, relative):
-        for label, where in reader.moves(name, predictor.rows).items():
-            if (levels := reader.levels.get(name)) is None:
-                changes[name, label] = predictor.change(
-                    *derivatives(predictor, name, where, relative)
-                )
-                continue
-            first, *others = (
-                predictor.scenario(changed(predictor, name, where, x)) for x in levels
-            )
-            for level, scenario in zip(levels[1:], others, strict=True):
-                changes[f"{name}={level}", label] = first, scenario
     labels, average = predictor.outcomes.labels, partial(predictor.outcomes.average, share)
+    columns, effects, keys = list(labels.to_frame().itertuples(index=False)), [], []
+    for name in _variables(predictor, variables, relative):
+        shown = predictor.reached_by(name)
+        for label, rows, effect in _effects_of(predictor, name, relative):
+            effects.append((effect, shown))
+            keys += [(label, rows, *x) for x in compress(columns, shown)]
 
     def averages(at: Prediction) -> np.ndarray:
-        found = [
-            average(
-                at.derivative(base, x) if isinstance(x, Change) else at.mean(x[1]) - at.mean(x[0])
-            )
-            for x in changes.values()
-        ]
-        return np.array(found) / (average(at.mean(base)) if relative else 1)
+        found = [average(effect(at)) for effect, _ in effects]
+        divisor = average(at.mean(predictor.base)) if relative else 1
+        return (np.array(found) / divisor)[np.array([shown for _, shown in effects])]
 
-    keys = [(*key, label) for key in changes for label in labels]
-    index = pd.MultiIndex.from_tuples(keys, names=["variable", "changed", labels.name])
+    index = pd.MultiIndex.from_tuples(keys, names=["variable", "changed", *labels.names])
     return Quantity(
-        predictor, averages, index if design.alternatives else index.droplevel("changed")
+        predictor, averages, index if predictor.design.alternatives else index.droplevel("changed")
     ).table()
 
 
@@ -166,6 +221,9 @@ def marginal_effects(
     data: object = None,
     *,
     weights: str | None = None,
+    equation: str | Sequence[str] | None = None,
+    kind: Kind = "observed",
+    do: Held = None,
     level: float = 0.95,
     max_samples: int = 400,
     draws: int | None = None,
@@ -179,18 +237,20 @@ def marginal_effects(
 
     Parameters
     ----------
-    result, data, weights, level, max_samples, draws, simulation_tolerance, model
-        As for :func:`shares`.
+    result, data, weights, equation, kind, do, level, max_samples, draws, model
+        As for :func:`shares`, and so is ``simulation_tolerance``.
     variables : str or list of str, optional
-        Columns of the formula; by default all.
+        Columns of the formula; by default all. In a system, also the equations whose outcome acts
+        on another.
 
     Returns
     -------
     pandas.DataFrame
         The columns of :func:`predict`, by ``variable``, ``changed`` and ``alternative``. A panel
-        has ``variable`` and ``outcome``.
+        has ``variable`` and ``outcome``, and a system has ``equation`` between those.
     """
-    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
+    settings = level, max_samples, draws, simulation_tolerance
+    predictor = _predictor(result, data, model, settings, Question(equation, kind, do))
     return _effects(predictor, variables, predictor.weights(weights), relative=False)
 
 
@@ -200,6 +260,9 @@ def elasticities(
     data: object = None,
     *,
     weights: str | None = None,
+    equation: str | Sequence[str] | None = None,
+    kind: Kind = "observed",
+    do: Held = None,
     level: float = 0.95,
     max_samples: int = 400,
     draws: int | None = None,
@@ -216,7 +279,8 @@ def elasticities(
     they are the same it is an own elasticity, and elsewhere a cross one. The arguments and the
     result are those of :func:`marginal_effects`, for numeric columns.
     """
-    predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
+    settings = level, max_samples, draws, simulation_tolerance
+    predictor = _predictor(result, data, model, settings, Question(equation, kind, do))
     return _effects(predictor, variables, predictor.weights(weights), relative=True)
 
 

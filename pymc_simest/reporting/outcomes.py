@@ -11,10 +11,14 @@ class Outcomes:
     """The ``labels`` that tables show, and for each cell and column their ``position``.
 
     The position is -1 where nothing is shown. Packed choice sets show the alternatives on offer.
+    A prediction has ``width`` columns, and ``link`` is the scale of its intervals: one for all, or
+    one for each label.
     """
 
     def __init__(self, design: Design, cells: Cells, n_cells: int) -> None:
         self._hidden, self._packed = design.response.hidden, design.reader.packed
+        self.width = design.width or len(design.outcomes)
+        self.link: str | np.ndarray = design.family.link
         if self._packed:
             codes = np.unique(cells[CODES][cells["available"]])
             position = np.searchsorted(codes, cells[CODES])

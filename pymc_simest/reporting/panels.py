@@ -18,7 +18,7 @@ from pymc_simest.frames.layout import Layout
 from pymc_simest.graph.kernel_op import Anchor
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import substituted
-from pymc_simest.reporting.predictor import Prediction, Predictor
+from pymc_simest.reporting.predictor import Prediction, Predictor, Scenario
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -149,7 +149,11 @@ class ConditionalPredictor(PanelPredictor):
         return _joined(self.histories.past(layout.unit, period), self.cells, alone), alone
 
     def expected(
-        self, at: Prediction, values: Parameters[np.ndarray], integration: Integration
+        self,
+        at: Prediction,
+        scenario: Scenario,
+        values: Parameters[np.ndarray],
+        integration: Integration,
     ) -> Expected:
         if self.op.learns_from_past:
             # What describes the person, such as their class shares, is as the new rows have it.

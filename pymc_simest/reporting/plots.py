@@ -106,6 +106,8 @@ def plot_calibration(
     predicted probabilities, or from the counts' own spread. The model must come from a data frame.
     """
     predictor = Predictor(result, None, model, max_samples=50, simulation_tolerance=None)
+    if predictor.design.response.by_equation:
+        raise ValueError("plot_calibration does not serve a system. Compare predict with the data.")
     design, table = predictor.design, predictions(predictor)
     outcome = pd.Series(design.response.values, design.rows.index)
     if (ranks := design.response.ranks) is not None and ((ranks == 1).sum(axis=1) > 1).any():

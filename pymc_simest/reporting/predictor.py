@@ -21,7 +21,7 @@ from pymc_simest.distributions.protocol import SimulatedRV, given_to
 from pymc_simest.errors import FitWarning, listed
 from pymc_simest.frames import scenarios
 from pymc_simest.frames.builder import build_model
-from pymc_simest.frames.design import Cells, Design, design_behind, designed_variable
+from pymc_simest.frames.design import Cells, Design, design_of
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.reader import constant_in
 from pymc_simest.frames.tables import columns as tables
@@ -59,6 +59,16 @@ class Change:
     step: float
 
 
+def designed_model(result: Result, model: pm.Model | None) -> tuple[pm.Model, Design]:
+    """Return the model that was given, the result's own or the one in context; and its design."""
+    model = model or result.model or pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise TypeError("Pass model=, or call this inside the model's with block.")
+    if (design := design_of(model)) is None:
+        raise ValueError("The model must come from choice_model or panel_model, or system_model.")
+    return model, design
+
+
 class Predictor:
     """Reads a result, its model and a table. The arguments are those of ``predict``."""
 
@@ -84,11 +94,7 @@ class Predictor:
             )
         self.draws, self.tolerance, self.own_rows = draws, tolerance, data is None
         self.result, self.fit = as_result(result), result if isinstance(result, Fit) else None
-        model = model or self.result.model or pm.Model.get_context(error_if_none=False)
-        if model is None:
-            raise TypeError("Pass model=, or call this inside the model's with block.")
-        if (rv := designed_variable(model)) is None or (design := design_behind(rv)) is None:
-            raise ValueError("The model must come from choice_model or panel_model.")
+        model, design = designed_model(self.result, model)
         if data is None and any(not _holds(model[k], x) for k, x in design.stored.items()):
             raise ValueError(
                 "pm.set_data has changed the model's data. Pass the data frame in data=."
@@ -120,7 +126,10 @@ class Predictor:
         self._undated: int | None = None
         self.layout = self._place()
         self.base = self.scenario(self.cells)
-        self.outcomes = Outcomes(self.design, self.cells, len(self.rows.index))
+        self.outcomes = self._outcomes()
+
+    def _outcomes(self) -> Outcomes:
+        return Outcomes(self.design, self.cells, len(self.rows.index))
 
     def _widened(self) -> Design:
         """Return the design with all the periods that the rows need."""
@@ -139,10 +148,18 @@ class Predictor:
             raise ValueError(f"{what} needs a model from choice_model.")
 
     def expected(
-        self, at: "Prediction", values: Parameters[np.ndarray], integration: Integration
+        self,
+        at: "Prediction",
+        scenario: Scenario,
+        values: Parameters[np.ndarray],
+        integration: Integration,
     ) -> Expected:
         """Return the distribution's prediction for whole units."""
         return self.op.expected(values, integration)
+
+    def reached_by(self, variable: str) -> np.ndarray:
+        """Mark the outcomes' labels on which a variable can have an effect."""
+        return np.ones(len(self.outcomes.labels), bool)
 
     def differs_by_unit(self) -> bool:
         """Say whether anything but the design's containers gives each unit a value of its own."""
@@ -308,9 +325,10 @@ class Prediction:
         self, values: Parameters[np.ndarray], scenario: Scenario, derivatives: bool
     ) -> Expected:
         op = self.predictor.op
-        expected = self.predictor.expected(self, values, self.integration(scenario, derivatives))
-        design = self.predictor.design
-        wanted = (*scenario.layout.shape, design.width or len(design.outcomes))
+        expected = self.predictor.expected(
+            self, scenario, values, self.integration(scenario, derivatives)
+        )
+        wanted = (*scenario.layout.shape, self.predictor.outcomes.width)
         if np.shape(expected.mean) != wanted:
             raise ValueError(
                 f"{type(op).__name__}.expected gave a mean of shape {np.shape(expected.mean)}. It "

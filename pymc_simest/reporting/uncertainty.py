@@ -31,17 +31,29 @@ _LINKS: dict[str, tuple[Function, Function, Function]] = {
 """Each link, its inverse, and the inverse's derivative as a function of its value."""
 
 
+def _link_functions(names: str | np.ndarray) -> Sequence[Function]:
+    """Return those three, for one link or for one along the values' last axis."""
+    if isinstance(names, str):
+        return _LINKS[names]
+
+    def each(part: int, x: np.ndarray) -> np.ndarray:
+        return np.select([names == k for k in _LINKS], [own[part](x) for own in _LINKS.values()])
+
+    return [partial(each, part) for part in range(3)]
+
+
 @dataclass(frozen=True)
 class Quantity:
     """A ``function`` of a prediction, and the labels of its values.
 
-    Intervals are made on the scale of ``link``. A posterior gives the ``median`` if asked to.
+    Intervals are made on the scale of ``link``, which may differ by value. A posterior gives the
+    ``median`` if asked to.
     """
 
     predictor: Predictor
     function: Callable[[Prediction], np.ndarray]
     index: pd.Index
-    link: str = "identity"
+    link: str | np.ndarray = "identity"
     median: bool = False
     n_rows: int | None = None
     """Those over which each draw runs, if not the predictor's."""
@@ -90,7 +102,7 @@ class Quantity:
         if self.predictor.tolerance is None:
             return np.zeros(len(own))
         # A tiny standard error counts as a thousandth of the value, or for a probability as 0.001.
-        scale = np.maximum(error, 1e-3 * (1.0 if self.link == "logit" else np.abs(estimate)))
+        scale = np.maximum(error, 1e-3 * np.where(self.link == "logit", 1.0, np.abs(estimate)))
         return np.nan_to_num(own / (self.predictor.tolerance * scale))
 
     def _more_draws(self, draws: int, excess: float, n_sets: int) -> int:
@@ -152,7 +164,7 @@ class Quantity:
         error, noise = delta.errors(np.eye(size)), delta.errors(sampling.noise)
 
         estimate, own = self._within_tolerance(first, sets, error)
-        link, inverse, slope = _LINKS[self.link]
+        link, inverse, slope = _link_functions(self.link)
         width = self.predictor.z * error / slope(estimate)
         limits = np.where(
             np.isfinite(width), inverse(link(estimate) + width * [[-1], [1]]), estimate
@@ -180,7 +192,7 @@ class Quantity:
             if draws > first.used:
                 own = self._replicates(first, draws, []).std(axis=0, ddof=1)
             each = [partial(Prediction, predictor, x, k, draws) for k, x in enumerate(points)]
-            link, inverse, _ = _LINKS[self.link]
+            link, inverse, _ = _link_functions(self.link)
             better, own = self._each(each).mean(axis=0), own / np.sqrt(len(points))
             limits = inverse(link(limits) + np.nan_to_num(link(better) - link(estimate)))
             estimate = better

@@ -108,3 +108,12 @@ def normal_simulator(simulator: Simulator | None, single_choice: bool = False) -
             "MultinomialProbit. Use GHK or Stern here."
         )
     return GHK() if simulator is None else simulator
+
+
+def only_ghk(simulator: Simulator | None, distribution: str) -> GHK:
+    """Return the settings of a distribution that no other simulator serves."""
+    if not isinstance(simulator, GHK | None):
+        raise TypeError(
+            f"{distribution} takes a simulator such as GHK(draws=512); got {simulator!r}."
+        )
+    return simulator or GHK()

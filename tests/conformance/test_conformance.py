@@ -40,6 +40,40 @@ def test_the_family_conforms(family, response, groups):
     }
 
 
+SYSTEMS = {
+    "selection": [
+        ps.Equation("s ~ x + z", "binary"),
+        ps.Equation("y ~ x", "continuous", where="s"),
+    ],
+    "switching": [
+        ps.Equation("s ~ x + z", "binary"),
+        ps.Equation("y ~ x", "censored", where="s == 0"),
+        ps.Equation("y ~ x + trait", "censored", where="s == 1"),
+    ],
+    "five kinds": [
+        ps.Equation("s ~ x + z", "binary"),
+        ps.Equation("o ~ x + s * trait", "ordinal"),
+        ps.Equation("c ~ x + trait", "censored", lower=-0.5, upper=2),
+        ps.Equation("y ~ x + c + I(o == 2)", "continuous"),
+        ps.Equation("i ~ x", "interval", lower="low", upper="high", where="s"),
+    ],
+}
+
+
+def system_cases():
+    quick, rest = ["distribution", "predictions"], ["classical", "data", "samplers"]
+    for name in SYSTEMS:
+        yield pytest.param(name, quick, id=name)
+        yield pytest.param(name, rest, id=f"{name}-rest", marks=pytest.mark.study)
+
+
+@pytest.mark.parametrize(("name", "groups"), list(system_cases()))
+def test_the_system_conforms(name, groups):
+    found = ps.extend.check_family(SYSTEMS[name], groups=groups)
+    listing = {"probabilities_sum_to_one", "draws_match_the_log_probability"}
+    assert {k for k, x in found.items() if x != "passed"} <= {*listing, "pseudo_marginal_agrees"}
+
+
 def served(find, subject):
     try:
         return find(subject)

@@ -49,7 +49,9 @@ def fingerprints(
                 if design.response.categorical
                 else design.response.values
             )
-            found["by row"] = _digest(_comparable(rows[np.argsort(design.rows.firsts.index)])[0])
+            found["by row"] = _digest(
+                _comparable(rows[np.argsort(design.rows.firsts.index)].ravel())[0]
+            )
             found["identified"] = str(design.rows.index.name != BY_ROW)
     weights = np.unique(units.weights.round(12))
     return found | {

@@ -30,11 +30,14 @@ def _check_structure(structure: str, fewest: dict[str, int], argument: str, n: i
         )
 
 
-def _lkj(name: str, n: int, eta: float) -> TensorVariable:
-    """Build an LKJ matrix from independent partial correlations (a C-vine)."""
+def _lkj(name: str, n: int, eta: float, pairs: np.ndarray | None = None) -> TensorVariable:
+    """Build an LKJ matrix from independent partial correlations (a C-vine).
+
+    Those of all but the marked ``pairs`` are 0.
+    """
     if n == 1:
         return pt.ones((1, 1))
-    rows, columns = np.tril_indices(n, -1)
+    rows, columns = np.nonzero(np.tril(np.ones((n, n)) if pairs is None else pairs, -1))
     shape = eta + (n - 2 - columns) / 2
     position = pm.Beta(f"{name}_partial_unit", shape, shape)
     partial, log_left = (
@@ -43,6 +46,38 @@ def _lkj(name: str, n: int, eta: float) -> TensorVariable:
     )
     chol = (partial + np.eye(n)) * pt.exp(log_left @ np.tri(n, k=-1).T / 2)
     return chol @ chol.T * (1 - np.eye(n)) + np.eye(n)
+
+
+class RevealedCorrelations:
+    """A correlation matrix of which the data reveal only the marked pairs.
+
+    The variables with the most pairs come first. An unrevealed pair is then taken to be independent
+    given those, which keeps the matrix valid.
+    """
+
+    def __init__(self, revealed: np.ndarray) -> None:
+        self.pairs = np.nonzero(np.triu(revealed, 1))
+        self._order = np.argsort(-revealed.sum(axis=1), kind="stable")
+        self._sorted = revealed[np.ix_(self._order, self._order)]
+
+    def prior(self, name: str, dims: str) -> TensorVariable:
+        """Add the revealed correlations under an LKJ prior, as a vector."""
+        matrix, place = _lkj(name, len(self._order), 2.0, self._sorted), np.argsort(self._order)
+        return pm.Deterministic(name, matrix[place[self.pairs[0]], place[self.pairs[1]]], dims=dims)
+
+    def matrix(self, correlations: TensorVariable) -> TensorVariable:
+        """Return the whole matrix, given that vector."""
+        size, order, place = len(self._order), self._order, np.argsort(self._order)
+        upper = pt.zeros((size, size))[self.pairs].set(correlations)
+        matrix = upper + upper.T + np.eye(size)
+        if self._sorted.all():
+            return matrix
+        rest, whole = matrix[order][:, order], 0.0
+        for k in range(size):  # Cholesky's steps, which leave out the unrevealed pairs
+            column = rest[:, k] * (self._sorted[:, k] & (np.arange(size) >= k))
+            part = column[:, None] * column / column[k]
+            rest, whole = rest - part, whole + part
+        return whole[place][:, place]  # type: ignore[index]
 
 
 def _factors(name: str, n: int, count: int, dims: tuple[str, str] | None) -> TensorVariable:

@@ -60,6 +60,8 @@ def internal_variables(shapes: Shapes) -> dict[str, str]:
             meant = name.removesuffix(suffix) + meaning
             if meant in shapes and (meaning or meant.endswith("cutpoints")):
                 found[name] = meant
+    if len(shapes.get("rho", ())) == 1 and shapes.get("rho_partial_unit") == shapes["rho"]:
+        found["rho_partial_unit"] = "rho"  # a system's correlations
     return found
 
 

@@ -34,11 +34,21 @@ from pymc_simest.kernels.choice_probability import choice_kernel
 from pymc_simest.simulators.settings import GHK, Simulator
 from pymc_simest.simulators.textbook import Frequency, normal_simulator
 
-_require_drawable = CheckAndRaise(
+require_drawable = CheckAndRaise(
     ValueError,
-    "MultinomialProbit cannot draw: every row needs an available alternative, mu must be finite "
+    "The probit cannot draw: every row needs an available alternative, mu must be finite "
     "where available, and cov must be positive definite once differenced.",
 )
+
+
+def probit_utilities(
+    rng: Variable, batch: Sequence[TensorVariable], mu: TensorVariable, cov: TensorVariable
+) -> Drawn:
+    """Draw utilities, less the first alternative's error."""
+    chol = pt.linalg.cholesky(checks.difference(cov)[..., 1:, 1:])
+    rng, noise = draw(pt.random.normal, size=(*batch, mu.shape[-1] - 1), rng=rng)
+    errors = (chol * noise[..., None, :]).sum(axis=-1)
+    return rng, mu + pt.concatenate([pt.zeros((*batch, 1)), errors], axis=-1)
 
 
 class ChoiceLogProb(LogProbOp):
@@ -87,12 +97,9 @@ class MultinomialProbitRV(ChoiceRV, SimulatedRV):
         cov: TensorVariable,
         available: TensorVariable,
     ) -> Drawn:
-        chol = pt.linalg.cholesky(checks.difference(cov)[..., 1:, 1:])
-        next_rng, noise = draw(pt.random.normal, size=(*batch, mu.shape[-1] - 1), rng=rng)
-        errors = (chol * noise[..., None, :]).sum(axis=-1)
-        utility = mu + pt.concatenate([pt.zeros((*batch, 1)), errors], axis=-1)
+        next_rng, utility = probit_utilities(rng, batch, mu, cov)
         choice, usable = choices.best(utility, available)
-        return next_rng, _require_drawable(choice, usable)
+        return next_rng, require_drawable(choice, usable)
 
     def support(self, given: Given) -> TensorVariable:
         return choices.best(given.mu, given.available)[0]

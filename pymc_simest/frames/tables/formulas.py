@@ -14,12 +14,12 @@ from pymc_simest.frames.tables import syntax
 
 FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "offset": np.asarray}
 """Those that a formula may call, beside formulaic's own."""
-_ALIAS = re.compile(r"_column(\d+)_")
+ALIAS = re.compile(r"_column(\d+)_")
 _AS_CATEGORY = re.compile(r"C\(_column(\d+)_ *[,)]")
 
 
-def _aliased(text: object, columns: list[str]) -> list[str]:
-    """Return a formula's two sides, with an alias in place of each column's name."""
+def with_aliases(text: str, columns: list[str]) -> str:
+    """Return an expression with an alias in place of each column's name."""
     bare = sorted((x for x in columns if not re.fullmatch(r"[\W\d]*", x)), key=len)[::-1]
     names = "|".join(map(re.escape, bare)) or "(?!)"
     pattern = rf"`([^`]*)`|(?<![\w.])({names})(?![\w.(]|\s*=(?!=))|{syntax.QUOTED}"
@@ -28,7 +28,12 @@ def _aliased(text: object, columns: list[str]) -> list[str]:
         name = match[1] or match[2]
         return f"_column{columns.index(name)}_" if name in columns else match[0]
 
-    sides = re.sub(pattern, alias, text).split("~", 1) if isinstance(text, str) else []
+    return re.sub(pattern, alias, text)
+
+
+def _aliased(text: object, columns: list[str]) -> list[str]:
+    """Return a formula's two sides, with those aliases."""
+    sides = with_aliases(text, columns).split("~", 1) if isinstance(text, str) else []
     if len(sides) != 2:
         raise ValueError(f"formula must be a string like 'choice ~ price + time'; got {text!r}.")
     return [side.strip() for side in sides]
@@ -38,8 +43,8 @@ def response_of(text: str, columns: Iterable[str]) -> str:
     """Return the column on the left of a formula, whatever is on its right."""
     columns = list(columns)
     left = _aliased(text, columns)[0]
-    if not (response := _ALIAS.fullmatch(left)):
-        name = _ALIAS.sub(lambda match: columns[int(match[1])], left)
+    if not (response := ALIAS.fullmatch(left)):
+        name = ALIAS.sub(lambda match: columns[int(match[1])], left)
         raise tables.lacks("The left of formula", name.strip("`"), columns)
     return columns[int(response[1])]
 
@@ -102,7 +107,7 @@ class Formula:
                 raise ValueError(
                     f"formula calls a method of {root!r}. Use a function, such as center({root})."
                 )
-            if not _ALIAS.match(name) and root not in ("contr", *FUNCTIONS):
+            if not ALIAS.match(name) and root not in ("contr", *FUNCTIONS):
                 error = tables.lacks("formula", str(name), self.columns)
                 error.args = (error.args[0] + syntax.hints(self._right),)
                 raise error
@@ -135,11 +140,11 @@ class Formula:
 
     def restored(self, text: str) -> str:
         """Put the columns' names back."""
-        return _ALIAS.sub(lambda match: self.columns[int(match[1])], self.as_written(text))
+        return ALIAS.sub(lambda match: self.columns[int(match[1])], self.as_written(text))
 
     def variables(self, terms: Sequence[Term | str]) -> list[str]:
         """List the columns that some terms use."""
-        return list(dict.fromkeys(self.columns[int(k)] for k in _ALIAS.findall(str(list(terms)))))
+        return list(dict.fromkeys(self.columns[int(k)] for k in ALIAS.findall(str(list(terms)))))
 
     def marked(self, terms: Sequence[Term]) -> set[str]:
         """Return the columns that some terms put in ``C()``."""
@@ -151,9 +156,7 @@ class Formula:
 
     def bare(self, terms: Sequence[Term]) -> list[str]:
         """List the columns that are factors of some terms as they are, outside any function."""
-        return self.variables(
-            [str(x) for t in terms for x in t.factors if _ALIAS.fullmatch(str(x))]
-        )
+        return self.variables([str(x) for t in terms for x in t.factors if ALIAS.fullmatch(str(x))])
 
     def sums_with(self, name: str) -> list[str]:
         """List the factors that add a column to another, or subtract them."""

@@ -124,6 +124,22 @@ class Terms:
         except FormulaicError as error:
             raise self.formula.failure("evaluated", error) from None
 
+    def where_known(self, table: pd.DataFrame) -> np.ndarray:
+        """Return a row of terms for each row, with NaN where one is missing or has no value."""
+        if not self.variables:
+            return self.matrix(table)
+        table = table[self.variables]
+        new = {k: table[k].notna() & ~table[k].isin(x) for k, x in self.levels.items()}
+        table = table.assign(
+            **{k: table[k].astype(object).mask(x) for k, x in new.items() if x.any()}
+        )
+        values = self._evaluate(table).to_numpy(float, copy=True)
+        for name in self.variables:
+            if (absent := table[name].isna().to_numpy()).any():
+                values[np.ix_(absent, [name in own for own in self.uses])] = np.nan
+        values[np.isinf(values)] = np.nan
+        return values
+
     def matrix(self, table: pd.DataFrame, minus_infinity: bool = False) -> np.ndarray:
         """Return a row of terms for each row. They must be finite, or else ``minus_infinity``."""
         if not self.variables and self.labels in ([], [CONSTANT]):

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.annotations import Seed
 from pymc_simest.distributions.descriptions import LatentData
 from pymc_simest.distributions.protocol import SimulatedRV, given_to
@@ -107,7 +108,10 @@ class Augmentation(Step):
 
     def _take_latent_data(self, vars: Sequence[TensorVariable] | None) -> None:
         model, served, reasons = self.flat.model, {}, {}
-        for rv in filter(lambda x: simulations(self.terms[x]), self.terms):
+        for rv, term in self.terms.items():
+            is_simulated = bool(simulations(term))
+            if not (is_simulated or rv in simulated_variables(model)):
+                continue
             if not (isinstance(op := rv.owner.op, SimulatedRV) and rv in model.observed_RVs):
                 reasons[rv] = (
                     "its simulation is in a Potential, a prior, a mixture, or a wrapper "
@@ -117,7 +121,7 @@ class Augmentation(Step):
             found = op.latent_data(model.rvs_to_values[rv], given_to(rv))
             if isinstance(found, self.kind):
                 served[rv] = found
-            else:
+            elif is_simulated:  # an exact likelihood can stay as it is
                 reasons[rv] = found if isinstance(found, str) else f"it is a {op.title}"
         if served:
             self._own(vars, list(served))

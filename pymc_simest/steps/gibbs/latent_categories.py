@@ -7,6 +7,7 @@ together with the coefficients.
 
 import numpy as np
 
+from pymc_simest.adapter.linear import Cells, LinearMap
 from pymc_simest.kernels import interval_sweeps, utility_sweeps
 from pymc_simest.steps.gibbs.augmentation import NO_DENSITY, Density
 from pymc_simest.steps.gibbs.latent_utilities import Utilities
@@ -30,6 +31,7 @@ class OrderedLatents(Utilities):
 
     def begin(self, features: np.ndarray, scales: np.ndarray) -> bool:
         cov, self.edges = self._split(scales)
+        self._limits: tuple[np.ndarray, np.ndarray] | None = None
         codes = np.arange(self.edges.shape[1] - 1)
         self._counts = (self.side[..., None] == codes).sum(axis=1)
         return super().begin(features, cov) and self._widths(self.edges) is not None
@@ -37,9 +39,15 @@ class OrderedLatents(Utilities):
     def _agreeing(self, sd: float) -> np.ndarray:
         return interval_sweeps.latents(np.where(self.side == 0, -0.5, 0.5), self.side, self.edges)
 
+    def _find_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the latent variables' lower and upper limits."""
+        code = self.side.astype(np.int64)
+        lower, upper = (np.take_along_axis(self.edges, code + k, axis=1) for k in (0, 1))
+        return np.where(code < 0, -np.inf, lower), np.where(code < 0, np.inf, upper)
+
     def draw(self, rng: np.random.Generator) -> None:
-        key = rng.bit_generator.random_raw() >> 1
-        interval_sweeps.sweep(self.residual, self.mean, self.side, self.edges, self.precision, key)
+        key, self._limits = rng.bit_generator.random_raw() >> 1, self._limits or self._find_limits()
+        interval_sweeps.sweep(self.residual, self.mean, *self._limits, self.precision, key)
         self.forget()
 
     def _positions(self) -> np.ndarray:
@@ -49,7 +57,7 @@ class OrderedLatents(Utilities):
         cov, edges = (None, self.edges) if scales is None else self._split(scales)
         if not np.array_equal(edges, self.edges):
             self.residual = interval_sweeps.latents(self._positions(), self.side, edges) - self.mean
-            self.edges = edges
+            self.edges, self._limits = edges, None
             self.forget()
         super().move_to(features, cov)
 
@@ -86,3 +94,20 @@ class OrderedLatents(Utilities):
             return value, self.design.pull(weighted), np.hstack([by_cov, by_edges])
 
         return density
+
+
+class SystemLatents(OrderedLatents):
+    """A system's latent outcomes. Those that are not ordinal have limits of their own."""
+
+    def __init__(self, design: LinearMap | Cells, outcome: np.ndarray) -> None:
+        code, self.lower, self.upper = np.split(outcome, 3)
+        super().__init__(design, code)
+
+    def _agreeing(self, sd: float) -> np.ndarray:
+        return np.where(
+            self.side < 0, self.mean.clip(self.lower, self.upper), super()._agreeing(sd)
+        )
+
+    def _find_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = super()._find_limits()
+        return np.maximum(lower, self.lower), np.minimum(upper, self.upper)

@@ -117,3 +117,16 @@ class Utilities:
             return value, 0.0 if slope is None else self.design.pull(precision @ residual), slope
 
         return density
+
+
+class RankedUtilities(Utilities):
+    """The utilities behind rankings. ``side`` holds the ranks."""
+
+    def _agreeing(self, sd: float) -> np.ndarray:
+        beaten = (self.side[:, None] < self.side).sum(axis=1)
+        return sd * (beaten[1:] - beaten[0]) / len(self.mean)
+
+    def draw(self, rng: np.random.Generator) -> None:
+        key = rng.bit_generator.random_raw() >> 1
+        utility_sweeps.ranked_sweep(self.residual, self.mean, self.side, self.precision, key)
+        self.forget()

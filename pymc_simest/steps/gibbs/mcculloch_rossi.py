@@ -9,19 +9,30 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.factors import behind
 from pymc_simest.adapter.linear import LinearMap
-from pymc_simest.distributions.descriptions import OrderedNormals, TruncatedNormals
+from pymc_simest.distributions.descriptions import (
+    OrderedNormals,
+    RankedNormals,
+    SystemNormals,
+    TruncatedNormals,
+)
 from pymc_simest.kernels import conjugate_draws
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.conjugate import WishartPrior
 from pymc_simest.steps.gibbs.langevin import FULL_EVERY, Langevin
-from pymc_simest.steps.gibbs.latent_categories import OrderedLatents
-from pymc_simest.steps.gibbs.latent_utilities import Utilities
+from pymc_simest.steps.gibbs.latent_categories import OrderedLatents, SystemLatents
+from pymc_simest.steps.gibbs.latent_utilities import RankedUtilities, Utilities
 
 _MOST_GUIDED, _MOST_CHEAP_CELLS = 40, 10_000
+_LATENTS: dict[type, type[Utilities]] = {
+    TruncatedNormals: Utilities,
+    OrderedNormals: OrderedLatents,
+    RankedNormals: RankedUtilities,
+    SystemNormals: SystemLatents,
+}
 
 
 class McCullochRossi(Augmentation):
-    """Gibbs sampling with latent utilities, for multinomial, multiperiod and multivariate probits.
+    """Gibbs sampling with latent utilities, for the probits and for systems of outcomes.
 
     It samples the posterior under the model's own priors and the exact likelihood; the
     ``simulator`` plays no part. Coefficients that enter linearly under normal priors, and the
@@ -44,7 +55,9 @@ class McCullochRossi(Augmentation):
 
     name = "mcculloch_rossi"
     kind = TruncatedNormals
-    serves = "MultinomialProbit, MultiperiodProbit or MultivariateProbit"
+    serves = (
+        "MultinomialProbit, MultiperiodProbit, MultivariateProbit, RankedProbit or NormalSystem"
+    )
     cells_per_draw, most_sweeps, cell_work = 15_000, 20, 0.015
 
     def _plan(self) -> None:
@@ -85,8 +98,12 @@ class McCullochRossi(Augmentation):
         ) and all(isinstance(x, LinearMap) and not x.offset.any() for x in self._designs)
 
     def _new_latents(self, part: int) -> Utilities:
-        kind = OrderedLatents if isinstance(self.parts[part], OrderedNormals) else Utilities
+        kind = next(_LATENTS[x] for x in type(self.parts[part]).__mro__ if x in _LATENTS)
         return kind(self._designs[part], self._outcomes[part])
+
+    def _latent_shapes(self) -> list[tuple[int, ...]]:
+        blocks = (3 if isinstance(x, SystemNormals) else 1 for x in self.parts)
+        return [(y.shape[1], len(y) // n) for y, n in zip(self._outcomes, blocks, strict=True)]
 
     @property
     def _has_cheap_sweeps(self) -> bool:
@@ -96,7 +113,7 @@ class McCullochRossi(Augmentation):
             and "priors" not in self._blocks
             and len(self.parts) == 1
             and self.complete.linear
-            and not self._is_ordinal
+            and not isinstance(self.parts[0], OrderedNormals | RankedNormals)
             and len(self._guided) <= _MOST_GUIDED
             and self._outcomes[0].size <= _MOST_CHEAP_CELLS
         )

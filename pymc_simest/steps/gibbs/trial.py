@@ -14,8 +14,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_simest.adapter import factors
+from pymc_simest.adapter.correlations import Correlations
 from pymc_simest.adapter.flat import FlatModel, initial_point
-from pymc_simest.adapter.mode import MOST_DENSE
+from pymc_simest.adapter.mode import MOST_DENSE, find_mode
 from pymc_simest.annotations import Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.distributions.protocol import given_to
@@ -125,9 +126,13 @@ def piloted_gibbs(
     gradients = np.clip(2.5 * len(step.flat.start), 10, 50)
     longest = min(gradients * work / step.sweep_work(), _LONGEST_MEMORY)
     step.set_rng(np.random.default_rng(rng.integers(2**63)))
+    start = initial_point(model, initvals)
+    # A chain would stay at a lower peak.
+    if Correlations(step.flat) and not isinstance(mode := find_mode(model, initvals, False), str):
+        start = step.flat.to_point(mode[1].theta)
     with one_blas_thread():
         try:
-            found = _trial(step, initial_point(model, initvals), longest)
+            found = _trial(step, start, longest)
         except ValueError as error:
             return f"the Gibbs pilot failed ({error})"
         if found is None:

@@ -1,0 +1,1 @@
+"""Jointly normal outcomes of several kinds."""
