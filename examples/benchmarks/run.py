@@ -18,6 +18,7 @@ import posteriors
 import pymc as pm
 import scale
 import startup
+import system_peers
 from harness import show, unless_missing
 
 BENCHMARKS = {
@@ -30,6 +31,8 @@ BENCHMARKS = {
     "camera": lambda folder, quick: logit_peers.hierarchical(100 if quick else 1000),
     "large-logit": lambda folder, quick: logit_peers.large(4000 if quick else 1_000_000),
     "classes": lambda folder, quick: logit_peers.classes(folder),
+    "systems": lambda folder, quick: system_peers.labour_supply(1500 if quick else None),
+    "rankings": lambda folder, quick: system_peers.rankings(50 if quick else 1000),
     "startup": lambda folder, quick: startup.measure(),
     "scale": lambda folder, quick: scale.with_ten_times_the_units(0.5 if quick else 1),
     "counts": lambda folder, quick: counts.measure(folder, 1 if quick else 5),

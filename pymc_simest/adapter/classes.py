@@ -13,7 +13,8 @@ from pymc_simest.adapter.factors import outcome_variables
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.distributions.descriptions import Past
 from pymc_simest.distributions.logit.latent_class import CLASS, LATER_CLASS, ClassesRV
-from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.distributions.protocol import SimulatedRV, given_to
+from pymc_simest.frames.design import design_behind
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.curvature import measure_steps
@@ -45,6 +46,17 @@ def relabelled(values: TensorLike, dims: Sequence[Hashable], order: TensorLike) 
             whole = xp.concatenate([xp.expand_dims(0 * values[(*before, 0)], axis), values], axis)
             values = whole[(*before, order[1:])] - xp.expand_dims(whole[(*before, order[0])], axis)
     return values
+
+
+def with_weighted_shares(
+    model: pm.Model, variables: Sequence[TensorVariable], weights: TensorVariable
+) -> list[TensorVariable]:
+    """Return reported variables, with a formula model's ``share`` as a mean under the weights."""
+    rv = class_variable(model)
+    if rv is None or not design_behind(rv) or (shares := given_to(rv).shares).ndim < 2:
+        return list(variables)
+    share = (weights @ shares / weights.sum()).copy("share")
+    return [share if x.name == share.name else x for x in variables]
 
 
 class Classes:
@@ -98,11 +110,15 @@ class Classes:
         past = Past(np.asarray(typical_value(self.flat.model.rvs_to_values[self.rv])), values)
         return self.rv.owner.op.memberships(values, past).reshape(-1, self.count)
 
-    def ordered(self, theta: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    def ordered(
+        self, theta: np.ndarray, like: np.ndarray | None = None, weights: np.ndarray | None = None
+    ) -> np.ndarray:
         """Put the largest class first; or label the classes as they are at the point ``like``."""
         if like is None:
             [shares] = self.flat.evaluator([self.given.shares], quick=True)(theta)
-            return self.moved(theta, np.argsort(-shares.reshape(-1, self.count).mean(axis=0)))
+            shares = shares.reshape(-1, self.count)
+            sizes = np.average(shares, axis=0, weights=weights if len(shares) > 1 else None)
+            return self.moved(theta, np.argsort(-sizes))
         overlap = self._memberships(like).T @ self._memberships(theta)
         return self.moved(theta, linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1])
 

@@ -9,10 +9,13 @@ from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.distributions.protocol import given_to
 from pymc_simest.optimize.objective import Objective
 from pymc_simest.optimize.search import Maximum, Route
+from pymc_simest.optimize.steering import rough_outer
 
 _STRONG = 0.9
 _MOVES = (0.5, 0.95, 1.5, 3.0, 4.5)  # tried in turn, until a correlation is so strong
-_HELD, _FREE = 0.3, 0.02  # the gains that a search may leave, with it held and then free
+# The gains that a search may leave, with a correlation held and then free. On large data the first
+# is a share of what holding it has cost.
+_HELD, _HELD_SHARE, _FREE = 0.3, 0.01, (1.0, 0.02)
 _NEAR = 2.0  # standard errors from the first peak, within which a search has come back to it
 _MOST_ENTRIES = 15
 Search = Callable[[Objective, np.ndarray, Route], Maximum]
@@ -62,6 +65,8 @@ class Correlations:
         scale = np.sqrt(np.abs(np.diag(first.inverse))).clip(1e-150)
         precision = np.linalg.pinv(np.nan_to_num(first.inverse / scale / scale[:, None]))
 
+        top = objective(origin, origin)[0]
+
         def is_back(theta: np.ndarray) -> bool:
             gap = (theta - first.theta) / scale
             return first.converged and bool(gap @ precision @ gap < _NEAR**2)
@@ -71,7 +76,19 @@ class Correlations:
             start = np.where(held, value, origin)
             if not np.isfinite(np.hstack(objective(start, start))).all():
                 continue
-            theta = search(objective.holding(held, start), start, Route(enough=_HELD)).theta
-            end = search(objective, theta, Route(enough=_FREE))
-            ends.append(None if is_back(end.theta) else end)
+            inverse, others = None, objective.holding(held, start)
+            if first.converged and first.inverse[k, k] > 0:
+                inverse = first.inverse - np.outer(*first.inverse[[k, k]]) / first.inverse[k, k]
+                along = origin + (value - origin[k]) * first.inverse[k] / first.inverse[k, k]
+                start = along if others(along, along)[0] > others(start, start)[0] else start
+            enough = max(_HELD, _HELD_SHARE * min(top - others(start, start)[0], abs(top) / 100))
+            end = search(others, start, Route(inverse=inverse, enough=enough))
+            theta = np.where(held, value, end.theta)
+            inverse = rough_outer(objective, theta)
+            for enough in _FREE:
+                end = search(objective, theta, Route(inverse=inverse, enough=enough))
+                theta, inverse = end.theta, end.inverse
+                if is_back(theta):
+                    break
+            ends.append(None if is_back(theta) else end)
         return ends

@@ -27,12 +27,14 @@ from pymc_simest.distributions.covariance.structures import (
 )
 from pymc_simest.distributions.protocol import Given, OutcomeRV, given_to
 from pymc_simest.errors import listed
-from pymc_simest.graph.numpy_mode import compile_to_numpy
-from pymc_simest.graph.values import held
+from pymc_simest.graph.numpy_mode import Rewrite, compile_to_numpy
+from pymc_simest.graph.values import containers, held, is_masked, unmasked
 
 
 def check_data(model: pm.Model) -> None:
     """Check the data as they stand now; ``pm.set_data`` may have changed them."""
+    for container in filter(is_masked, containers(outcome_variables(model))):
+        container.set_value(unmasked(container))
     for rv in outcome_variables(model):
         rv.owner.op.check_data(rv.name, model.rvs_to_values[rv], rv.owner.op.as_given(rv.owner))
 
@@ -228,7 +230,10 @@ class FlatModel:
         return graph_replace([graph.copy() for graph in graphs], pieces, strict=False)
 
     def compile(
-        self, inputs: Sequence[TensorVariable], outputs: TensorVariable | Sequence[TensorVariable]
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: TensorVariable | Sequence[TensorVariable],
+        rewrite: Rewrite = True,
     ) -> Callable[..., Any]:
         """Compile to NumPy calls unless a mode was asked for.
 
@@ -237,7 +242,7 @@ class FlatModel:
         """
         with self.model:
             if "mode" not in self._compile_kwargs:
-                return compile_to_numpy(inputs, outputs, **self._compile_kwargs)
+                return compile_to_numpy(inputs, outputs, rewrite, **self._compile_kwargs)
             options = {"on_unused_input": "ignore", **self._compile_kwargs}
             return pymc_compile(list(inputs), outputs, **options)
 

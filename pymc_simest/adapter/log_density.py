@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -18,7 +19,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import PullbackOp
 from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.linear_scores import LinearScores, moving_inputs
 from pymc_simest.adapter.penalty import Penalty
+from pymc_simest.graph.hoisting import Hoisted
 from pymc_simest.graph.kernel_op import Anchor, KernelOp, LogProbOp
 from pymc_simest.graph.values import substituted
 from pymc_simest.optimize.objective import Evaluation, Objective
@@ -38,7 +41,8 @@ def _expanded(
 ) -> tuple[TensorVariable, list[TensorVariable], list[TensorVariable]]:
     """Replace each kernel by its first-order expansion around an earlier call.
 
-    Return the new graph, the values that it needs of that call, and its inputs for them.
+    Return the new graph, the values that it needs of that call, and its inputs for them. Those are
+    a kernel's log-probabilities, and then each moving input and the derivative in it.
     """
     needed: list[TensorVariable] = []
     given: list[TensorVariable] = []
@@ -52,9 +56,8 @@ def _expanded(
         if not isinstance(node.op, LogProbOp):
             return None
         logp = earlier(node.outputs[0])
-        for k, derivative in zip(node.op.differentiable_inputs, node.outputs[1:], strict=True):
-            if theta not in ancestors([inputs[k]]):
-                continue
+        for k in moving_inputs(node, theta):
+            derivative = node.outputs[1 + node.op.differentiable_inputs.index(k)]
             then, slope = earlier(node.inputs[k]), earlier(derivative).flatten(2)
             # An unused cell may be NaN or infinite.
             move = pt.switch(pt.abs(then) < np.inf, inputs[k] - then, 0).flatten(2)
@@ -71,6 +74,8 @@ class _Call:
 
     stored: list[object]
     outputs: list[np.ndarray]
+    scores: np.ndarray | None = None
+    """Those in the linear entries, once they are needed."""
 
 
 class _Recalled:
@@ -107,14 +112,19 @@ class LogDensity(Objective):
         super().__init__(flat)
         self.flat = flat
         [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
-        theta, (anchor, terms) = flat.theta, hold_anchors(flat, terms)
+        self._hoisted = Hoisted(terms)
+        theta, (anchor, terms) = flat.theta, hold_anchors(flat, self._hoisted.graph)
         with pytensor.config.change_flags(cxx=""):
             terms = rewrite_pregrad(terms)
+        self._linear = LinearScores.of(terms, theta)
         gradient = pytensor.grad(terms.sum(), theta, disconnected_inputs="ignore")
         expanded, needed, given = _expanded(terms, theta)
         self.has_kernel, self.has_anchor = bool(needed), anchor in ancestors([terms])
-        self._whole = _Recalled(flat.compile([theta, anchor], [terms, gradient, *needed]))
-        self._expanded = flat.compile([theta, anchor, *given], expanded)
+        outputs = [terms, gradient, *needed]
+        self._whole = _Recalled(
+            flat.compile([theta, anchor], outputs, "lightly" if needed else True)
+        )
+        self._expanded = flat.compile([theta, anchor, *given], expanded, rewrite=not needed)
 
     @property
     def penalised(self) -> np.ndarray:
@@ -128,10 +138,25 @@ class LogDensity(Objective):
             extra, extra_gradient = self._penalty_at(theta)
             total, gradient = float(terms.sum(dtype=float)) + extra, gradient + extra_gradient
 
-        def near(other: np.ndarray) -> np.ndarray:
-            return self._call(self._expanded, other, anchor, *call.outputs[2:])
-
+        near = partial(self._near, call, np.where(self._held, self._held_at, theta), anchor)
         return Evaluation(total, np.where(self._held, 0.0, gradient), terms, near)
+
+    def _near(
+        self, call: _Call, theta: np.ndarray, anchor: np.ndarray, other: np.ndarray
+    ) -> np.ndarray:
+        """Return the terms at another point, to first order in the kernels' inputs."""
+        terms, move = call.outputs[0], np.where(self._held, 0.0, other - theta)
+        if linear := self._linear:
+            with np.errstate(all="ignore"):
+                if call.scores is None:
+                    self._hoisted.refresh()
+                    linear.prepare(self.flat.start, len(terms))
+                if linear.linear.any() and not move[~linear.linear].any():
+                    if call.scores is None:
+                        call.scores = linear.scores(call.outputs[4::2])
+                    moved = np.flatnonzero(move)
+                    return terms + move[moved] @ call.scores[moved]
+        return self._call(self._expanded, other, anchor, *call.outputs[2:])
 
     def value(self, theta: np.ndarray, anchor: np.ndarray) -> float:
         """Return the total."""
@@ -158,4 +183,5 @@ class LogDensity(Objective):
     ) -> Any:
         theta, anchor = (np.where(self._held, self._held_at, x) for x in (theta, anchor))
         with np.errstate(all="ignore"):  # a trial step may overflow; the search then backs off
+            self._hoisted.refresh()
             return function(theta, anchor, *known)

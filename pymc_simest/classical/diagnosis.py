@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.classes import class_variable
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
@@ -206,6 +207,8 @@ def named_problem(cause: str, flat: FlatModel, involved: np.ndarray, *details: o
     if cause in ("no effect", "collinear") and np.isin(flat.owners[involved], structures).all():
         cause = "open covariance"
     (kind, message), names = _MESSAGES[cause], flat.labels(involved)
+    if cause == "separation" and class_variable(flat.model) is not None:
+        message += " Here a class may be one too many: try fewer classes, or membership terms."
     return Problem(kind, names, message.format(flat.describe(names), *details))
 
 
@@ -247,7 +250,7 @@ def diagnose(objective: LogDensity, end: Maximum, simulators: Simulators) -> Dia
         if (involved & unexplained).any():
             shown = involved if cause == "collinear" else involved & unexplained
             diagnosis.problems.append(named_problem(cause, flat, shown))
-    if not end.converged:
+    if not (end.converged or (found["separation"] & unexplained).any()):
         diagnosis.problems.append(_not_converged(objective, end))
     return diagnosis
 

@@ -10,10 +10,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.centring import solved_variables
+from pymc_simest.adapter.classes import with_weighted_shares
 from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import FlatModel, check_data
 from pymc_simest.adapter.labels import reported_variables
@@ -127,7 +129,7 @@ class Estimator:
             refuse_random_effects(self.flat)
             include = [options.include] if isinstance(options.include, str) else options.include
             self._variables = reported_variables(self.flat, include)
-        self._loaded = False
+        self._loaded, self._weights = False, pytensor.shared(np.ones(2))
 
     def adjusted(self, simulator: Simulator) -> Simulator:
         """Return a model's simulator under this fit's seed and draws."""
@@ -137,7 +139,10 @@ class Estimator:
     @cached_property
     def reported(self) -> Reported:
         """The variables that a fit shows."""
-        return Reported(self.flat, self._variables)
+        variables = self._variables
+        if len(self.factors) == 1 and self.weighted()[0].units.weight_type:
+            variables = with_weighted_shares(self.model, variables, self._weights)
+        return Reported(self.flat, variables)
 
     def first_likelihood(self, simulators: Mapping[TensorVariable, Simulator]) -> Likelihood:
         """Build a likelihood. That may give ``flat`` new axes, so no other graph may precede it."""
@@ -181,6 +186,7 @@ class Estimator:
 
     def _fit(self, solution: Solution) -> Fit:
         found = solution.covariances
+        self._weights.set_value(self.weighted()[0].units.weights)
         kind = self.kind(found.units, found.with_noise) if found else self.covariance or "none"
         data = {
             x: x.get_value(borrow=True)

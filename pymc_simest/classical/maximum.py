@@ -197,9 +197,11 @@ class _Climber:
         best = ends[np.argmax(values)]
         self.values = values if len(ends) > 1 else []
         self.n_iterations = best.n_iterations
-        theta = best.theta
+        theta, units = best.theta, self.likelihood.units
         if classes.are_exchangeable(lambda x: objective.value(x, x), theta):
-            theta = classes.ordered(theta, estimator.pivot)
+            theta = classes.ordered(
+                theta, estimator.pivot, units.weights[units.parts[classes.rv.name]]
+            )
         return self.climb(theta, rough_inverse(objective, theta))
 
     def _over_correlations(self, correlations: Correlations) -> Maximum:

@@ -105,7 +105,7 @@ def check_finite(
         source = f" (from {holes[0].name!r})" if holes[0].name else ""
         raise ValueError(
             f"{argument} for {name!r} is NaN or infinite in {cell_name(first_true(bad))}, because "
-            f"its data{source} are ({bad.sum()} such cells). {remedy}"
+            f"its data{source} are (in {bad.sum()} of {bad.size} cells). {remedy}"
         )
 
 

@@ -1,7 +1,7 @@
 """Running a graph as NumPy calls, which needs neither C nor numba and so starts at once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pytensor
@@ -26,11 +26,29 @@ def _use_arrays(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | No
     return on_arrays(node, node.inputs)
 
 
-def numpy_mode(rewrite: bool = True) -> Mode:
+Rewrite = bool | Literal["lightly"]
+# These take over half of the time to rewrite, and gain little beside a kernel.
+_REFINEMENTS = [
+    "specialize",
+    "uncanonicalize",
+    "dot_diag_to_elemwise",
+    "useless_symmetric_transpose",
+    "selection_dot_to_indexing",
+    "local_extract_diag_lift",
+]
+
+
+def numpy_mode(rewrite: Rewrite = True) -> Mode:
     """Return the PyTensor mode that runs a graph as NumPy calls."""
     rewrites = RewriteDatabaseQuery(
         include=["fast_run" if rewrite else "minimum_compile"],
-        exclude=["fusion", "inplace", "BlasOpt", "cxx_only"],
+        exclude=[
+            "fusion",
+            "inplace",
+            "BlasOpt",
+            "cxx_only",
+            *_REFINEMENTS * (rewrite == "lightly"),
+        ],
     )
     mode = Mode(VMLinker(use_cloop=False, c_thunks=False), rewrites)
     return mode.register((in2out(_use_arrays), 200))
@@ -39,7 +57,7 @@ def numpy_mode(rewrite: bool = True) -> Mode:
 def compile_to_numpy(
     inputs: Sequence[TensorVariable],
     outputs: TensorVariable | Sequence[TensorVariable],
-    rewrite: bool = True,
+    rewrite: Rewrite = True,
     **options: Any,
 ) -> Callable[..., Any]:
     """Make a function of NumPy calls. Without ``rewrite`` it is made faster, and runs slower."""

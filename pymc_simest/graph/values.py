@@ -131,6 +131,17 @@ def containers(outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
     return [v for v in stored if isinstance(v.type, TensorType)]
 
 
+def is_masked(container: TensorVariable) -> bool:
+    """Say whether it holds a masked array, which is what ``pm.set_data`` makes of one with NaN."""
+    return isinstance(container.get_value(borrow=True), np.ma.MaskedArray)
+
+
+def unmasked(container: TensorVariable) -> np.ndarray:
+    """Return such a container's values as a plain array, which every Op takes."""
+    values = container.get_value(borrow=True)
+    return values.filled(np.nan) if values.dtype.kind == "f" else values.data
+
+
 def _upstream(variable: TensorVariable, stop: Callable[[Variable], bool]) -> list[Variable]:
     """List the variables met on the way up a graph, not passing those where ``stop`` holds."""
     return list(walk([variable], lambda v: v.owner.inputs if v.owner and not stop(v) else ()))
@@ -191,7 +202,12 @@ def typical_value(variable: TensorVariable, off_centre: bool = False) -> np.ndar
     try:
         [variable] = substituted([variable], {}, _without_values)
         graph = _at_points(variable, _off_centre if off_centre else support_point)
-        [graph] = substituted([graph], {}, on_arrays)
+        masked = {
+            x: pytensor.shared(unmasked(x), shape=x.type.shape)
+            for x in containers([graph])
+            if is_masked(x)
+        }
+        [graph] = substituted([graph], masked, on_arrays)
         function = pytensor.function([], graph, mode=Mode("py", None), accept_inplace=True)
         with np.errstate(all="ignore"):
             return np.asarray(function())

@@ -15,13 +15,13 @@ from pymc_simest.kernels.jit import allocating, reduction, routine, select
 from pymc_simest.kernels.rectangle import Rectangle
 from pymc_simest.kernels.special import CDF_RANGE, LOG_ROOT_2PI, clamp, log_normal_interval
 
-# Gauss-Legendre rules of 16, 32 and 64 nodes. That of n nodes begins at n - 16.
-_NODES, _WEIGHTS = np.hstack([np.polynomial.legendre.leggauss(n) for n in (16, 32, 64)])
+# Gauss-Legendre rules of 32 and 64 nodes, which fill whole vectors. That of n begins at n - 32.
+_NODES, _WEIGHTS = np.hstack([np.polynomial.legendre.leggauss(n) for n in (32, 64)])
 _STRONGEST, _SMALLEST = 0.9999, 1e-5  # the correlation and the probability of the quick way
 _DROP = 36.0  # in the integrand's logarithm, where the slow way stops
 _RULES = 8
 
-Rules = namedtuple("Rules", "rho count by_gap by_product weight")
+Rules = namedtuple("Rules", "rho count by_gap by_product weight spare")
 """Quadrature rules for the last few correlations. ``count[-1]`` numbers those that were made."""
 
 
@@ -29,7 +29,9 @@ Rules = namedtuple("Rules", "rho count by_gap by_product weight")
 def new_rules() -> Rules:
     """Allocate one thread's scratch space."""
     m = np.zeros((3, _RULES, 64))
-    return Rules(np.full(_RULES, -1.0), np.zeros(_RULES + 1, np.int64), m[0], m[1], m[2])
+    return Rules(
+        np.full(_RULES, -1.0), np.zeros(_RULES + 1, np.int64), m[0], m[1], m[2], np.zeros(64)
+    )
 
 
 @routine
@@ -42,14 +44,14 @@ def _rule_for(rules: Rules, rho: float) -> int:
         if rules.rho[slot] == rho:
             return slot
     slot, length = rules.count[_RULES] % _RULES, -math.log1p(-math.asin(rho) / (0.5 * math.pi))
-    count = 16 if length < 0.8 else 32 if length < 2.2 else 64
+    count = 32 if length < 2.2 else 64
     rules.rho[slot], rules.count[slot] = rho, count
     rules.count[_RULES] += 1
     for r in range(count):
-        angle = 0.5 * math.pi * math.exp(-0.5 * length * (1.0 + _NODES[count - 16 + r]))
+        angle = 0.5 * math.pi * math.exp(-0.5 * length * (1.0 + _NODES[count - 32 + r]))
         rules.by_gap[slot, r] = 0.5 / math.sin(angle) ** 2
         rules.by_product[slot, r] = 1.0 / (1.0 + math.cos(angle))
-        rules.weight[slot, r] = _WEIGHTS[count - 16 + r] * length * angle / (4.0 * math.pi)
+        rules.weight[slot, r] = _WEIGHTS[count - 32 + r] * length * angle / (4.0 * math.pi)
     return slot
 
 
@@ -62,10 +64,10 @@ def _sum_of_products(left: np.ndarray, right: np.ndarray, n: int) -> float:
 
 
 @routine
-def _excess(rules: Rules, slot: int, x: float, y: float, spare: np.ndarray) -> float:
+def _excess(rules: Rules, slot: int, x: float, y: float) -> float:
     """Return P(X < x, Y < y) - P(X < x) P(Y < y), under a rule's positive correlation."""
     gap, product, count = (x - y) ** 2, x * y, rules.count[slot]
-    by_gap, by_product = rules.by_gap[slot], rules.by_product[slot]
+    by_gap, by_product, spare = rules.by_gap[slot], rules.by_product[slot], rules.spare
     for r in range(count):
         power = gap * by_gap[r] + product * by_product[r]
         spare[r] = special.exp(-select(power < 600.0, power, 600.0))
@@ -114,7 +116,7 @@ def _in_logs(first: float, last: float, low: float, high: float, rho: float, sd:
             cliff = min(abs(low - rho * x), abs(high - rho * x))
             width = min(3.0, max(2.0 * sd, 0.5 * cliff) / (abs(rho) + 1e-300), side * (end - x))
             width = min(width, 12.0 / (abs(slope) + 1e-300))
-            for r in range(16):
+            for r in range(32):
                 node = x + side * 0.5 * width * (1.0 + _NODES[r])
                 height = math.exp(_integrand(node, low, high, rho, sd)[0] - top)
                 total += 0.5 * width * _WEIGHTS[r] * height
@@ -134,10 +136,10 @@ def _one_dimension(box: Rectangle) -> float:
 
 
 @routine
-def log_probability(box: Rectangle, rules: Rules, d: int, spare: np.ndarray) -> float:
+def log_probability(box: Rectangle, rules: Rules, d: int) -> float:
     """Return log P(lower < X < upper) for X ~ N(0, cov), and fill in the box's derivatives.
 
-    d is 1 or 2, and ``spare`` has room for 64 numbers. An invalid covariance gives -inf.
+    d is 1 or 2. An invalid covariance gives -inf.
     """
     if d == 1:
         return _one_dimension(box)
@@ -155,7 +157,7 @@ def log_probability(box: Rectangle, rules: Rules, d: int, spare: np.ndarray) -> 
         for corner in range(4):
             x, y = low[0] if corner & 1 else high[0], low[1] if corner & 2 else high[1]
             if abs(x) < CDF_RANGE and abs(y) < CDF_RANGE:
-                part = sign * _excess(rules, slot, x, sign * y, spare)
+                part = sign * _excess(rules, slot, x, sign * y)
                 share += -part if 0 < corner < 3 else part
     quick = share > _SMALLEST
     log_p = special.log(share) if quick else _in_logs(low[0], high[0], low[1], high[1], rho, sd)

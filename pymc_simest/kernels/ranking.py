@@ -145,11 +145,11 @@ def _run(frame: types.CPointer) -> int:
         if start >= n_units:
             return 0
         for unit in range(start, min(start + batch, n_units)):
-            n_ties = _find_ties(own, ranks[unit], offered[unit % len(offered)])
+            n_ties = _find_ties(own, ranks[unit], offered[min(unit, len(offered) - 1)])
             d, event, total = own.starts[n_ties] - 1, 0, -math.inf if n_ties > 1 else 0.0
             while n_ties > 1 and _pick_chain(own, n_ties, event):
                 n_plain, event = _list_variables(own, n_ties), event + 1
-                _set_event(box, own, anchor_mu[unit], anchor_cov[unit % len(cov)], n_plain)
+                _set_event(box, own, anchor_mu[unit], anchor_cov[min(unit, len(cov) - 1)], n_plain)
                 rectangle.plan(box, n_plain, rule[ADAPTIVE] != 0)
                 for k in range(d):
                     box.floor[k] = -1
@@ -157,7 +157,7 @@ def _run(frame: types.CPointer) -> int:
                         box.order[k], box.tilt[k] = k, 0.0
                         for step in range(n_plain):
                             box.floor[k] = step if box.order[step] == own.under[k] else box.floor[k]
-                _set_event(box, own, mu[unit], cov[unit % len(cov)], d)
+                _set_event(box, own, mu[unit], cov[min(unit, len(cov) - 1)], d)
                 part = ghk.log_probability(box, lanes, d, points, rule, unit, gradient)
                 if not part > -math.inf:
                     continue

@@ -23,7 +23,9 @@ MOST_EXACT = 2
 """The dimensions of a rectangle that needs no draws."""
 _UNSEEN, _EXACT, _BOUNDED = range(3)
 
-Cells = namedtuple("Cells", "state known lower upper pull weights index sign swept spread d_swept")
+Cells = namedtuple(
+    "Cells", "state known lower upper pull weights index sign swept spread d_swept log_det"
+)
 """One unit's scratch space. ``lower`` and ``upper`` bound the errors, and meet at an exact one.
 
 ``swept`` is the covariance with the exact outcomes swept out: minus their precision, the others'
@@ -31,10 +33,29 @@ regression on them, and the others' covariance given them. ``known`` has the sta
 """
 
 
+Data = namedtuple("Data", "kinds y seen limits")
+Moving = namedtuple("Moving", "mean cuts cov")
+"""The parameters, their anchors, or the derivatives in them."""
+Views = tuple[Data, Moving, np.ndarray, Moving]
+
+
+@allocating
+def _views(frame: types.CPointer) -> Views:
+    kinds, y = view(frame, 0, np.int64, 1), view(frame, 1, np.float64, 2)
+    seen, limits = view(frame, 2, np.bool_, 2), view(frame, 3, np.float64, 3)
+    mean, cuts = view(frame, 4, np.float64, 2), view(frame, 5, np.float64, 3)
+    cov, logp = view(frame, 6, np.float64, 3), view(frame, 7, np.float64, 1)
+    d_mean, d_cuts = view(frame, 8, np.float64, 2), view(frame, 9, np.float64, 3)
+    slopes = Moving(d_mean, d_cuts, view(frame, 10, np.float64, 3))
+    return Data(kinds, y, seen, limits), Moving(mean, cuts, cov), logp, slopes
+
+
 @allocating
 def _new_cells(size: int) -> Cells:
-    whole, v, m = np.zeros((3, size), np.int64), np.zeros((5, size)), np.zeros((3, size, size))
-    return Cells(whole[0], whole[1], v[0], v[1], v[2], v[3], whole[2], v[4], m[0], m[1], m[2])
+    whole, v, m = np.full((3, size), -1), np.zeros((5, size)), np.zeros((3, size, size))
+    return Cells(
+        whole[0], whole[1], v[0], v[1], v[2], v[3], whole[2], v[4], m[0], m[1], m[2], np.zeros(1)
+    )
 
 
 @routine
@@ -166,89 +187,124 @@ def _read(
     return True
 
 
-def _over_units(simulated: bool) -> Callable[[types.CPointer], int]:
-    """Make the loop over units. Without ``simulated`` it compiles in a fraction of the time."""
-
-    @allocating
-    def run(frame: types.CPointer) -> int:
-        kinds, y = view(frame, 0, np.int64, 1), view(frame, 1, np.float64, 2)
-        seen, limits = view(frame, 2, np.bool_, 2), view(frame, 3, np.float64, 3)
-        mean, cuts = view(frame, 4, np.float64, 2), view(frame, 5, np.float64, 3)
-        cov, logp = view(frame, 6, np.float64, 3), view(frame, 7, np.float64, 1)
-        d_mean, d_cuts = view(frame, 8, np.float64, 2), view(frame, 9, np.float64, 3)
-        d_cov, (n_units, size) = view(frame, 10, np.float64, 3), y.shape
-        cells, box, gradient = _new_cells(size), rectangle.new_rectangle(size), len(d_mean) > 0
-        rules, spare = bivariate.new_rules(), np.zeros(64)
-        batch, shared, checked, valid, log_det = 256, len(cov) == len(cuts) == 1, False, False, 0.0
-        if simulated:
-            anchor_mean, anchor_cuts = (
-                view(frame, 11, np.float64, 2),
-                view(frame, 12, np.float64, 3),
-            )
-            anchor_cov, points = view(frame, 13, np.float64, 3), view(frame, 14, np.int64, 2)
-            rule, lanes, tuned = view(frame, 15, np.int64, 1), ghk.new_lanes(size), _new_cells(size)
-            batch = 1 + 8192 // (size * points.shape[1])
-        while True:
-            start = threads.claim(frame, batch)
-            if start >= n_units:
-                return 0
-            for unit in range(start, min(start + batch, n_units)):
-                own_cuts, own_cov = cuts[unit % len(cuts)], cov[unit % len(cov)]
-                data = kinds, y[unit], seen[unit % len(seen)], limits[unit % len(limits)]
-                if not (checked and shared):
-                    checked, valid = True, _valid(kinds, own_cuts, own_cov, box.cov)
-                    cells.known[0] = -1
-                logp[unit] = -math.inf
-                if not (valid and _read(cells, *data, mean[unit], own_cuts)):
-                    continue
-                for k in range(size):
-                    if cells.known[k] != cells.state[k]:
-                        log_det = _sweep(cells, own_cov)
-                density = _condition(cells) - 0.5 * log_det
-                d = mvn.bounded(cells.lower, cells.upper, cells.index, cells.sign)
-                place, value = (cells.index, cells.sign, d), 0.0 if d == 0 else -math.inf
-                if simulated:  # noqa: SIM102  # numba prunes only a plain test
-                    if d > MOST_EXACT:
-                        _read(tuned, *data, anchor_mean[unit], anchor_cuts[unit % len(cuts)])
-                        _sweep(tuned, anchor_cov[unit % len(cov)])
-                        _condition(tuned)
-                        mvn.set_event(box, tuned.lower, tuned.upper, tuned.swept, *place)
-                        rectangle.plan(box, d, rule[ADAPTIVE] != 0)
-                        mvn.set_event(box, cells.lower, cells.upper, cells.swept, *place)
-                        value = ghk.log_probability(box, lanes, d, points, rule, unit, gradient)
-                if 0 < d <= MOST_EXACT:
-                    mvn.set_event(box, cells.lower, cells.upper, cells.swept, *place)
-                    value = bivariate.log_probability(box, rules, d, spare)
-                if not density + value > -math.inf:
-                    continue
-                logp[unit] = density + value
-                if not gradient:
-                    continue
-                _pull_back(cells, box, d, d_mean[unit], d_cov[unit])
-                for a in range(d):
-                    k = cells.index[a]
-                    if kinds[k] == ORDINAL:
-                        code, flipped = int(y[unit, k]), cells.sign[a] < 0
-                        if code > 0:
-                            d_cuts[unit, k, code - 1] = (
-                                -box.d_upper[a] if flipped else box.d_lower[a]
-                            )
-                        if not flipped:
-                            d_cuts[unit, k, code] = box.d_upper[a]
-
-    run.py_func.__qualname__ = f"run_{simulated}"
-    return run
+@routine
+def _start(
+    cells: Cells, data: Data, own: Moving, unit: int, scratch: np.ndarray
+) -> tuple[float, int]:
+    """Return a unit's log-density of its exact outcomes, and the dimensions of its rectangle."""
+    cuts, cov = own.cuts[min(unit, len(own.cuts) - 1)], own.cov[min(unit, len(own.cov) - 1)]
+    seen, limits = (
+        data.seen[min(unit, len(data.seen) - 1)],
+        data.limits[min(unit, len(data.limits) - 1)],
+    )
+    if cells.known[0] < 0 or len(own.cov) > 1 or len(own.cuts) > 1:
+        cells.known[0] = -1
+        if not _valid(data.kinds, cuts, cov, scratch):
+            return -math.inf, -1
+    if not _read(cells, data.kinds, data.y[unit], seen, limits, own.mean[unit], cuts):
+        return -math.inf, -1
+    for k in range(len(cov)):
+        if cells.known[k] != cells.state[k]:
+            cells.log_det[0] = _sweep(cells, cov)
+    density = _condition(cells) - 0.5 * cells.log_det[0]
+    return density, mvn.bounded(cells.lower, cells.upper, cells.index, cells.sign)
 
 
-_run_exact, _run_simulated = _over_units(False), _over_units(True)
+@routine
+def _finish(cells: Cells, box: Rectangle, d: int, data: Data, slopes: Moving, unit: int) -> None:
+    """Write a unit's derivatives."""
+    _pull_back(cells, box, d, slopes.mean[unit], slopes.cov[unit])
+    for a in range(d):
+        k = cells.index[a]
+        if data.kinds[k] == ORDINAL:
+            code, flipped = int(data.y[unit, k]), cells.sign[a] < 0
+            if code > 0:
+                slopes.cuts[unit, k, code - 1] = -box.d_upper[a] if flipped else box.d_lower[a]
+            if not flipped:
+                slopes.cuts[unit, k, code] = box.d_upper[a]
+
+
+@routine
+def _exact_value(cells: Cells, box: Rectangle, rules: bivariate.Rules, d: int) -> float:
+    if not 0 < d <= MOST_EXACT:
+        return 0.0 if d == 0 else -math.inf
+    mvn.set_event(box, cells.lower, cells.upper, cells.swept, cells.index, cells.sign, d)
+    return bivariate.log_probability(box, rules, d)
+
+
+@routine
+def _exact_units(
+    frame: types.CPointer, views: Views, cells: Cells, box: Rectangle, rules: bivariate.Rules
+) -> None:
+    data, own, logp, slopes = views
+    while True:
+        start = threads.claim(frame, 256)
+        if start >= len(logp):
+            return
+        for unit in range(start, min(start + 256, len(logp))):
+            density, d = _start(cells, data, own, unit, box.cov)
+            value = density + _exact_value(cells, box, rules, d)
+            logp[unit] = value if value > -math.inf else -math.inf
+            if len(slopes.mean) and value > -math.inf:
+                _finish(cells, box, d, data, slopes, unit)
+
+
+@routine
+def _simulated_units(
+    frame: types.CPointer,
+    views: Views,
+    cells: Cells,
+    tuned: Cells,
+    box: Rectangle,
+    rules: bivariate.Rules,
+    lanes: ghk.Lanes,
+) -> None:
+    data, own, logp, slopes = views
+    anchors = Moving(
+        view(frame, 11, np.float64, 2),
+        view(frame, 12, np.float64, 3),
+        view(frame, 13, np.float64, 3),
+    )
+    gradient = len(slopes.mean) > 0
+    points, rule = view(frame, 14, np.int64, 2), view(frame, 15, np.int64, 1)
+    batch = 1 + 8192 // (len(data.kinds) * points.shape[1])
+    while True:
+        start = threads.claim(frame, batch)
+        if start >= len(logp):
+            return
+        for unit in range(start, min(start + batch, len(logp))):
+            value, d = _start(cells, data, own, unit, box.cov)
+            if d > MOST_EXACT:
+                index, sign = cells.index, cells.sign
+                adaptive = (
+                    _start(tuned, data, anchors, unit, box.cov)[1] == d and rule[ADAPTIVE] != 0
+                )
+                mvn.set_event(box, tuned.lower, tuned.upper, tuned.swept, index, sign, d)
+                rectangle.plan(box, d, adaptive)
+                mvn.set_event(box, cells.lower, cells.upper, cells.swept, index, sign, d)
+                value += ghk.log_probability(box, lanes, d, points, rule, unit, gradient)
+            else:
+                value += _exact_value(cells, box, rules, d)
+            logp[unit] = value if value > -math.inf else -math.inf
+            if gradient and value > -math.inf:
+                _finish(cells, box, d, data, slopes, unit)
 
 
 def _exact_kernel(frame: types.CPointer) -> int:
-    return _run_exact(frame)
+    size = len(view(frame, 0, np.int64, 1))
+    _exact_units(
+        frame, _views(frame), _new_cells(size), rectangle.new_rectangle(size), bivariate.new_rules()
+    )
+    return 0
 
 
 def _simulated_kernel(frame: types.CPointer) -> int:
-    return _run_simulated(frame)
+    size = len(view(frame, 0, np.int64, 1))
+    cells, tuned, box = _new_cells(size), _new_cells(size), rectangle.new_rectangle(size)
+    _simulated_units(
+        frame, _views(frame), cells, tuned, box, bivariate.new_rules(), ghk.new_lanes(size)
+    )
+    return 0
 
 
 @allocating

@@ -23,6 +23,13 @@ def rough_inverse(objective: Objective, theta: np.ndarray) -> np.ndarray:
     return positive_inverse(one_sided_hessian(objective, theta, theta, steps))
 
 
+def rough_outer(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    """Do the same by the scores' outer product, which takes one evaluation."""
+    here = objective.at(theta, theta)
+    scores = measure_steps(objective, theta, theta, np.zeros(len(theta)), here)[1]
+    return outer_product_inverse(scores, 1.0 * objective.space.transformed)
+
+
 def many_units(n_entries: int, n_terms: int) -> bool:
     """Say whether the scores' outer product can resemble the Hessian."""
     return n_terms > 4 * n_entries

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.adapter.flat import FlatModel, axes_of, joined
 from pymc_simest.adapter.labels import all_labels, as_dataset
 from pymc_simest.classical.diagnosis import INVOLVED
-from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.numpy_mode import Rewrite, compile_to_numpy
 from pymc_simest.graph.values import containers, substituted
 from pymc_simest.optimize.differences import jacobian
 
@@ -38,7 +38,7 @@ class Reported:
         outputs = flat.in_theta(flat.model.replace_rvs_by_values([v.copy() for v in variables]))
         self._data = containers(outputs)
         given = {x: x.type() for x in self._data}
-        rewrite = not all(v in flat.model.free_RVs for v in variables)
+        rewrite: Rewrite = False if all(v in flat.model.free_RVs for v in variables) else "lightly"
         self._function = compile_to_numpy(
             [flat.theta, *given.values()], substituted(outputs, given), rewrite
         )
