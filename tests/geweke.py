@@ -142,6 +142,67 @@ def ordinal():
     return Case(model, simulate, match)
 
 
+def rankings():
+    """Five people rank four alternatives: fully, by best and worst, in two ties, or in part."""
+    X = np.random.default_rng(1).normal(size=(5, 4, 2))
+    places = np.array([[1, 2, 3, 4], [1, 2, 2, 4], [1, 1, 3, 3], [1, 2, 3, 3], [1, 2, 3, 4]])
+    available = ~np.eye(5, 4, k=-4, dtype=bool)
+    with pm.Model() as model:
+        mu = pm.Deterministic("mu", X @ _coefficients("normal"))
+        cov, y = ps.ProbitCovariance("cov", 4), pm.Data("data", places)
+        ps.RankedProbit("y", mu, cov, available=available, observed=y)
+
+    def simulate(v, rng):
+        utility = v["mu"] + rng.normal(size=(5, 4)) @ np.linalg.cholesky(v["cov"] + 1).T
+        position = np.where(available, -utility, np.inf).argsort(axis=1).argsort(axis=1)
+        return np.take_along_axis(places, position, axis=1).astype(y.dtype)
+
+    def match(v, y):
+        return -((v["mu"] - v["mu"].mean(axis=1, keepdims=True)) * (y - 2.5))[available].sum()
+
+    return Case(model, simulate, match)
+
+
+def system():
+    """Five units have an outcome of each kind. The first selects the last, and enters another."""
+    X = np.random.default_rng(2).normal(0.5, 1, size=(5, 5, 2))
+    lower, upper = np.array([0, 0, 0, 0, -0.5]), np.array([0, 0, 0, 1.5, 0.5])
+    with pm.Model() as model:
+        mu = pm.Deterministic("mu", X @ _coefficients("normal"))
+        sd = pt.concatenate([np.ones(2), pm.Gamma("sd", 8, 8) * np.ones(3)])
+        corr = ps.ProbitCorrelation("corr", 5, structure="ar1")
+        cov = pm.Deterministic("cov", corr * sd * sd[:, None])
+        cuts = pm.Normal("first", -0.3, 0.4) + pm.Gamma("gap", 4, 5) * np.arange(2)
+        ps.NormalSystem(
+            "y",
+            mu,
+            cov,
+            kinds=["binary", "ordinal", "continuous", "censored", "interval"],
+            cutpoints=cuts,
+            lower=lower,
+            upper=upper,
+            paths=[(0, 2)],
+            effects=[pm.Normal("effect", 0.5, 0.5)],
+            selection={4: (0, 1)},
+            observed=pm.Data("data", np.zeros((5, 5))),
+        )
+
+    def simulate(v, rng):
+        a, b, c, d, e = (v["mu"] + rng.normal(size=(5, 5)) @ np.linalg.cholesky(v["cov"]).T).T
+        ordinal, side = np.digitize(b, v["first"] + [0, v["gap"]]), np.digitize(e, [-0.5, 0.5]) - 1
+        return np.column_stack(
+            [a > 0, ordinal, c + v["effect"] * (a > 0), d.clip(0, 1.5), side * (a > 0)]
+        )
+
+    def match(v, y):
+        gaps = y - v["mu"] - v["effect"] * y[:, :1] * (np.arange(5) == 2)
+        return (gaps**2).mean() / v["sd"] ** 2 - 2 * v["corr_rho"] * (
+            gaps[:, 2] * gaps[:, 3]
+        ).mean()
+
+    return Case(model, simulate, match)
+
+
 def periods():
     """Four units choose among three alternatives in three periods, with gaps and choice sets."""
     X = np.random.default_rng(4).normal(size=(4, 3, 3, 2))

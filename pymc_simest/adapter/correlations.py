@@ -25,10 +25,14 @@ class Correlations:
     """The correlations in which a model's distributions say that there may be several peaks."""
 
     def __init__(self, flat: FlatModel) -> None:
-        rugged = (x for x in outcome_variables(flat.model) if x.owner.op.has_local_maxima)
-        found = (x.owner.op.covariance(given_to(x)) for x in rugged)
-        self.flat = flat
-        self._matrices = [x.variable for x in found if x and flat.behind(x.variable).any()]
+        self.flat, self._matrices, self._pairs = flat, [], []
+        for rv in outcome_variables(flat.model):
+            pairs = rv.owner.op.rugged_pairs()
+            if pairs is not None and np.tril(pairs, -1).any():
+                matrix = rv.owner.op.covariance(given_to(rv)).variable
+                if flat.behind(matrix).any():
+                    self._matrices.append(matrix)
+                    self._pairs.append(np.tril(pairs, -1))
 
     def __bool__(self) -> bool:
         return bool(self._matrices)
@@ -36,10 +40,11 @@ class Correlations:
     def at(self, theta: np.ndarray) -> np.ndarray:
         """Return them as one vector; where a matrix differs by unit, the first unit's."""
         values = []
-        for cov in self.flat.evaluator(self._matrices, quick=True)(theta):
+        matrices = self.flat.evaluator(self._matrices, quick=True)(theta)
+        for cov, pairs in zip(matrices, self._pairs, strict=True):
             cov = cov.reshape(-1, *cov.shape[-2:])[0]
             sd = np.sqrt(np.diag(cov))
-            values.append((cov / sd / sd[:, None])[np.tril_indices(len(cov), -1)])
+            values.append((cov / sd / sd[:, None])[pairs])
         return np.concatenate(values)
 
     def _strong_values(self) -> Iterator[tuple[int, float]]:

@@ -24,6 +24,7 @@ from pymc_simest.optimize.steering import rough_inverse
 
 _DISTINCT = 0.05  # in log-likelihood, between two maxima
 _ROUGH = 0.1  # the gain that a rough search may leave
+_FAR_BELOW, _BRIEF_ITERATIONS = 5.0, 50  # such a peak is only to be reported, and gets few steps
 _STRONGER = (30.0, 10.0, 3.0)
 _STRAYED = 4.0  # from its start, a logarithm may be on a plateau that a search would not leave
 
@@ -212,12 +213,20 @@ class _Climber:
             peaks = correlations.other_peaks(
                 objective, partial(self.search, most=ROUGH_ITERATIONS), first
             )
-        ends += [first if x is None else self.climb(x.theta, x.inverse) for x in peaks]
+        for peak in peaks:
+            if peak is None:
+                ends.append(first)
+            elif first.converged and self.value(peak) < self.value(first) - _FAR_BELOW:
+                route = Route(inverse=rough_inverse(objective, peak.theta))
+                ends.append(self.search(objective, peak.theta, route, _BRIEF_ITERATIONS))
+            else:
+                ends.append(self.climb(peak.theta, peak.inverse))
         known = {id(x): x for x in ends}
         values = {key: self.value(x) for key, x in known.items()}
         own, converged = np.array([(values[id(x)], x.converged) for x in ends]).T
         best = ends[int(np.argmax(own + _DISTINCT * converged + 1e-6 * (np.arange(len(own)) == 0)))]
-        self.values = np.where(converged, own, np.nan).tolist() if peaks else []
+        converged *= np.isfinite(own)
+        self.values = np.where(converged, own, np.nan).tolist() if peaks and converged.any() else []
         self.n_iterations = n_iterations if best is first else self.n_iterations
         if lower := [k for k, x in enumerate(self.values) if x < values[id(best)] - _DISTINCT]:
             there, here = (correlations.at(x.theta) for x in (ends[max(lower, key=own.item)], best))

@@ -83,8 +83,6 @@ class OutcomeRV(SymbolicRandomVariable):
     learns_from_past : bool
         Whether ``expected`` heeds ``Integration.past``. If not, a prediction that is given a unit's
         past is a ratio of log-probabilities, which takes longer.
-    has_local_maxima : bool
-        Whether a search should also start from strong correlations in its ``covariance``.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]] = {}
@@ -92,7 +90,6 @@ class OutcomeRV(SymbolicRandomVariable):
     options: ClassVar[Mapping[str, object]] = {}
     discrete: ClassVar[bool] = True
     learns_from_past: ClassVar[bool] = False
-    has_local_maxima: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -399,6 +396,10 @@ class OutcomeRV(SymbolicRandomVariable):
 
     def covariance(self, given: Given) -> Covariance | None:
         """Return the covariance among the parameters, which a fit must keep from being singular."""
+        return None
+
+    def rugged_pairs(self) -> np.ndarray | None:
+        """Mark that covariance's correlations in which the likelihood may have local maxima."""
         return None
 
     def capacity(self, given: Given, value_of: ValueOf) -> float:

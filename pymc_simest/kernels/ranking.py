@@ -15,7 +15,8 @@ from numba import types
 
 from pymc_simest.kernels import ghk, rectangle, threads
 from pymc_simest.kernels.jit import allocating, routine
-from pymc_simest.kernels.rectangle import Rectangle
+from pymc_simest.kernels.rectangle import TILT_GRID, Rectangle
+from pymc_simest.kernels.special import log_normal_interval
 from pymc_simest.kernels.threads import view
 from pymc_simest.kernels.uniforms import ADAPTIVE
 
@@ -103,6 +104,35 @@ def _set_event(box: Rectangle, own: Ranking, mu: np.ndarray, cov: np.ndarray, d:
 
 
 @routine
+def _tilt_for_ties(box: Rectangle, d: int, n_between: int) -> None:
+    """Tilt the draws to leave room for the variables that must lie between others.
+
+    Each step's tilt should be the slope in its draw of the later steps' log-probabilities, at the
+    draws' means (Botev 2017). A damped iteration comes near enough, and any tilt is unbiased.
+    """
+    z, slope, factor = box.vectors[0], box.vectors[1], box.factor
+    for _ in range(4 + n_between):
+        for k in range(d):
+            step, shift, floor, slope[k] = box.floor[k], box.tilt[k], 0.0, 0.0
+            ratio = box.scale[step] / box.scale[k]
+            for j in range(k):
+                shift += factor[k, j] * z[j]
+                floor += ratio * factor[step, j] * z[j] if j <= step else 0.0
+            _, at_low, at_high = log_normal_interval(
+                box.low[k] + floor - shift, box.high[k] - shift
+            )
+            z[k] = box.tilt[k] + at_low - at_high
+            for j in range(k):
+                slope[j] += factor[k, j] * (at_low - at_high)
+                slope[j] -= ratio * factor[step, j] * at_low if j <= step else 0.0
+        for k in range(d):
+            box.tilt[k] += (slope[k] - box.tilt[k]) / (1.0 + n_between)
+    for k in range(d):
+        tilt = TILT_GRID * np.rint(box.tilt[k] / TILT_GRID)
+        box.tilt[k] = tilt if abs(tilt) < 1e3 else 0.0
+
+
+@routine
 def _add_gradient(
     box: Rectangle, own: Ranking, d: int, weight: float, d_mu: np.ndarray, d_cov: np.ndarray
 ) -> None:
@@ -149,7 +179,7 @@ def _run(frame: types.CPointer) -> int:
             d, event, total = own.starts[n_ties] - 1, 0, -math.inf if n_ties > 1 else 0.0
             while n_ties > 1 and _pick_chain(own, n_ties, event):
                 n_plain, event = _list_variables(own, n_ties), event + 1
-                _set_event(box, own, anchor_mu[unit], anchor_cov[min(unit, len(cov) - 1)], n_plain)
+                _set_event(box, own, anchor_mu[unit], anchor_cov[min(unit, len(cov) - 1)], d)
                 rectangle.plan(box, n_plain, rule[ADAPTIVE] != 0)
                 for k in range(d):
                     box.floor[k] = -1
@@ -157,6 +187,8 @@ def _run(frame: types.CPointer) -> int:
                         box.order[k], box.tilt[k] = k, 0.0
                         for step in range(n_plain):
                             box.floor[k] = step if box.order[step] == own.under[k] else box.floor[k]
+                if rule[ADAPTIVE] and d > n_plain and rectangle.factorise(box, d):
+                    _tilt_for_ties(box, d, d - n_plain)
                 _set_event(box, own, mu[unit], cov[min(unit, len(cov) - 1)], d)
                 part = ghk.log_probability(box, lanes, d, points, rule, unit, gradient)
                 if not part > -math.inf:

@@ -28,7 +28,7 @@ earlier step, whose variable is added to the lower limit; the event is then no l
 # are tilted.
 _TILT_BELOW = -10.0
 # Rounded to a grid, the tilt is locally constant, and so drops out of the exact gradient.
-_TILT_GRID = 0.125
+TILT_GRID = 0.125
 # Moves ties in the order off symmetric points such as mu = 0, where searches start.
 _TIE_BREAK = 1.0009765625
 
@@ -202,7 +202,7 @@ def plan(box: Rectangle, d: int, adaptive: bool) -> None:
     rare = adaptive and d > 1 and choose_order(box, d) < _TILT_BELOW
     if rare and factorise(box, d) and minimax_tilt(box, d, 1e-3):
         for k in range(d):
-            box.tilt[k] = _TILT_GRID * np.rint(box.tilt[k] / _TILT_GRID)
+            box.tilt[k] = TILT_GRID * np.rint(box.tilt[k] / TILT_GRID)
 
 
 @routine

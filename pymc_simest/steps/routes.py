@@ -67,8 +67,8 @@ def sample(
 
         ``"gibbs"`` is :class:`McCullochRossi`, :class:`LogitAugmentation` or
         :class:`PoissonAugmentation`, under the exact likelihood. A pilot chain sets the sweeps, so
-        that about four draws are worth one independent one. Of NUTS's statistics it has only
-        ``diverging``, which is never true.
+        that about four draws are worth one independent one, or fewer if sweeps are cheap.
+        Of NUTS's statistics it has only ``diverging``, which is never true.
 
         ``"auto"`` takes Gibbs where NUTS would be slow and the pilot shows it to be faster. A
         stated simulator, or any option of NUTS, keeps to NUTS.

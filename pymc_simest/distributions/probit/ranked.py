@@ -29,6 +29,9 @@ class RankingLogProb(multinomial.ChoiceLogProb):
 
     kernel = staticmethod(ranking_kernel)
 
+    def unit_work(self, cells: float) -> float:
+        return 2 * super().unit_work(cells)  # ties take several integrals
+
 
 class RankedProbitRV(RankingRV, multinomial.MultinomialProbitRV):
     """Each alternative's rank. One that is not on offer holds 0."""

@@ -121,7 +121,6 @@ class NormalSystemRV(SimulatedRV):
     name = "normal_system"
     discrete = False
     outcome_axes = ("equation",)
-    has_local_maxima = True
     parameters: ClassVar = {
         "mu": Parameter("equation", by_cell=True, hint=COLUMNS),
         "cov": Parameter("equation equation", symmetric=True, hint="Give an (E, E) matrix."),
@@ -265,6 +264,12 @@ class NormalSystemRV(SimulatedRV):
             cov=cov,
             cutpoints=cuts,
         )
+
+    def rugged_pairs(self) -> np.ndarray:
+        """Mark an equation and one that acts on it; a small system's links may be in its ``mu``."""
+        form, size = self.form, len(self.form.kinds)
+        linked = np.array([np.isin(range(size), form.parents(k)) for k in range(size)])
+        return linked | linked.T if linked.any() or size > 3 else ~linked
 
     def covariance(self, given: Given) -> Covariance:
         return Covariance(given.cov, "equations' errors", "correlations")

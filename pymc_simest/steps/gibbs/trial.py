@@ -32,6 +32,7 @@ _LONGEST_MEMORY = 20_000.0  # sweeps to an effective draw, beyond which no pilot
 _ROUND, _ENOUGH = 400, 40  # draws in a round of the pilot, and the effective ones that end it
 _NO_STEP = "no Gibbs step serves the whole model"
 _DRAWS_PER_MEMORY, _BURN_IN = 4, 10
+_WORK_PER_DRAW = 1000.0  # below this, storing a draw would take much of the time
 
 
 def _gradient_work(model: pm.Model) -> float | str:
@@ -142,7 +143,8 @@ def piloted_gibbs(
         picks = np.linspace(len(draws) - 1, 0, chains, endpoint=False).astype(int)
         starts = [_dispersed_start(step, draws[k], draws.mean(axis=0)) for k in picks]
     step.set_rng(rng)
-    step.sweeps = math.ceil(memory / _DRAWS_PER_MEMORY)
+    cheap = min(memory, _WORK_PER_DRAW / step.sweep_work())
+    step.sweeps = math.ceil(max(memory / _DRAWS_PER_MEMORY, cheap))
     step.tuning_sweeps = min(math.ceil(_BURN_IN * memory / max(tune, 1)), step.sweeps)
     step.mark("diverging", False)
     return {"step": step, "initvals": starts}

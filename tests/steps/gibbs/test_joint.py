@@ -59,6 +59,8 @@ CASES = {
     "binary": (geweke.binary, GIBBS),
     "probit, full sweeps": (partial(geweke.choices, "laplace", "diagonal"), without_cheap_sweeps),
     "ordinal": (geweke.ordinal, GIBBS),
+    "rankings": (geweke.rankings, GIBBS),
+    "system": (geweke.system, GIBBS),
     "logit": (geweke.tastes, partial(ps.LogitAugmentation, sweeps=2)),
     "logit, censored": (
         partial(geweke.tastes, "censored"),
@@ -122,6 +124,14 @@ BUGS = {
             *x[:3], x[3] * np.kron(np.eye(3), np.ones((2, 2))), x[4]
         ),
     ),
+    # As if only the first place were known.
+    "rankings": (
+        utility_sweeps,
+        "ranked_sweep",
+        lambda *x, sweep=utility_sweeps.ranked_sweep: sweep(*x[:2], x[2].clip(max=2), *x[3:]),
+    ),
+    # The upper limits are too high.
+    "system": altered(latent_categories.SystemLatents, "_find_limits", lambda x: (x[0], x[1] + 1)),
     "logit": altered(person_coefficients.Tastes, "given_coefficients", halved),
     # People's coefficients feel half of their prior.
     "logit, censored": (
