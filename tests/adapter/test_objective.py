@@ -95,3 +95,21 @@ def test_a_kernel_is_not_run_again_at_a_point_unless_its_data_or_draws_change(ca
     assert 0 < abs(likelihood.objective.value(theta, theta) - first) < 0.01
     pm.set_data({"x": 0 * x}, model=model)
     assert_allclose(likelihood.objective.value(theta, theta), 30 * np.log(1 / 3), rtol=1e-4)
+
+
+def test_linear_scores_and_hoisted_data_follow_the_data_and_the_weights():
+    rng, n = np.random.default_rng(0), 1200
+    with pm.Model() as model:
+        X = pm.Data("X", rng.normal(size=(n, 2, 3)))
+        mu = pt.tanh(X) @ pm.Normal("beta", shape=3) + pt.exp(pm.Normal("bent")) * X[..., 0] ** 2
+        ps.MultinomialProbit("y", mu, np.eye(2), observed=rng.integers(2, size=n))
+    likelihood = MSL(model, weights=rng.random(n) * (np.arange(n) > 3)).likelihood
+    objective, theta = likelihood.objective, np.array([0.3, -0.2, 0.1, -1.0])
+    for _ in range(2):
+        scores = likelihood.scores(theta, theta, np.full(4, 1e-5))
+        moved = [[likelihood.terms(theta + s * m, theta) for m in np.eye(4)] for s in (1e-5, -1e-5)]
+        assert_allclose(scores.T, np.subtract(*moved) / 2e-5, atol=1e-6)
+        assert objective._linear.linear.tolist() == [True, True, True, False]
+        direct = model.compile_logp(model["y"], sum=False)({"beta": theta[:3], "bent": theta[3]})
+        assert_allclose(likelihood.terms(theta, theta)[4:], direct[0][4:])
+        pm.set_data({"X": rng.normal(size=(n, 2, 3))}, model=model)

@@ -98,6 +98,16 @@ def test_linear_utilities_give_impossible_choices_no_probability():
     assert np.isneginf(logp.eval({beta: [np.inf, 0]})).all()
 
 
+def test_set_data_may_put_nan_outside_the_choice_sets():
+    X, available = np.random.default_rng(0).normal(size=(50, 3, 2)), np.array([True, True, False])
+    with pm.Model():
+        mu = pm.Data("X", X) @ pm.Normal("beta", shape=2)
+        ps.ConditionalLogit("y", mu, available=available, observed=np.arange(50) % 2)
+        clean = ps.fit_msl()
+        pm.set_data({"X": np.where(available[:, None], X, np.nan)})
+        assert_allclose(ps.fit_msl().loglik, clean.loglik)
+
+
 def test_traits_alone_give_the_multinomial_logit_of_statsmodels():
     fit = ps.fit_msl(
         travel(formula="choice ~ 1 | income + size", family="logit"), covariance="robust"

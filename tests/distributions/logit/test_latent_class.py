@@ -2,6 +2,7 @@
 
 import logits
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -136,3 +137,24 @@ def test_classes_that_the_data_lack_are_named():
 def test_bad_options(make, message):
     with pytest.raises(ValueError, match=message):
         logits.model_of(TABLE, make())
+
+
+def test_weights_count_in_the_shares_and_so_in_the_order():
+    rng, n = np.random.default_rng(0), 150
+    z, x = rng.normal(size=n), rng.normal(size=(n, 5))
+    slope = np.where(z + 0.5 * rng.normal(size=n) > -0.4, 2.0, -2.0)[:, None]
+    y = np.where(slope * x + rng.logistic(size=x.shape) > 0, "b", "a")
+    data = pd.DataFrame({"id": np.repeat(range(n), 5), "x.a": 0, "x.b": x.ravel(), "y": y.ravel()})
+    data = data.assign(z=np.repeat(z, 5), w=np.repeat(np.where(z < -0.4, 4, 1), 5))
+    copies = pd.concat(
+        [data[data["w"] > k].assign(id=lambda x, k=k: x["id"] + k * n) for k in range(4)]
+    )
+    family = ps.families.LatentClassLogit(2, membership="z")
+    weighted, repeated = (
+        ps.fit_msl(
+            ps.choice_model(table, "y ~ x | 0", unit="id", family=family), n_starts=3, **more
+        )
+        for table, more in ((data, {"weights": "w", "weight_type": "frequency"}), (copies, {}))
+    )
+    assert repeated.params["class_beta"].values[0, 0] < 0
+    assert_allclose(weighted.summary(["share"]), repeated.summary(["share"]), rtol=1e-3, atol=1e-6)

@@ -124,11 +124,13 @@ BUGS = {
             *x[:3], x[3] * np.kron(np.eye(3), np.ones((2, 2))), x[4]
         ),
     ),
-    # As if only the first place were known.
+    # The second and third places are swapped.
     "rankings": (
         utility_sweeps,
         "ranked_sweep",
-        lambda *x, sweep=utility_sweeps.ranked_sweep: sweep(*x[:2], x[2].clip(max=2), *x[3:]),
+        lambda *x, sweep=utility_sweeps.ranked_sweep: sweep(
+            *x[:2], x[2] + 1.5 * (x[2] == 2), *x[3:]
+        ),
     ),
     # The upper limits are too high.
     "system": altered(latent_categories.SystemLatents, "_find_limits", lambda x: (x[0], x[1] + 1)),
