@@ -64,7 +64,7 @@ class System(Family):
         default = partial(pm.Normal, mu=builder.scales.constants * levels[owners], sigma=sds)
         beta = builder.coefficients("beta", default, "term")
         mu = data["X"] @ (beta[:, None] * (np.eye(len(units))[owners] * ~endogenous[:, None]))
-        arguments = {
+        arguments: dict[str, object] = {
             "mu": mu + data["offset"] if "offset" in data else mu,
             "cov": self._covariance(builder, reader, units),
             "kinds": form.kinds,

@@ -45,7 +45,7 @@ def _costly_data(graph: TensorVariable) -> list[TensorVariable]:
     stored = [x for x in ancestors([graph]) if isinstance(x, Constant | SharedVariable)]
     arrays = (x for x in stored if isinstance(x, SharedVariable) and isinstance(x.type, TensorType))
     bulky = {x for x in arrays if x.get_value(borrow=True).size >= _BULKY}
-    data, costly, found = set(stored), set(), {}
+    data, costly, found = set(stored), set[Variable](), dict[Variable, None]()
     for node in toposort([graph]):
         kind = type(node.op).__name__
         if not (kind in _PLAIN and data.issuperset(node.inputs)):

@@ -97,7 +97,7 @@ class Expectations:
             cuts = self.values.cutpoints
             cuts = cuts[..., k % cuts.shape[-2], :].reshape(-1, cuts.shape[-1])
         inner = [x for x in cuts.T if (x < np.inf).any()]
-        return [x * self._ones for x in (-np.inf, *inner, np.inf)]
+        return [np.full(self.n_rows, x) for x in (-np.inf, *inner, np.inf)]
 
     def _term(self, path: Path, branch: _Branch) -> _Affine:
         """Return a path's value. At most one of its curves is of an outcome that is not known."""
@@ -256,7 +256,10 @@ class Expectations:
             present = self._present[:, k] != 0 if len(group) > 1 else 1.0
 
             def measure(
-                branch: _Branch, k: int = k, gates: list[Path] = gates, present: object = present
+                branch: _Branch,
+                k: int = k,
+                gates: list[Path] = gates,
+                present: np.ndarray | float = present,
             ) -> tuple[np.ndarray, Sequence[_Affine]]:
                 seen = np.all([self._term(x, branch).level > 0.5 for x in gates], axis=0)
                 return seen * self._ones * present, values(k, branch)

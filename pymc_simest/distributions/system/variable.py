@@ -78,8 +78,8 @@ def _in_turn(
 
     Return the outcomes, which are 0 where they are not seen; those marks; and the paths' values.
     """
-    present, values, seen = _for_each(given.present, form), {}, {}
-    terms: dict[int, TensorVariable] = {}
+    present = _for_each(given.present, form)
+    values, seen, terms = (dict[int, TensorVariable]() for _ in range(3))
     for k in form.order:
         seen[k], mean = present[..., k], given.mu[..., k]
         for parent in form.parents(k):

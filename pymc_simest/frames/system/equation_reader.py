@@ -135,7 +135,7 @@ class EquationReader:
         named = [x for x in self.where.variables if x not in own]
         if options := [y for x in named if (y := self._sources(x, sources, seen, table))]:
             self._condition = self._dependence(self.marks, self.where.text, options, table)
-            self.gate = self._condition and self._condition.path
+            self.gate = self._condition.path if self._condition else None
         if not self.gate:
             others = (x for x in sources if x.equation not in {self.position, *later})
             gates = (coinciding(seen, self.position, x) for x in others)

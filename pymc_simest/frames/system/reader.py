@@ -83,9 +83,9 @@ class SystemReader(Reader):
         self._refuse_unseen_and_overlaps(table, seen)
         n_terms = sum(count_columns(x.formula, x.formula.parts[0], table) for x in self.equations)
         require_room({"rows": len(table), "terms": n_terms + 1}, "Use fewer categories.")
-        for equation, own in zip(self.equations, seen.T, strict=True):
-            equation.side.learn(table[own])
-            equation.learn_terms(table, own, self.doubts)
+        for reader, own in zip(self.equations, seen.T, strict=True):
+            reader.side.learn(table[own])
+            reader.learn_terms(table, own, self.doubts)
         values = self.outcomes_in(table, seen)
         self._learn_form(table, seen, values)
         self._learn_labels()
