@@ -21,6 +21,9 @@ from pymc_simest.distributions.logit.latent_class import LatentClassLogit, Laten
 from pymc_simest.distributions.logit.mixed import MixedLogit
 from pymc_simest.distributions.logit.nested import NestedLogit
 from pymc_simest.distributions.logit.ranked import RankedLogit, RankedMixedLogit
+from pymc_simest.distributions.mixed.counts import MixedCounts
+from pymc_simest.distributions.mixed.ordinal import MixedOrdinal
+from pymc_simest.distributions.mixed.tobit import MixedTobit
 from pymc_simest.distributions.probit.multinomial import MultinomialProbit
 from pymc_simest.distributions.probit.multiperiod import MultiperiodProbit
 from pymc_simest.distributions.probit.multivariate import MultivariateProbit
@@ -59,6 +62,7 @@ from pymc_simest.reporting.plots import (
     plot_calibration,
     plot_correlation,
     plot_effects,
+    plot_moments,
     plot_simulation_error,
 )
 from pymc_simest.reporting.reweight import PosteriorShift, simulation_error
@@ -105,7 +109,10 @@ __all__ = [
     "LogitKernel",
     "McCullochRossi",
     "MetropolisHastings",
+    "MixedCounts",
     "MixedLogit",
+    "MixedOrdinal",
+    "MixedTobit",
     "MonteCarlo",
     "MonteCarloTest",
     "MultinomialProbit",
@@ -163,6 +170,7 @@ __all__ = [
     "plot_correlation",
     "plot_effects",
     "plot_fits",
+    "plot_moments",
     "plot_simulation_error",
     "predict",
     "recentre",

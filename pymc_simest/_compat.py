@@ -22,6 +22,7 @@ from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.mode import Mode, get_mode, predefined_modes
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 from pytensor.graph.replace import graph_replace
 from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
@@ -37,6 +38,7 @@ __all__ = [
     "numba_njit",
     "register_funcify_and_cache_key",
     "support_point_dispatch",
+    "vectorize_dispatch",
 ]
 
 check_runtime_broadcast = Elemwise._check_runtime_broadcast

@@ -3,14 +3,17 @@
 # NumPy overloads its samplers for scalars; these always give arrays.
 # mypy: disable-error-code="override"
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 
 import numpy as np
+import pytensor
 from numpy.typing import ArrayLike
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -18,11 +21,12 @@ from scipy import special, stats
 
 from pymc_simest._compat import inlined
 from pymc_simest.adapter.flat import FlatModel
-from pymc_simest.graph.numpy_mode import compile_draws
+from pymc_simest.graph.numpy_mode import compile_draws, numpy_mode
 from pymc_simest.graph.values import substituted
 
 # Without it, seed 0 would repeat the very noise in data that a user made with default_rng(0).
 _SALT = 0x51A7E57
+_LONG_SCAN = 25  # steps, which repay compiling over a fit's thousands of data sets
 
 
 def _poisson_quantile(u: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -103,9 +107,35 @@ class _FixedDraw(Op):
         outputs[1][0] = np.asarray(value, node.outputs[1].dtype)
 
 
+class _QuickScan(Op):
+    """Does the work of a scan, compiled if it is long. In Python a step takes 30 microseconds."""
+
+    def __init__(self, node: Apply) -> None:
+        self._inputs = [x.type() for x in node.inputs]
+        self._outputs = node.op.make_node(*self._inputs).outputs
+        self._functions: dict[bool, Callable[..., list]] = {}
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [x.type() for x in self._outputs])
+
+    def _compiled(self, long: bool) -> Callable[..., list]:
+        with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            mode = "NUMBA" if long else numpy_mode()
+            return pytensor.function(self._inputs, self._outputs, mode, on_unused_input="ignore")
+
+    def perform(self, node: Apply, inputs: Sequence, outputs: Sequence[list]) -> None:
+        if (long := bool(inputs[0] >= _LONG_SCAN)) not in self._functions:
+            self._functions[long] = self._compiled(long)
+        for cell, value in zip(outputs, self._functions[long](*inputs), strict=True):
+            cell[0] = value
+
+
 def _fixed(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if isinstance(node.op, RandomVariable):
         return _FixedDraw(node.op).make_node(*inputs).outputs
+    if isinstance(node.op, Scan):
+        return _QuickScan(node).make_node(*inputs).outputs
     if isinstance(node.op, OpFromGraph) and any(isinstance(x.type, RandomType) for x in inputs):
         fresh = [x.type() for x in inputs]  # keeps the search for draws out of the outer graph
         inner = substituted(inlined(node.op, fresh), {}, _fixed)

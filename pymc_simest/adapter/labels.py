@@ -54,6 +54,8 @@ def names_in(model: pm.Model, rv: TensorVariable) -> Names:
     """Return the labels that the model has for an observed variable's units and outcomes."""
     op, dims = rv.owner.op, model.named_vars_to_dims.get(rv.name) or (None,)
     units = model.coords.get(dims[0]) if rv.ndim <= op.ndim_supp + 1 else None
+    if grouping := op.grouping(rv.owner):
+        units = grouping.labels
     if design := design_behind(rv):
         return Names(rv.name, units, design.outcomes, design.interchangeable)
     offered = op.alternatives(given_to(rv))

@@ -44,6 +44,8 @@ class LinearScores:
         kernels = [x for x in toposort([terms]) if isinstance(x.op, LogProbOp)]
         if len(kernels) != 1 or theta in ancestors([terms], blockers=kernels[0].outputs):
             return None
+        if any(map(kernels[0].op.row_units, kernels[0].op.differentiable_inputs)):
+            return None
         logp = kernels[0].outputs[0]
         later = (
             x for x in toposort([terms], blockers=[logp]) if logp in ancestors(x.inputs, [logp])

@@ -36,6 +36,10 @@ def hold_anchors(flat: FlatModel, graph: TensorVariable) -> tuple[TensorVariable
     return anchor, graph
 
 
+def _as_matrix(x: TensorVariable) -> TensorVariable:
+    return x[:, None] if x.ndim == 1 else x.flatten(2)
+
+
 def _expanded(
     terms: TensorVariable, theta: TensorVariable
 ) -> tuple[TensorVariable, list[TensorVariable], list[TensorVariable]]:
@@ -58,11 +62,14 @@ def _expanded(
         logp = earlier(node.outputs[0])
         for k in moving_inputs(node, theta):
             derivative = node.outputs[1 + node.op.differentiable_inputs.index(k)]
-            then, slope = earlier(node.inputs[k]), earlier(derivative).flatten(2)
+            then, slope = earlier(node.inputs[k]), _as_matrix(earlier(derivative))
             # An unused cell may be NaN or infinite.
-            move = pt.switch(pt.abs(then) < np.inf, inputs[k] - then, 0).flatten(2)
+            move = _as_matrix(pt.switch(pt.abs(then) < np.inf, inputs[k] - then, 0))
             shared = inputs[k].type.shape[0] == 1
-            logp = logp + (pt.dot(slope, move[0]) if shared else (slope * move).sum(axis=1))
+            change = pt.dot(slope, move[0]) if shared else (slope * move).sum(axis=1)
+            if (units := node.op.row_units(k)) is not None:
+                change = pt.zeros_like(logp)[inputs[units]].inc(change)
+            logp = logp + change
         return [node.outputs[0].type.filter_variable(logp)]
 
     return substituted([terms], {}, remake)[0], needed, given

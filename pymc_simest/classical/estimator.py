@@ -31,6 +31,7 @@ from pymc_simest.classical.results.covariances import Covariances, default_kind
 from pymc_simest.classical.results.delta import PointEstimate, Reported
 from pymc_simest.classical.results.fingerprints import fingerprints
 from pymc_simest.classical.results.inference import Inference, Recipe
+from pymc_simest.classical.results.moment_table import MomentTable
 from pymc_simest.classical.results.report import PENALTY
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.structural.bank import Structure
@@ -71,6 +72,9 @@ class Solution:
     """That of the penalty under which it was found."""
     inverse: np.ndarray | None = None
     """Of the negative Hessian, for a search that goes on from here."""
+    moments: MomentTable | None = None
+    other_roots: Sequence[np.ndarray] = ()
+    """If the draws seem to bend the Hessian: a root of its inverse, and then those on others."""
 
     @property
     def faults(self) -> list[Problem]:
@@ -199,6 +203,8 @@ class Estimator:
             found.root(kind, self.cluster) if found else None,
             Recipe(type(self), self.options, data),
         )
+        if moments := solution.moments:
+            moments = replace(moments, sensitivity=inference.quantities.spread(moments.sensitivity))
         penalty = {PENALTY: solution.strength} if solution.strength else {}
         return Fit(
             method=self.method,
@@ -210,6 +216,7 @@ class Estimator:
             draws={name: x.count for name, x in self.simulations().items() if x},
             evidence=solution.evidence | penalty | design_notes(self.model),
             design_digest=design_digest(self.model),
+            _moments=moments,
             **inference.results(),
             **solution.facts,
         )
@@ -254,31 +261,50 @@ class Estimator:
                 break
             table = fit.table()
             share = (table["simulation_error"] / table["std_error"]).fillna(0)
+            bent = self._bent(fit, solution).reindex(share.index).fillna(0)
+            describe = partial(self._too_noisy, share, bent, fit)
+            share = np.maximum(share, bent)
             if not share.max() > self.tolerance:
                 break
             # Pseudo-random errors fall with the root of the draws, and a lattice's no slower.
             factor = 2 ** math.ceil(math.log2(min(1.3 * (share.max() / self.tolerance) ** 2, 16)))
-            if not self._worth_raising(share.max(), factor):
+            if not (bent.max() > self.tolerance or self._worth_raising(share.max(), factor)):
                 remark = (
                     f" That adds {np.hypot(1, share.max()) - 1:.1%} to its total error, and "
                     f"{factor} times the draws would take long, so they were not raised."
                 )
-                return self._too_noisy(share, fit, remark)
+                return describe(remark)
             hopeful = raises < _MOST_RAISES and share.max() < needed
             if not (hopeful and any([x.multiply(factor) for x in self.simulations().values()])):
-                return self._too_noisy(share, fit)
+                return describe()
             for simulation in self._helpers():
                 simulation.multiply(factor)
             # An error estimate is only good to 15%, so a small raise cannot be judged.
             needed = share.max() * factor**-0.2 if factor >= 8 else np.inf
             solution = self._solve(solution)
             if {x.kind for x in solution.faults} == {"not converged"}:
-                return self._too_noisy(share, fit, " A search on more draws did not converge.")
+                return describe(" A search on more draws did not converge.")
             fit = self._fit(solution)
         return fit
 
-    def _too_noisy(self, share: pd.Series, fit: Fit, remark: str = "") -> Fit:
+    @staticmethod
+    def _bent(fit: Fit, solution: Solution) -> pd.Series:
+        """Return the share by which the draws seem to have changed each standard error."""
+        if not solution.other_roots:
+            return pd.Series(dtype=float)
+        own, *others = (fit._under(x).table()["std_error"] for x in solution.other_roots)
+        return (own / pd.concat(others, axis=1).median(axis=1) - 1).abs()
+
+    def _too_noisy(self, share: pd.Series, bent: pd.Series, fit: Fit, remark: str = "") -> Fit:
         draws = " and ".join(map(str, fit.draws.values())) or "the stated"
+        if bent.max() > share.max():
+            message = (
+                f"The standard error of {bent.idxmax()} is {bent.max():.0%} off that under other "
+                f"draws, with {draws} of them.{remark} Pass a larger draws=, use a better "
+                "simulator, or pass simulation_tolerance=None to accept it."
+            )
+            problem = Problem("simulation error", tuple(bent.index[bent > self.tolerance]), message)
+            return replace(fit, problems=(*fit.problems, problem))
         counted = "The standard errors leave this noise out, and the estimates may be biased"
         if self.method != "MSL":
             counted = "The standard errors include this noise"

@@ -20,6 +20,7 @@ from pymc_simest.classical.results import report, storage
 from pymc_simest.classical.results.covariances import check_kind, default_kind
 from pymc_simest.classical.results.fingerprints import compare_outcomes
 from pymc_simest.classical.results.inference import Inference
+from pymc_simest.classical.results.moment_table import MomentTable
 from pymc_simest.classical.results.summaries import (
     critical_value,
     estimates_table,
@@ -93,6 +94,7 @@ class Fit(Estimates):
     _roots: tuple[np.ndarray, np.ndarray] | None = None
     """Roots of the summary's covariance, and of its part that is due to the draws."""
     _inference: Inference | None = None
+    _moments: MomentTable | None = None
     _fingerprints: Mapping[str, str] = field(default_factory=dict)
 
     def _as_result(self) -> Result:
@@ -206,8 +208,11 @@ class Fit(Estimates):
         found = self._live.require_convergence()
         labels = in_model_order(self._live.quantities.flat.model, "cluster", cluster)
         kind = covariance or default_kind(found.units, found.with_noise, labels)
-        inference = replace(self._live, root=found.root(kind, labels))
-        return replace(self, covariance_type=kind, **inference.results())
+        return replace(self._under(found.root(kind, labels)), covariance_type=kind)
+
+    def _under(self, root: np.ndarray) -> "Fit":
+        """Return this fit with another root of ``theta``'s covariance."""
+        return replace(self, **replace(self._live, root=root).results())
 
     def delta(self, expression: object, *, level: float = 0.95) -> pd.DataFrame:
         """Return the summary of any function of the parameters, by the delta method.
@@ -231,6 +236,56 @@ class Fit(Estimates):
                 "one, or one each."
             )
         return wald(q.estimate - np.ravel(value), q.spread(self._live.root), q.labels)
+
+    def _require_moments(self) -> MomentTable:
+        if self._moments is None:
+            raise ValueError(
+                "Only a converged fit from fit_msm has moments. Fit the model by that."
+            )
+        return self._moments
+
+    def moment_table(self) -> pd.DataFrame:
+        """Return the data's moments beside the model's, for a fit by :func:`fit_msm`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each moment, with ``data``, ``model``, their ``gap``, and the ``std_error``
+            of the data's moment, the draws' noise included. ``z`` is the gap over its own standard
+            error, which is smaller as the parameters were fitted to these moments. Default moments
+            are means of residuals, and so have only a gap.
+        """
+        return self._require_moments().frame()
+
+    def sensitivity(
+        self, var_names: str | Sequence[str] | None = None, *, scaled: bool = True
+    ) -> pd.DataFrame:
+        r"""Return how each estimate would move with each of the data's moments.
+
+        .. math::
+
+            \Lambda = (G' W G)^{-1} G' W
+
+        G is the derivative of the model's moments in the parameters, and W the weight matrix.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            The default is all variables.
+        scaled : bool
+            Whether to give the move in standard errors of the estimate, for a rise of one standard
+            error in the moment. Otherwise it is the derivative itself.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimate, and a column for each moment.
+        """
+        own, summary = self._require_moments(), self.summary()
+        table = pd.DataFrame(own.sensitivity, summary.index, pd.Index(own.names, name="moment"))
+        if scaled:
+            table = (table * own.std_error).div(summary["std_error"], axis=0)
+        return table.loc[self.summary(var_names).index]
 
     def lr_test(self, other: "Fit") -> HypothesisTest:
         """Test the smaller of two nested MSL fits to the same data against the larger."""

@@ -23,7 +23,7 @@ from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.adapter.wrapped import kernel_units, multiplier, noise_complaint
 from pymc_simest.classical.units import Units
-from pymc_simest.distributions.protocol import OutcomeRV, given_to
+from pymc_simest.distributions.protocol import OutcomeRV, given_to, grouping_of
 from pymc_simest.distributions.structural.bank import reweightings
 from pymc_simest.distributions.structural.variable import StructuralRV
 from pymc_simest.errors import FitError, Problem
@@ -63,7 +63,7 @@ class Likelihood:
         adjust: Callable[[Simulator], Simulator] = lambda simulator: simulator,
     ) -> None:
         self.flat, self.factors, self.strength, model = flat, factors, 0.0, flat.model
-        stated = dict(zip(factors, log_terms(model, factors, jacobian=False), strict=True))
+        stated = dict(zip(factors, _log_likelihoods(model, factors), strict=True))
         if any(isinstance(v.type, RandomType) for v in ancestors(stated.values())):
             raise FitError(
                 "The likelihood is random, as with a Minibatch. Fit all the data at once."
@@ -273,6 +273,18 @@ class Likelihood:
                 )
 
 
+def _log_likelihoods(model: pm.Model, factors: Sequence[TensorVariable]) -> list[TensorVariable]:
+    try:
+        return log_terms(model, factors, jacobian=False)
+    except (RuntimeError, ValueError) as error:
+        if not any(x in str(error) for x in ("could not be derived", "Random variables detected")):
+            raise
+        raise FitError(
+            f"PyMC cannot derive a likelihood for {[x.name for x in factors]}. Use fit_msm with "
+            "moments=, which only simulates; or write the likelihood with SimulatedLikelihood."
+        ) from error
+
+
 def _refuse_singular(flat: FlatModel, factors: Sequence[TensorVariable], start: np.ndarray) -> None:
     """Blame a singular covariance, which only fixed= or start= can have made, before the data."""
     for rv in (x for x in factors if isinstance(x.owner.op, OutcomeRV)):
@@ -294,15 +306,19 @@ def observed_rows(
     for factor in factors:
         n_units = parts[factor.name].stop - parts[factor.name].start
         seen = np.ones(n_units)
-        if isinstance(op := factor.owner.op, OutcomeRV):
+        if isinstance(op := factor.owner.op, OutcomeRV) and not op.is_one_row:
             observed = np.asarray(typical_value(model.rvs_to_values[factor]))
             seen = op.observations(observed, factor.owner)
+            if grouping := grouping_of(factor):
+                seen = np.bincount(grouping.codes, seen.reshape(len(seen), -1).sum(axis=1))
         counts.append(seen.reshape(n_units, -1).sum(axis=1))
     return np.concatenate(counts)
 
 
 def _term_shape(flat: FlatModel, factor: TensorVariable, term: TensorVariable) -> tuple[int, ...]:
     """Return a factor's shape of units, without simulating it if that can be helped."""
+    if grouping := grouping_of(factor):
+        return (len(grouping.labels),)
     if isinstance(factor.owner.op, OutcomeRV):
         term = flat.model.rvs_to_values[factor][(..., *[0] * (factor.ndim - term.ndim))]
     quick = compile_to_numpy([flat.theta], flat.in_theta([term]), rewrite=False)

@@ -13,12 +13,14 @@ from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.maximum import maximum
 from pymc_simest.classical.results.covariances import Covariances, compressed
 from pymc_simest.graph.draws import Draws
+from pymc_simest.optimize.curvature import one_sided_hessian
 from pymc_simest.optimize.optimizers import Optimizer
 from pymc_simest.optimize.search import Maximum
 
 REPLICATES = 24  # sets of draws behind a simulation error, which so is good to about 15%
 # Fewer will do once the units' own variances add up to so many degrees of freedom.
 _LEAST_REPLICATES, _ENOUGH_DEGREES = 6, 40
+_PROBES, _PROBE_STEP, _OTHER_HESSIANS = 2, 1e-2, 3  # the step is in standard errors
 
 
 def likelihood_facts(
@@ -74,6 +76,33 @@ class MSL(Estimator):
                 break
         return root / np.sqrt(len(logs) - 1), logs
 
+    def _other_roots(self, end: Maximum, root: np.ndarray) -> list[np.ndarray]:
+        """Return roots of the inverse Hessian on these and other draws, if those seem to differ.
+
+        A few rare draws can bend the Hessian and hardly move the estimate. One product with a
+        random vector shows that, and spares measuring the whole matrix again.
+        """
+        likelihood, roots = self.likelihood, [root]
+        if self.tolerance is None or not any(likelihood.kernels.values()) or not root.size:
+            return []
+        objective = likelihood.objective.holding(end.pinned | end.idle, end.theta)
+        rng, suspect = np.random.default_rng(self.seed), False
+        for replicate in range(1, 1 + _PROBES):
+            signs = rng.choice([-1.0, 1.0], root.shape[1])
+            likelihood.reseed(replicate)
+            here, there = (
+                objective(end.theta + x * root @ signs, end.anchor)[1] for x in (0, _PROBE_STEP)
+            )
+            bends = likelihood.scale * (here - there) @ root / _PROBE_STEP
+            suspect |= not np.abs(bends - signs).max() < self.tolerance
+        for replicate in range(1, 1 + _OTHER_HESSIANS * suspect):
+            likelihood.reseed(replicate)
+            hessian = one_sided_hessian(objective, end.theta, end.anchor, 0.1 * end.steps)
+            values, vectors = np.linalg.eigh(likelihood.scale * root.T @ hessian @ root)
+            roots.append(root @ vectors / np.sqrt(values.clip(1e-2)))
+        likelihood.reseed(0)
+        return roots * suspect
+
     def _solve(self, last: Solution | None) -> Solution:
         likelihood, logs = self.likelihood, []  # type: ignore[var-annotated]
         end, solution = maximum(self, likelihood, last)
@@ -85,6 +114,7 @@ class MSL(Estimator):
             noise = np.full((len(root), 1), np.nan)
             if not self.brief:
                 noise, logs = self._noise(end, inverse)
+                solution.other_roots = self._other_roots(end, root)
             solution.covariances = Covariances(
                 likelihood.units,
                 scores @ inverse,
@@ -150,8 +180,9 @@ def fit_msl(
     draws : int, optional
         Replaces the draws of every simulator.
     simulation_tolerance : float or None
-        The most that a simulation error may be, as a share of its standard error. Draws that
-        were left at their default are raised to meet it; otherwise there is a warning.
+        The most that a simulation error may be, as a share of its standard error; and the most by
+        which the draws may change a standard error. Draws that were left at their default are
+        raised to meet it; otherwise there is a warning.
     random_seed : optional
         Gives every simulator new draws, and fixes the random starts.
     include : list of str

@@ -1,6 +1,6 @@
 """The method of simulated moments."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -17,16 +17,19 @@ from pymc_simest.classical.estimator import Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.moments.conditions import Moments, default_residuals
 from pymc_simest.classical.moments.gmm import GMM, WEIGHTINGS
+from pymc_simest.classical.moments.own import MomentFunction, OwnResiduals
+from pymc_simest.classical.moments.own_conditions import NAME, OwnMoments
 from pymc_simest.classical.moments.residuals import Residuals, Scores, observed_values
 from pymc_simest.classical.moments.reweighted import (
     DefaultMoments,
     ReweightedMoments,
     ReweightedResiduals,
 )
-from pymc_simest.classical.moments.simulated_data import DATA_SETS, DataSets, OwnResiduals
+from pymc_simest.classical.moments.simulated_data import DATA_SETS, DataSets
 from pymc_simest.classical.msl import REPLICATES, likelihood_facts
 from pymc_simest.classical.pilot import Piloted
 from pymc_simest.classical.results.covariances import Covariances, compressed
+from pymc_simest.classical.results.moment_table import MomentTable
 from pymc_simest.classical.units import Units
 from pymc_simest.errors import FitError, Problem
 from pymc_simest.frames.ordering import in_model_order
@@ -65,13 +68,17 @@ class MSM(Piloted):
         self,
         model: pm.Model | None,
         *,
-        moments: Callable[..., ArrayLike] | None = None,
+        moments: MomentFunction | None = None,
+        moments_cov: ArrayLike | None = None,
         instruments: object = None,
         weighting: str | ArrayLike = "two-step",
         **options: Any,
     ) -> None:
         super().__init__(model, **options)
         self.options |= {"moments": moments, "instruments": instruments, "weighting": weighting}
+        if moments_cov is not None:
+            self.options["moments_cov"] = moments_cov
+            moments = np.ravel if moments is None else moments
         if isinstance(weighting, str) and weighting not in WEIGHTINGS:
             raise ValueError(
                 f"weighting must be a matrix or one of {list(WEIGHTINGS)}; got {weighting!r}."
@@ -94,7 +101,9 @@ class MSM(Piloted):
                 units = self.accurate.units
                 takers = [name for name, x in sources.items() if not isinstance(x, Scores)]
             else:
-                sources, units = self._own_moments(moments, instruments, solved)
+                sources, units = self._own_moments(
+                    moments, instruments, solved, moments_cov is not None
+                )
                 takers = list(sources)
         if not (instruments is None or isinstance(instruments, Mapping)):
             instruments = {takers[0] if len(takers) == 1 else "": instruments}
@@ -106,14 +115,14 @@ class MSM(Piloted):
             )
         reaches = {} if self.own else {x.name: flat.behind(x) for x in self.factors}
         clusters = None if self.cluster is None else units.clusters(self.cluster)
-        kind = (
-            ReweightedMoments
-            if isinstance(sources.get("moments"), ReweightedResiduals)
-            else Moments
-        )
-        self.moments = kind(
-            sources, instruments or {}, reaches, units, clusters, Centring(flat, {})
-        )
+        own, given, centring = sources.get(NAME), instruments or {}, Centring(flat, {})
+        self.moments: Moments
+        if isinstance(own, ReweightedResiduals):
+            self.moments = ReweightedMoments(own, given, units, clusters)
+        elif isinstance(own, OwnResiduals):
+            self.moments = OwnMoments(own, given, units, clusters, centring, moments_cov)
+        else:
+            self.moments = Moments(sources, given, reaches, units, clusters, centring)
         if few := [name for name in units.too_few if not isinstance(sources[name], Scores)]:
             raise FitError(
                 f"MSM needs more independent units of {few} than parameters. Use fit_msl or "
@@ -128,23 +137,34 @@ class MSM(Piloted):
             )
 
     def _own_moments(
-        self, function: Callable[..., ArrayLike], instruments: object, solved: list[TensorVariable]
+        self,
+        function: MomentFunction,
+        instruments: object,
+        solved: list[TensorVariable],
+        published: bool,
     ) -> tuple[dict[str, Residuals], Units]:
         if not callable(function):
             raise TypeError(f"moments must be a function of the data; got {function!r}.")
         if len(self.factors) > len(self.model.observed_RVs):
             raise ValueError("Potentials cannot be simulated, so moments= cannot include them.")
         own: OwnResiduals
+        for_rows = not (instruments is self.cluster is self.weighting[0] is None)
+        pooled = published or (False if for_rows or self.defaults else None)
         settings = [self.simulators[rv] for rv in solved]
         if reweighted := [x for x in settings if isinstance(x, Ackerberg)]:
             self._require_alone(solved, "The reweighted draws")
+            if published:
+                raise ValueError(
+                    "moments_cov describes moments of the whole sample, but Ackerberg weighs each "
+                    "unit's draws. Use simulator=ps.Frequency()."
+                )
             own = ReweightedResiduals(self.flat, solved[0], function, reweighted[0])
         elif solved:  # solving is dear, so these draws are never raised unasked
             sets = DataSets(settings[0].draws or DATA_SETS, settings[0].seed)
-            own = OwnResiduals(self.flat, function, sets)
+            own = OwnResiduals(self.flat, function, sets, pooled)
         else:
-            own = OwnResiduals(self.flat, function, DataSets(self.draws, self.seed))
-        if own.pooled and not (instruments is self.cluster is self.weighting[0] is None):
+            own = OwnResiduals(self.flat, function, DataSets(self.draws, self.seed), pooled)
+        if own.pooled and for_rows:
             raise ValueError(
                 "instruments, weights and cluster need moments with a row for each unit."
             )
@@ -218,6 +238,8 @@ class MSM(Piloted):
                 self.moments.given["moments"] = self.defaults.instruments
         for source in self.moments.sources.values():
             source.load()
+        if last is None and isinstance(self.moments, OwnMoments):
+            self.moments.dependent = False  # a fit owes nothing to the one before it
         starts, steps, root, problems = self._starts(last)
         if last:  # the reason for a penalty stays what it was
             problems = [x for x in problems if x.kind != singular.KIND]
@@ -226,6 +248,13 @@ class MSM(Piloted):
         if any(x.kind == singular.KIND for x in problems):
             strength = singular.AUTOMATIC_STRENGTH
         search, several = self._best(starts, steps, root, strength)
+        # A solver's units are independent by construction, and more data sets would be dear.
+        if (
+            search.solved
+            and not solved_variables(self.model)
+            and self.moments.finds_dependence(search.solver.theta)
+        ):
+            search, several = self._best([search.solver.theta, *starts[1:]], steps, None, strength)
         plain = search.solver.theta
         if (
             self.automatic
@@ -261,6 +290,11 @@ class MSM(Piloted):
             "slopes": "exact" if solver.jacobian.smooth else "by wide steps",
             "Gauss-Newton step left, in standard errors": solver.remaining,
         }
+        if isinstance(self.moments, OwnMoments) and not self.moments.by_rows:
+            origin = (
+                "simulated, as the rows are dependent" if self.moments.dependent else "simulated"
+            )
+            evidence["moments' covariance"] = origin if self.moments.stated is None else "given"
         solution = Solution(
             search.point(), None, problems, search.n_iterations, evidence, self._facts(solver.theta)
         )
@@ -268,12 +302,32 @@ class MSM(Piloted):
         if search.solved:
             solution.facts["j_test"] = search.j_test()
             solution.covariances = self._covariances(search)
+            solution.moments = None if self.brief else self._table(search)
         elif not self.moments.strayed(solver.theta):
             problems.append(solver.problem())
         problems += self._against_pilot(search, solution)
         root = solver.jacobian.axes if search.solved else None
         problems += self.moments.centring.problems(solver.theta, root)
         return solution
+
+    def _table(self, search: GMM) -> MomentTable:
+        """Describe the moments as means; their sensitivity is still that of ``theta``."""
+        moments, solver = self.moments, search.solver
+        scatter, count = moments.scatter(solver.theta), moments.units.weights.sum()
+        influence_matrix = solver.influence_matrix(search.weight)
+        moves = np.linalg.lstsq(solver.jacobian.axes, influence_matrix)[0]
+        left = scatter + scatter @ (solver.jacobian.values @ moves).T
+        names = (
+            self.defaults.names if self.defaults and self.default_instruments else moments.names()
+        )
+        return MomentTable(
+            names=tuple(names),
+            data=np.broadcast_to(moments.observed(), len(names)) / count,
+            gap=solver.value / count,
+            std_error=np.linalg.norm(scatter, axis=0) / count,
+            gap_error=np.linalg.norm(left, axis=0) / count,
+            sensitivity=influence_matrix * count,
+        )
 
     def _against_pilot(self, search: GMM, solution: Solution) -> list[Problem]:
         """Report default moments that contradict the likelihood, as wild counts can make them."""
@@ -297,7 +351,7 @@ class MSM(Piloted):
         if not self.own:
             return likelihood_facts(self.accurate, theta, self.brief)
         units, rows = self.moments.units, np.atleast_1d(observed_values(self.flat, self.factors[0]))
-        n_obs = len(rows) if self.moments.pooled else units.count
+        n_obs = len(rows) if len(units.weights) == 1 else units.count
         return {"loglik": np.nan, "n_obs": n_obs, "weight_type": units.weight_type}
 
     def _noise(self, search: GMM, influence_matrix: np.ndarray) -> np.ndarray:
@@ -337,7 +391,7 @@ class MSM(Piloted):
             moments.spread(solver.theta),
             solver.influence_matrix(search.weight),
         )
-        units = Units({"simulated samples": rows.shape[:1]}) if moments.pooled else moments.units
+        units = moments.units if moments.by_rows else Units({"simulated samples": rows.shape[:1]})
         efficient = not moments.given and all(x.efficient for x in moments.sources.values())
         # The sandwich holds the noise already, unless rows share their draws.
         spare = self.brief and self.kind(units, True) in ("robust", "cluster")
@@ -366,7 +420,8 @@ class MSM(Piloted):
 def fit_msm(
     model: pm.Model | None = None,
     *,
-    moments: Callable[..., ArrayLike] | None = None,
+    moments: MomentFunction | None = None,
+    moments_cov: ArrayLike | None = None,
     instruments: ByRow | None = None,
     weighting: str | ArrayLike = "two-step",
     start: Values | Sequence[Values] | None = None,
@@ -401,7 +456,11 @@ def fit_msm(
     moments : callable, optional
         Statistics of the data, to be matched to their means over data simulated on fixed draws;
         any model that can be simulated will do. It gets the observed array, or a dict of them
-        by name, and returns (N, M) with a row for each independent unit, or (M,) for the sample.
+        by name, and returns (M,) for the whole sample, or (N, M) with a row for each unit or
+        period. A dict, a Series or a DataFrame names them.
+    moments_cov : array_like or DataFrame, optional
+        The (M, M) covariance of the data's moments, as published with them. By default the moments
+        are then the observed array itself, and the model must simulate them.
     instruments : array_like, or dict of them by observed variable, optional
         (N, M), to multiply every residual; or the residuals' shape and then M, to sum over them.
         For a model from a data frame: columns' names, or a row for each row of the frame.
@@ -416,6 +475,11 @@ def fit_msm(
     compile_kwargs : dict, optional
         For PyTensor.
 
+    Returns
+    -------
+    Fit
+        With ``j_test``, :meth:`~Fit.moment_table` and :meth:`~Fit.sensitivity`.
+
     Raises
     ------
     FitError
@@ -425,6 +489,7 @@ def fit_msm(
     return MSM(
         model,
         moments=moments,
+        moments_cov=moments_cov,
         instruments=instruments,
         weighting=weighting,
         start=start,

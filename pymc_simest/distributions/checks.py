@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_simest.graph.values import before_cast, is_data, non_finite_data, typical_value
-from pymc_simest.simulators.normal import check_symmetric
+from pymc_simest.simulators.normal import check_covariance, check_symmetric
 
 PANEL = "Give a row for each unit and a column for each period."
 CODES = "Code the chosen alternative as 0 to {}, in the order of mu's columns."
@@ -329,3 +329,17 @@ def check_cov(cov: np.ndarray) -> None:
             f"are differenced: its least eigenvalue is {values[row][0]:.3g}. "
             "ProbitCovariance gives a valid matrix."
         )
+
+
+def require_correlations(corr: TensorVariable) -> None:
+    """Refuse a matrix that is no correlation matrix."""
+    if (matrix := typical_value(corr, off_centre=True)) is not None:
+        diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+        if not np.allclose(diagonal, 1) or not np.allclose(matrix, matrix.swapaxes(-1, -2)):
+            raise ValueError(
+                f"corr must be symmetric with a diagonal of 1; its diagonal is {diagonal}. "
+                "Give the correlations, as ProbitCorrelation does, and put the scales beside it. "
+                "For a Cholesky factor L, give L @ L.T."
+            )
+        if is_data(corr):
+            check_covariance(matrix)

@@ -42,6 +42,14 @@ class Names:
 
 
 @dataclass(frozen=True)
+class Grouping:
+    """For data in long format, each row's unit as ``codes`` into the units' ``labels``."""
+
+    codes: np.ndarray
+    labels: Sequence[object]
+
+
+@dataclass(frozen=True)
 class LatentData:
     """Normal variables that would make the likelihood simple, were they observed.
 

@@ -21,6 +21,7 @@ from pymc_simest.distributions.descriptions import (
     Categories,
     Expected,
     Finding,
+    Grouping,
     Integration,
     LatentData,
     Names,
@@ -83,6 +84,8 @@ class OutcomeRV(SymbolicRandomVariable):
     learns_from_past : bool
         Whether ``expected`` heeds ``Integration.past``. If not, a prediction that is given a unit's
         past is a ratio of log-probabilities, which takes longer.
+    is_one_row : bool
+        Whether all of a unit's cells count as one observation, as in the correction for clusters.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]] = {}
@@ -90,6 +93,7 @@ class OutcomeRV(SymbolicRandomVariable):
     options: ClassVar[Mapping[str, object]] = {}
     discrete: ClassVar[bool] = True
     learns_from_past: ClassVar[bool] = False
+    is_one_row: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -247,6 +251,10 @@ class OutcomeRV(SymbolicRandomVariable):
         name = self.presence()
         present = typical_value(self.as_given(node).as_dict()[name]) if name else None
         return np.broadcast_to(True if present is None else present != 0, observed.shape)
+
+    def grouping(self, node: Apply) -> Grouping | None:
+        """If a unit's outcomes take several rows of the data, say which."""
+        return None
 
     # Checking data.
 
@@ -495,6 +503,12 @@ class SimulatedRV(OutcomeRV):
         views = covariance.views(value_of(covariance.variable)) if covariance else []
         complaint = self.simulator.complaint(views) if views else None
         return [Finding("degenerate weights", complaint)] if complaint else []
+
+
+def grouping_of(variable: TensorVariable) -> Grouping | None:
+    """Return the units of any variable's rows, if it is in long format."""
+    op = variable.owner.op
+    return op.grouping(variable.owner) if isinstance(op, OutcomeRV) else None
 
 
 def given_to(rv: TensorVariable) -> Given:

@@ -8,6 +8,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.distributions.descriptions import Finding, Names
 from pymc_simest.distributions.parameters import Parameters
 from pymc_simest.distributions.protocol import SimulatedRV, ValueOf
+from pymc_simest.graph.integration import Integration
 from pymc_simest.simulators.settings import LaplaceImportance, Simulator, latent_simulator
 
 REPEATS = 8  # sets of draws behind an estimate of the simulation error
@@ -26,6 +27,14 @@ class Latents:
     effective_draws: np.ndarray
     """The squared sum of a unit's weights over their sum of squares."""
     draws: int
+
+    @classmethod
+    def of(cls, integration: Integration) -> "Latents":
+        """Return those of an integrand's latent variables."""
+        logp, effective, *moments = integration.moments()
+        names = integration.integrand.latents
+        mean, variance = (dict(zip(names, x, strict=True)) for x in moments)
+        return cls(mean, variance, logp, effective, integration.count)
 
 
 @dataclass(frozen=True)

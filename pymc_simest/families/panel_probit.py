@@ -1,6 +1,6 @@
 """The entries for formulas of the binary and the ordinal probit panel."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -18,16 +18,16 @@ from pymc_simest.distributions.covariance.correlation import (
     ProbitCorrelation,
 )
 from pymc_simest.distributions.covariance.probit_covariance import correlation
+from pymc_simest.distributions.mixed.ordinal import MixedOrdinal
 from pymc_simest.distributions.probit.multivariate import MultivariateProbit
 from pymc_simest.distributions.probit.random_effect import RandomEffectProbit
 from pymc_simest.families.limits import MOST_DIMENSIONS, MOST_FULL, SERIAL
+from pymc_simest.families.mixed_panel import MixedPanel
 from pymc_simest.frames.builder import Builder
 from pymc_simest.frames.design import Design
 from pymc_simest.frames.family import (
-    PanelFamily,
     refuse_size,
     register,
-    require_one_of,
 )
 from pymc_simest.frames.layout import Spacing
 from pymc_simest.frames.responses import Response, read_binary, read_ordinal
@@ -35,13 +35,18 @@ from pymc_simest.frames.responses import Response, read_binary, read_ordinal
 
 @register
 @dataclass(frozen=True, kw_only=True)
-class PanelProbit(PanelFamily):
+class PanelProbit(MixedPanel):
     """Binary outcomes over time, ``family="probit"`` in ``panel_model``.
 
     Parameters
     ----------
     structure : {"effect", "ar1", "effect+ar1", "exchangeable", "factor", "full"}
         How a unit's errors are correlated; see :func:`~pymc_simest.ProbitCorrelation`.
+    random : list of str, optional
+        Terms of the formula whose slopes vary by unit. The errors then have variance 1 without the
+        effect, as in ``glmer`` and ``meprobit``. Without slopes, they have it with the effect.
+    correlated : bool
+        Whether the slopes and the effect are correlated.
     n_factors : int, optional
         Under ``structure="factor"``; the default is 1.
     quadrature : bool, optional
@@ -51,59 +56,71 @@ class PanelProbit(PanelFamily):
 
     name = "probit"
     distribution = MultivariateProbit
-    structure: str = "effect"
     n_factors: int | None = None
     quadrature: bool | None = None
 
     def __post_init__(self) -> None:
-        require_one_of("structure", self.structure, (*SERIAL, "exchangeable", "factor", "full"))
-        if self.quadrature and (self.structure, self.n_factors) != ("effect", None):
+        super().__post_init__()
+        if self.quadrature and (
+            self.random or (self.structure, self.n_factors) != ("effect", None)
+        ):
             raise ValueError(f"quadrature is for a single effect alone; got {self!r}. Omit it.")
+
+    @classmethod
+    def structures(cls) -> Sequence[str]:
+        return *SERIAL, "exchangeable", "factor", "full"
+
+    @property
+    def by_slopes(self) -> bool:
+        return bool(self.random) and self.structure == "effect"
 
     @property
     def spacing(self) -> Spacing:
-        if self.structure in ("factor", "full"):
-            return "distinct"
-        return "grid" if "ar1" in self.structure else "any"
+        return "distinct" if self.structure in ("factor", "full") else super().spacing
 
     @classmethod
     def examples(cls) -> list[Self]:
-        return [cls(), cls(structure="full"), cls(quadrature=True)]
+        return [cls(), cls(structure="full"), cls(quadrature=True), cls(random=["x"])]
 
     def read_response(self, column: pd.Series) -> Response:
         return read_binary(column)
 
     def _by_quadrature(self, n_periods: int) -> bool:
         if self.quadrature is None:
-            return self.structure == "effect" and n_periods > MOST_DIMENSIONS
+            return self.structure == "effect" and not self.random and n_periods > MOST_DIMENSIONS
         return self.quadrature
 
     def check_size(self, n_alternatives: int, n_periods: int) -> None:
         if self.structure == "full":
             remedy = "Use structure='factor', or over time structure='effect+ar1'"
             refuse_size(n_periods, MOST_FULL, "periods under a full correlation", remedy)
-        if not self._by_quadrature(n_periods):
+        if not (self._by_quadrature(n_periods) or self.by_slopes):
             remedy = "Use fewer or longer periods, or structure='effect' by quadrature"
             refuse_size(n_periods, MOST_DIMENSIONS, "periods in each integral", remedy)
 
     def distribution_for(self, design: Design) -> type[Outcome]:
+        if self.by_slopes:
+            return MixedOrdinal
         exact = self._by_quadrature(len(design.layout.periods))
         return RandomEffectProbit if exact else MultivariateProbit
 
     def build(self, builder: Builder) -> Mapping[str, object]:
         size = len(builder.design.layout.periods)
+        if self.by_slopes:
+            return {"mu": builder.linear_index(), **self.random_terms(builder), "link": "probit"}
         if self._by_quadrature(size):
             return {
                 "mu": builder.linear_index(),
                 "rho": builder.prior("corr_rho", partial(_share, size)),
             }
-        default = partial(
-            ProbitCorrelation, n=size, structure=self.structure, n_factors=self.n_factors
-        )
-        return {
-            "mu": builder.linear_index(),
-            "cov": builder.prior("corr", default, builder.pair("period")),
-        }
+        structure = self.structure.removeprefix("effect+") if self.random else self.structure
+        default = partial(ProbitCorrelation, n=size, structure=structure, n_factors=self.n_factors)
+        mu, cov = builder.linear_index(), builder.prior("corr", default, builder.pair("period"))
+        if self.random:
+            terms = self.random_terms(builder)
+            scaled = terms["Z"] * terms["sigma_u"]
+            cov = cov + (scaled @ terms["corr"] if "corr" in terms else scaled) @ scaled.mT
+        return {"mu": mu, "cov": cov}
 
 
 @register

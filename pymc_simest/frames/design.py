@@ -143,7 +143,7 @@ class Design:
         column = rows.table[self.reader.formula.response]
         if self.response.categorical and self.outcomes != (0, 1):
             return replace(self.response, values=tables.codes_in(column, list(self.outcomes)))
-        return replace(self.response, values=self.family.read_response(column).values)
+        return replace(self.response, values=self.family.response_in(rows, str(column.name)).values)
 
     def cells_with_outcomes(self, rows: Rows, response: Response) -> Cells:
         """Return the cells of some rows, with their outcomes as ``observed``."""

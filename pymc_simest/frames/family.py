@@ -159,9 +159,17 @@ class PanelFamily(Family):
     def read_response(self, column: pd.Series) -> Response:
         """Check the formula's left side, and return the outcomes."""
 
+    def response_in(self, rows: Rows, name: str) -> Response:
+        """Return some rows' outcomes from the column ``name``; other columns may limit them."""
+        return self.read_response(rows.table[name])
+
     def columns(self) -> dict[str, str]:
         """Name the columns that ``extra_data`` reads, by the option that gives each."""
         return {}
+
+    def second_formula(self) -> str | None:
+        """Return the right side of a second index, whose terms go in the container ``second_X``."""
+        return None
 
 
 Kind = TypeVar("Kind", bound=Family)

@@ -215,6 +215,7 @@ def panel_model(
     time: str | None = None,
     step: StepLike | None = None,
     family: str | PanelFamily,
+    random: str | Sequence[str] | None = None,
     structure: str | None = None,
     effect: Literal["normal", "gamma"] | None = None,
     exposure: str | None = None,
@@ -223,7 +224,7 @@ def panel_model(
     as_is: str | Sequence[str] = (),
     simulator: Simulator | None = None,
 ) -> pm.Model:
-    """Build a panel of counts, or of binary or ordinal outcomes, from a data frame.
+    """Build a panel of counts, or of binary, ordinal or continuous outcomes, from a data frame.
 
     Parameters
     ----------
@@ -240,17 +241,22 @@ def panel_model(
         One period of AR(1) errors, such as ``2``, ``"month"`` or ``"2 weeks"``. With
         ``"consecutive"`` the times that occur follow each other. By default the calendar is
         inferred, with a warning if it has periods in which no unit is seen.
-    family : {"poisson", "probit", "ordinal"}, or a family object
-        ``structure``, ``effect`` and ``exposure`` are shorthands for options of the family.
+    family : str or a family object
+        ``"poisson"``, ``"negative_binomial"``, ``"logit"``, ``"probit"``, ``"ordinal"``,
+        ``"tobit"`` or ``"normal"``. The next four arguments are shorthands for its options.
+    random : list of str, optional
+        Terms of the formula whose slopes vary by unit. They are normal, and correlated with each
+        other and with the effect. ``sigma_u`` has all their standard deviations, and ``corr_u``
+        their correlations.
     structure : {"effect", "ar1", "effect+ar1", "exchangeable", "factor", "full"}
         How a unit's errors are correlated. The default is the first; the last three are for
         the probits.
     effect : {"normal", "gamma"}
         The distribution of a Poisson model's effect; the default is normal.
     exposure : str, optional
-        A column by which a Poisson model's rate is multiplied.
+        A column by which a count's rate is multiplied.
     priors : dict, optional
-        Replacements for ``beta``, ``sigma_u``, ``rho``, ``sigma_e``, ``corr`` or ``cutpoints``:
+        Replacements for variables by name, such as ``beta``, ``sigma_u`` or ``cutpoints``:
         each a ``.dist()``, or a function of a name and ``dims``.
     missing : {"error", "drop"}
         With ``"drop"``, rows with a missing value are left out, and a warning counts them.
@@ -265,13 +271,20 @@ def panel_model(
         Its observed variable is ``outcome``.
     """
     effect_or_none = None if effect == "normal" else effect  # every family's effect is normal
-    shorthands = {"structure": structure, "effect": effect_or_none, "exposure": exposure}
+    shorthands = {
+        "random": random,
+        "structure": structure,
+        "effect": effect_or_none,
+        "exposure": exposure,
+    }
     entry = _family(PanelFamily, family, shorthands)
     _check_time(entry, time, step)
     with files.explained(data):
         reader = PanelReader(
             data, formula, entry, unit=unit, time=time, step=step, missing=missing, as_is=as_is
         )
-        response = entry.read_response(outcomes := reader.rows.table[reader.formula.response])
-    reader.doubts.about_values(outcomes, ordinal=response.categorical)
+        response = entry.response_in(reader.rows, reader.formula.response)
+    reader.doubts.about_values(
+        reader.rows.table[reader.formula.response], ordinal=response.categorical
+    )
     return _model(Design(reader, entry, response, priors or {}, simulator))

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_simest.distributions.descriptions import Grouping
+from pymc_simest.distributions.protocol import grouping_of
 from pymc_simest.errors import FitWarning
 from pymc_simest.frames.choice_terms import ChoiceReader
 from pymc_simest.frames.design import Design, design_of
@@ -45,16 +47,34 @@ def in_model_order(model: pm.Model, argument: str, given: object) -> object:
     """Return ``weights``, ``cluster`` or ``instruments`` in the order of the model's units.
 
     A model from a table has sorted its rows. What is given for it names columns, or follows the
-    rows of that table. Any other model's order is the user's own.
+    rows of that table. Any other model's order is the user's own, and in long format a unit's rows
+    become one.
     """
-    if given is None or (design := design_of(model)) is None:
-        return given
+    if given is None:
+        return None
+    if (design := design_of(model)) is None:
+        groupings = {rv.name: grouping_of(rv) for rv in model.observed_RVs}
+        if argument == "instruments" or not any(groupings.values()):
+            return given
+        if argument == "cluster" and (pair := two_ways(given, (0,))):
+            return tuple(in_model_order(model, argument, x) for x in pair)
+        named = given if isinstance(given, Mapping) else dict.fromkeys(groupings, given)
+        found = {k: _one_for_each_unit(groupings.get(k), argument, x) for k, x in named.items()}
+        return found if isinstance(given, Mapping) or len(found) > 1 else found.popitem()[1]
     if isinstance(given, Mapping):
         own = design.name, "moments"
         return {k: _ordered(design, argument, x, True) if k in own else x for k, x in given.items()}
     if argument == "cluster" and (pair := two_ways(given, (design.reader.n_given,))):
         return tuple(in_model_order(model, argument, x) for x in pair)
     return _ordered(design, argument, given, argument == "instruments")
+
+
+def _one_for_each_unit(grouping: Grouping | None, argument: str, given: object) -> object:
+    values = np.asarray(given)
+    if grouping is None or values.shape != grouping.codes.shape:
+        return given
+    remedy = _WHOLE_UNITS if argument == "cluster" else ""
+    return constant_in(pd.Series(values, name=argument), grouping.codes, argument, "unit", remedy)
 
 
 def _ordered(design: Design, argument: str, given: object, or_by_unit: bool) -> object:

@@ -17,6 +17,9 @@ from pymc_simest.frames.tables.formulas import Formula
 from pymc_simest.frames.tables.steps import StepLike
 from pymc_simest.frames.tables.terms import CONSTANT, Terms, count_columns
 
+SECOND = "second_X"
+"""The container of the terms of a family's second formula."""
+
 
 class PanelReader(Reader):
     """The arguments are those of ``panel_model``.
@@ -47,6 +50,16 @@ class PanelReader(Reader):
         self.formula = Formula(formula, table.columns, 1)
         [terms] = self.formula.parts
         self.variables = self.formula.variables([*terms, *self.formula.offsets])
+        second = None
+        if text := family.second_formula():
+            second = Formula(f"`{self.formula.response}` ~ {text}", table.columns, 1)
+            if second.offsets or not (second.parts[0] or second.has_constant[0]):
+                raise ValueError(
+                    f"The formula {text!r} must have a term or a constant, and no offset."
+                )
+            self.variables = list(
+                dict.fromkeys([*self.variables, *second.variables(second.parts[0])])
+            )
         others = [
             x for pair in family.columns().items() for x in tables.require_columns(table, *pair)
         ]
@@ -70,6 +83,15 @@ class PanelReader(Reader):
         if not (self.labels or self._first or self.formula.offsets):
             raise ValueError("formula gives no term. Add a covariate, or keep the constant.")
         self.formula.warn_of_doubts(self.levels)
+        self.second_terms: Terms | None = None
+        if second:
+            for name in set(second.unmarked(second.parts[0])) - set(self.formula.unmarked(terms)):
+                self.doubts.about_categories(table[name])
+            self.second_terms = Terms(
+                second, second.parts[0], second.has_constant[0], self.rows.table
+            )
+            self.levels = {**self.second_terms.levels, **self.levels}
+            second.warn_of_doubts(self.levels)
         for name in self._needed:
             self.doubts.about_values(table[name])
         for name in self.units:
@@ -112,7 +134,20 @@ class PanelReader(Reader):
     def matrix(self, rows: Rows) -> np.ndarray:
         return self.terms.matrix(rows.table)[:, self._first :]
 
+    def masks(self, rows: Rows) -> dict[str, np.ndarray]:
+        return {} if self.second_terms is None else {SECOND: self.second_terms.matrix(rows.table)}
+
     def scales(self) -> Scales:
-        levels = np.median(X := self.matrix(self.rows), axis=0)
-        constants = np.array([x == CONSTANT for x in self.labels], bool)
-        return Scales(typical_sizes(X - levels), levels, constants)
+        return _scales(self.matrix(self.rows), self.labels)
+
+    def second_scales(self) -> Scales:
+        """Measure the terms of the second formula, for their priors."""
+        assert self.second_terms is not None
+        return _scales(self.masks(self.rows)[SECOND], self.second_terms.labels)
+
+
+def _scales(X: np.ndarray, labels: Sequence[str]) -> Scales:
+    levels = np.median(X, axis=0)
+    return Scales(
+        typical_sizes(X - levels), levels, np.array([x == CONSTANT for x in labels], bool)
+    )

@@ -63,7 +63,8 @@ def read_ordinal(column: pd.Series) -> Response:
     levels = tables.levels_of(column)
     if not (ordered or tables.is_numeric(pd.Series(levels))) or not 2 <= len(levels) <= 50:
         raise ValueError(
-            f"Column {column.name!r} has the categories {levels[:10]}. Give 2 to 50, as numbers or "
-            "as pd.Categorical(values, categories=[lowest, ..., highest], ordered=True)."
+            f"Column {column.name!r} has {len(levels)} categories, {levels[:10]}. Give 2 to 50, as "
+            "numbers or as pd.Categorical(values, categories=[lowest, ..., highest], "
+            "ordered=True)."
         )
     return Response(tables.codes_in(column, levels), tuple(levels), hidden=int(levels == [0, 1]))

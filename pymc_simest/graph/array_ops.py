@@ -22,7 +22,8 @@ _ON_ARRAYS: dict[type, Callable] = {
     basic.Identity: np.array,
     basic.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
     basic.Second: lambda like, x: np.array(np.broadcast_arrays(like, x)[1]),
-    math.Softplus: lambda x: np.logaddexp(0.0, x),
+    math.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    math.Sigmoid: lambda x: 1 / (1 + np.exp(-x)),
     math.Log1mexp: lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     math.TriGamma: lambda x: special.polygamma(1, x),
 }

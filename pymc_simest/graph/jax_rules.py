@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_simest._compat import PullbackOp
+from pymc_simest.graph.integral_op import WholeIntegral
 from pymc_simest.graph.kernel_op import Anchor, KernelOp, LogProbOp
 from pymc_simest.graph.quantiles import UnitUniforms
 from pymc_simest.graph.values import Held, typical_value
@@ -24,8 +25,9 @@ def _callback(
     kernel = op.kernel()
 
     def run(*arrays: jax.Array) -> list[np.ndarray]:
-        own = map(np.array, arrays, op.arguments.values())
-        return list(kernel(*map(np.ascontiguousarray, own), op.flag)[: len(shapes)])
+        pairs = zip(arrays, op.arguments.values(), strict=True)
+        own = (np.array(x, dtype, order="C") for x, dtype in pairs)
+        return list(kernel(*own, op.flag)[: len(shapes)])
 
     results = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
     return jax.pure_callback(run, results, *inputs, vmap_method="sequential")
@@ -33,13 +35,12 @@ def _callback(
 
 @jax_funcify.register(LogProbOp)
 def _log_probability(op: LogProbOp, node: Apply, **kwargs: object) -> Function:
-    places, with_gradient = op.differentiable_inputs, type(op)(op.plan, gradient=True)
+    places, with_gradient = op.differentiable_inputs, op.with_gradient(True)
 
     def results(own: LogProbOp, inputs: Sequence[jax.Array]) -> list[jax.Array]:
-        shapes = [jnp.shape(inputs[k]) for k in places]
-        n_units = jnp.shape(inputs[op.leading_input])[0]
-        derivatives = [(n_units * own.gradient, *shape[1:]) for shape in shapes]
-        return _callback(own, [(n_units,), *derivatives], inputs)
+        shapes = [jnp.shape(x) for x in inputs]
+        logp = shapes[op.leading_input][:1]
+        return _callback(own, [logp, *own.derivative_shapes(shapes)], inputs)
 
     @jax.custom_jvp
     def evaluate(*inputs: jax.Array) -> list[jax.Array]:
@@ -50,14 +51,34 @@ def _log_probability(op: LogProbOp, node: Apply, **kwargs: object) -> Function:
         inputs: Sequence[jax.Array], changes: Sequence[jax.Array]
     ) -> tuple[list[jax.Array], list[jax.Array]]:
         logp, *derivatives = results(with_gradient, inputs)
-        pairs = zip(derivatives, (changes[k] for k in places), strict=True)
-        change = sum(
-            ((x * by).reshape(len(logp), -1).sum(axis=1) for x, by in pairs), jnp.zeros(())
-        )
+        change = jnp.zeros(len(logp))
+        for k, x in zip(places, derivatives, strict=True):
+            own, units = (x * changes[k]).reshape(len(x), -1).sum(axis=1), op.row_units(k)
+            change = change + own if units is None else change.at[inputs[units]].add(own)
         others = [x if op.gradient else x[:0] for x in derivatives]
         return [logp, *others], [change, *map(jnp.zeros_like, others)]
 
     return evaluate
+
+
+@jax_funcify.register(WholeIntegral)
+def _whole_integral(op: WholeIntegral, node: Apply, **kwargs: object) -> Function:
+    places = op.differentiable_inputs
+    with_gradient = WholeIntegral(op.plan, True, op.integrand, op.moving)
+
+    def gradients(*inputs: jax.Array) -> list[jax.Array]:
+        return _callback(with_gradient, [jnp.shape(inputs[k]) for k in (0, *places)], inputs)
+
+    @jax.custom_vjp
+    def evaluate(*inputs: jax.Array) -> jax.Array:
+        return _callback(op, [jnp.shape(inputs[0])], inputs)[0]
+
+    def backwards(inputs: Sequence[jax.Array], cotangent: jax.Array) -> tuple:
+        found = dict(zip(places, gradients(cotangent, *inputs[1:])[1:], strict=True))
+        return tuple(found.get(k) for k in range(len(inputs)))
+
+    evaluate.defvjp(lambda *inputs: (evaluate(*inputs), inputs), backwards)
+    return gradients if op.gradient else evaluate
 
 
 @jax_funcify.register(UnitUniforms)

@@ -2,8 +2,9 @@
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -36,6 +37,15 @@ class Anchor(DisconnectedGrad):
 
 
 anchor = Anchor()
+
+
+def refuse_second(cotangents: Sequence[Variable]) -> None:
+    """Refuse to differentiate the derivatives that follow an Op's first output."""
+    if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
+        raise NotImplementedError(
+            "A simulated likelihood has no symbolic second derivative. "
+            "fit_msl reports the Hessian's standard errors."
+        )
 
 
 class KernelOp(PullbackOp):
@@ -145,6 +155,21 @@ class LogProbOp(KernelOp):
     def n_units(self, node: Apply) -> TensorVariable:
         return node.inputs[self.leading_input].shape[0]
 
+    def row_units(self, place: int) -> int | None:
+        """If an argument has several rows for a unit, return the place of each row's unit."""
+        return None
+
+    def with_gradient(self, gradient: bool) -> Self:
+        """Return this Op with or without its derivatives."""
+        other = copy(self)
+        other.gradient = gradient
+        return other
+
+    def derivative_shapes(self, shapes: Sequence[tuple]) -> list[tuple]:
+        """Return the derivatives' shapes, given those of the arguments."""
+        leaders = {k: self.row_units(k) or self.leading_input for k in self.differentiable_inputs}
+        return [(shapes[j][0] * int(self.gradient), *shapes[k][1:]) for k, j in leaders.items()]
+
     def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = self.tensors(inputs)
         wrt = [tensors[k] for k in self.differentiable_inputs]
@@ -152,10 +177,7 @@ class LogProbOp(KernelOp):
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=s) for s in shapes])
 
     def infer_shape(self, *context: Sequence[tuple]) -> list[tuple]:
-        shapes = [context[-1][k] for k in self.differentiable_inputs]
-        n_units = context[-1][self.leading_input][0]
-        rows = n_units if self.gradient else pt.constant(0, dtype="int64")
-        return [(n_units,), *((rows, *shape[1:]) for shape in shapes)]
+        return [context[-1][self.leading_input][:1], *self.derivative_shapes(context[-1])]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[name in self.differentiable] * len(node.outputs) for name in self.arguments]
@@ -166,15 +188,14 @@ class LogProbOp(KernelOp):
         outputs: Sequence[Variable],
         cotangents: Sequence[Variable],
     ) -> list[Variable]:
-        if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
-            raise NotImplementedError(
-                "A simulated likelihood has no symbolic second derivative. "
-                "fit_msl reports the Hessian's standard errors."
-            )
-        _, *derivatives = outputs if self.gradient else type(self)(self.plan)(*inputs)
+        refuse_second(cotangents)
+        _, *derivatives = outputs if self.gradient else self.with_gradient(True)(*inputs)
         weight, result = cotangents[0], [DisconnectedType()() for _ in inputs]
         for k, derivative in zip(self.differentiable_inputs, derivatives, strict=True):
-            if inputs[k].type.shape[0] == 1:
+            if (units := self.row_units(k)) is not None:
+                own = weight[inputs[units]]
+                result[k] = pt.shape_padright(own, derivative.ndim - 1) * derivative
+            elif inputs[k].type.shape[0] == 1:
                 result[k] = pt.dot(weight, derivative.flatten(2)).reshape(inputs[k].shape)
             else:
                 result[k] = pt.shape_padright(weight, derivative.ndim - 1) * derivative
@@ -187,7 +208,7 @@ def skip_unused_gradient(fgraph: FunctionGraph, node: Apply) -> dict[Variable, V
     """Compute the value alone when nothing reads the derivatives."""
     if not node.op.gradient or any(fgraph.clients[out] for out in node.outputs[1:]):
         return None
-    return {node.outputs[0]: type(node.op)(node.op.plan, gradient=False)(*node.inputs)[0]}
+    return {node.outputs[0]: node.op.with_gradient(False)(*node.inputs)[0]}
 
 
 class _LoadJaxRules(GraphRewriter):

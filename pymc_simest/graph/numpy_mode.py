@@ -38,8 +38,8 @@ _REFINEMENTS = [
 ]
 
 
-def numpy_mode(rewrite: Rewrite = True) -> Mode:
-    """Return the PyTensor mode that runs a graph as NumPy calls."""
+def numpy_mode(rewrite: Rewrite = True, on_arrays: bool = True) -> Mode:
+    """Return the PyTensor mode that runs a graph as NumPy calls, or else its rewrites alone."""
     rewrites = RewriteDatabaseQuery(
         include=["fast_run" if rewrite else "minimum_compile"],
         exclude=[
@@ -51,7 +51,7 @@ def numpy_mode(rewrite: Rewrite = True) -> Mode:
         ],
     )
     mode = Mode(VMLinker(use_cloop=False, c_thunks=False), rewrites)
-    return mode.register((in2out(_use_arrays), 200))
+    return mode.register((in2out(_use_arrays), 200)) if on_arrays else mode
 
 
 def compile_to_numpy(

@@ -51,14 +51,23 @@ def normal_quantile(uniform: TensorVariable) -> TensorVariable:
     return -np.sqrt(2) * pt.erfcinv(2 * uniform)
 
 
+def normal_cdf(normal: TensorVariable) -> TensorVariable:
+    """Turn standard normals into uniforms, which are neither 0 nor 1."""
+    return pt.clip(pt.erfc(-normal / np.sqrt(2)) / 2, 1e-300, 1 - 2.0**-53)
+
+
+def is_student(rv: TensorVariable) -> bool:
+    """Say whether a distribution is drawn by the smooth map below, and not by its quantiles."""
+    return isinstance(rv.owner.op, pm.StudentT | pm.HalfStudentT)
+
+
 def _student(
-    uniform: TensorVariable, nu: TensorVariable, mu: TensorVariable, sigma: TensorVariable
+    z: TensorVariable, nu: TensorVariable, mu: TensorVariable, sigma: TensorVariable
 ) -> tuple[TensorVariable, TensorVariable]:
     """Map z to t with log(1 + t^2 / nu) = z^2 / nu, and weigh it so that t is exactly Student's.
 
     The true quantile function takes a hundred times as long, and has no derivative in nu.
     """
-    z = normal_quantile(uniform)
     x = pt.clip(z**2 / nu, 1e-100, 300)
     stretch = pt.expm1(x) / x
     log_weight = _log_gamma_ratio(nu / 2) + (x - pt.log(stretch)) / 2
@@ -92,29 +101,26 @@ def _with_shape_gradients(quantile: TensorVariable) -> TensorVariable:
     return graph_replace(quantile.copy(), replacements) if replacements else quantile
 
 
-def from_uniforms(
-    name: str, rv: TensorVariable, uniform: TensorVariable
+def from_normals(
+    name: str, rv: TensorVariable, normal: TensorVariable, uniform: TensorVariable
 ) -> tuple[TensorVariable, TensorVariable | None]:
-    """Return draws of ``rv`` from uniforms of its shape, and their log-weights or None.
+    """Return draws of ``rv`` from standard normals of its shape, and their log-weights or None.
 
-    Invalid parameters give NaN, or fail a check.
+    ``uniform`` is their CDF. Invalid parameters give NaN, or fail a check.
     """
     op = rv.owner.op
+    if isinstance(op, pm.Normal | pm.LogNormal):
+        mu, sigma = op.dist_params(rv.owner)
+        draws = mu + pt.switch(sigma > 0, sigma, np.nan) * normal
+        return draws if isinstance(op, pm.Normal) else pt.exp(draws), None
     if isinstance(op, pm.StudentT):
-        return _student(uniform, *op.dist_params(rv.owner))
+        return _student(normal, *op.dist_params(rv.owner))
     if isinstance(op, pm.HalfStudentT):
         nu, sigma = op.dist_params(rv.owner)
-        return _student(1 - (1 - uniform) / 2, nu, 0.0, sigma)
+        return _student(normal_quantile(1 - (1 - uniform) / 2), nu, 0.0, sigma)
     if isinstance(op, pm.MvNormal):
         mu, cov = op.dist_params(rv.owner)
-        return mu + (pt.linalg.cholesky(cov) * normal_quantile(uniform)[..., None, :]).sum(
-            axis=-1
-        ), None
-    if not rv.dtype.startswith("float"):
-        raise ValueError(
-            f"latent[{name!r}] is discrete, so a likelihood on fixed draws would be a step "
-            "function of its parameters. Sum over its values inside logp."
-        )
+        return mu + (pt.linalg.cholesky(cov) * normal[..., None, :]).sum(axis=-1), None
     try:
         return _with_shape_gradients(pm.icdf(rv, uniform)), None
     except NotImplementedError as error:

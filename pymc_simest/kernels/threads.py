@@ -13,8 +13,9 @@ import hashlib
 import multiprocessing
 import operator
 import os
+import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,8 @@ from numba.extending import intrinsic
 
 from pymc_simest.kernels.jit import allocating
 
+_FOLDER = Path(__file__).parent
+_IMPORT = re.compile(r"^from pymc_simest\.kernels([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _POSIX = os.name == "posix"
 MOST_AXES = 3
 _FIELDS = 1 + MOST_AXES  # an array's address and its lengths
@@ -68,13 +71,30 @@ if _POSIX:
 
 @cache
 def source_digest() -> str:
-    """Return a hash of all kernels' source; numba's cache would watch a single file."""
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+    """Return a hash of all kernels' source."""
+    return _digest(_FOLDER.rglob("*.py"))
+
+
+def _digest(files: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:16]
+
+
+@cache
+def _imported(file: Path) -> frozenset[Path]:
+    """Return a file with all the kernels' files that it imports, directly or not."""
+    found = {file}
+    for module, names in _IMPORT.findall(file.read_text(encoding="utf-8")):
+        own = _FOLDER.joinpath(*module.split(".")[1:])
+        parts = [own / name for name in re.findall(r"\w+", names)] if own.is_dir() else [own]
+        for other in filter(Path.exists, (x.with_suffix(".py") for x in parts)):
+            found |= _imported(other)
+    return frozenset(found)
 
 
 def _keyed(function: Callable[..., Any]) -> Callable[..., Any]:
-    function.__qualname__ = f"{function.__name__}_{source_digest()}"
+    """Name a function after all the source behind it; numba's cache would watch a single file."""
+    digest = _digest(_imported(Path(function.__code__.co_filename)))
+    function.__qualname__ = f"{function.__name__}_{digest}"
     return function
 
 

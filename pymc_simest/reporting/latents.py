@@ -58,6 +58,8 @@ def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray
     data: list[tuple[str, Sequence]] = list(axes_of(model, rv.name, shape).items())
     like = op.labelled_like(name, given_to(rv))
     axes = data if isinstance(like, str) else data[: len(shape) - op.ndim_supp]
+    if grouping := op.grouping(rv.owner):
+        axes = [("unit", grouping.labels)]
     if isinstance(like, TensorVariable) and like.name in model.named_vars_to_dims:
         axes.append(axes_of(model, like.name, current_shape(like)).popitem())
     axes += [(f"{name}_dim_{k}", range(n)) for k, n in enumerate(values.shape)][len(axes) :]

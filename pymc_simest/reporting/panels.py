@@ -18,7 +18,7 @@ from pymc_simest.frames.layout import Layout
 from pymc_simest.graph.kernel_op import Anchor
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import substituted
-from pymc_simest.reporting.predictor import Prediction, Predictor, Scenario
+from pymc_simest.reporting.predictor import Point, Prediction, Predictor, Scenario
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -130,9 +130,9 @@ class ConditionalPredictor(PanelPredictor):
     conditional = True
 
     def _place(self) -> Layout:
-        if not self.design.response.categorical:
+        if not (self.design.response.categorical or self.op.learns_from_past):
             raise ValueError(
-                "conditional=True serves choices and binary or ordinal outcomes. For counts, "
+                "conditional=True does not serve this family. For a Poisson panel without slopes, "
                 "conditional_moments gives each unit's effect."
             )
         return super()._place()
@@ -147,6 +147,12 @@ class ConditionalPredictor(PanelPredictor):
             period = np.full(len(period), len(own.periods) - 1)
         alone = Layout(np.arange(len(period)), self.rows.index, period, own.periods)
         return _joined(self.histories.past(layout.unit, period), self.cells, alone), alone
+
+    def parameters(self, point: Point, arrays: Arrays) -> Parameters[np.ndarray]:
+        """Where predictions are ratios, the design only has room for one new cell in a unit."""
+        return super().parameters(
+            point, arrays if self.op.learns_from_past else self._one_by_one[0]
+        )
 
     def expected(
         self,

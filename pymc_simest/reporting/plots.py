@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_Z = 1.96  # standard errors in a 95% interval
+
 
 def panels(count: int, size: tuple[float, float], **options: Any) -> tuple["Figure", list["Axes"]]:
     """Return a figure with so many panels of this size, and its axes."""
@@ -64,6 +66,59 @@ def plot_effects(table: pd.DataFrame) -> "Figure":
             title=title, yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.4, -0.6)
         )
         axis.locator_params(axis="x", nbins=4)
+    return with_literal_text(figure)
+
+
+def _draw_profile(axis: "Axes", name: str, rows: pd.DataFrame) -> None:
+    places = range(len(rows))
+    axis.errorbar(places, rows["data"], _Z * rows["std_error"], fmt="o", ms=3, label="data")
+    axis.plot(places, rows["model"], color="C1", label="model")
+    ticks = places[:: -(-len(rows) // 8)]
+    labels = [x.removeprefix(name).strip("[]") for x in rows.index[ticks]]
+    axis.set(title=name, xticks=ticks, xticklabels=labels)
+    axis.legend(frameon=False)
+
+
+def _draw_gaps(axis: "Axes", rows: pd.DataFrame) -> None:
+    places = range(len(rows))
+    axis.axvspan(-_Z, _Z, color="C0", alpha=0.15, linewidth=0)
+    axis.axvline(0, color="C0", linewidth=0.8)
+    axis.scatter(-rows["gap"] / rows["std_error"], places, 18, "C1", zorder=3)
+    labels = [
+        name if np.isnan(row.data) else f"{name}\n{row.model:.4g} against {row.data:.4g}"
+        for name, row in zip(rows.index, rows.itertuples(), strict=True)
+    ]
+    axis.set(yticks=places, yticklabels=labels, ylim=(len(rows) - 0.4, -0.6))
+    axis.set_xlabel("model less data, in standard errors")
+
+
+def plot_moments(fit: Fit) -> "Figure":
+    """Draw the model's moments against the data's, with the latter's 95% intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+        From :func:`fit_msm`. If ``moments=`` returns a dict, each of its arrays gets a panel, as
+        suits a profile by age. Single moments share a panel, in standard errors.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be what fit_msm returns; got {type(fit).__name__}.")
+    table = fit.moment_table()
+    groups = table.groupby(table.index.str.replace(r"\[[^\[]*\]$", "", regex=True), sort=False)
+    profiles = {str(name): rows for name, rows in groups if len(rows) > 2}
+    singles = table.drop([x for rows in profiles.values() for x in rows.index])
+    if len(singles) > 60 or len(profiles) > 24:
+        raise ValueError(f"{len(table)} moments are too many to draw. Use fit.moment_table().")
+    height = max(2.6 * bool(profiles), 0.9 + 0.38 * len(singles))
+    figure, axes = panels(len(profiles) + bool(len(singles)), (4.4, height))
+    for axis, (name, rows) in zip(axes, profiles.items(), strict=False):
+        _draw_profile(axis, name, rows)
+    if len(singles):
+        _draw_gaps(axes[len(profiles)], singles)
     return with_literal_text(figure)
 
 

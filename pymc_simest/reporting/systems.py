@@ -129,6 +129,11 @@ class SystemPredictor(Predictor):
                 require_one_of(f"do[{name!r}]", do[name], side.labels)  # type: ignore[arg-type]
                 held[k] = side.labels.index(do[name])
             elif isinstance(value := do[name], Real) and np.isfinite(float(value)):
+                lower, upper = side.limits(self.rows.table)
+                if not np.all((lower <= value) & (value <= upper)):
+                    raise ValueError(
+                        f"do[{name!r}] is {value!r}, which is beyond its censoring limit."
+                    )
                 held[k] = float(value)
             else:
                 raise ValueError(f"do[{name!r}] must be a finite number; got {value!r}.")
@@ -228,7 +233,21 @@ class SystemPredictor(Predictor):
     def causes(self, columns: Sequence[str], with_outcomes: bool) -> list[str]:
         """List those of some columns, and of the outcomes, that act on what is predicted."""
         outcomes = [str(x) for x in self.design.outcomes if with_outcomes and x not in columns]
+        outcomes = [
+            x for x in outcomes if not self.acts_by_threshold(self.position_of("variables", x))
+        ]
         return [x for x in (*columns, *outcomes) if self.reached_by(x).any()]
+
+    def acts_by_threshold(self, k: int) -> bool:
+        """Say whether an outcome enters a step, so that a small change in it has no meaning."""
+        form = self.design.reader.form
+        needed = {j for x in self.targets for j in x.needs}
+        return any(
+            x.source == k and x.is_step
+            for path in form.paths
+            if path.target in needed
+            for x in path.curves
+        )
 
     def intervention(
         self,
@@ -237,6 +256,12 @@ class SystemPredictor(Predictor):
         given: Mapping[int, int] | None = None,
     ) -> Intervention:
         """Return a scenario with more outcomes held than the question has, or some shifted."""
+        for k in filter(self.acts_by_threshold, shifts or ()):
+            name = self.design.outcomes[k]
+            raise ValueError(
+                f"{name!r} acts through a threshold, so a small change in it has no single effect. "
+                f"Compare shares(fit, do={{{name!r}: value}}) at a value on each side."
+            )
         return Intervention(self.base.arrays, self.layout, held or {}, shifts or {}, given or {})
 
     def expected(

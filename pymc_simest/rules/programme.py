@@ -9,11 +9,13 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_simest.annotations import Seed
 from pymc_simest.distributions import checks
 from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.purity import numbers_differ
 from pymc_simest.graph.values import is_data, substituted
 from pymc_simest.simulators.toolbox import Frozen, draw_from
 
@@ -42,13 +44,21 @@ def _traced(
         wanted = ", ".join([*(x.name for x in given), *named])
         raise TypeError(f"{argument} must be a function of ({wanted}): {error}.") from None
     try:
-        result = function(*given, **named)
-        result = pt.stack(result) if isinstance(result, list | tuple) else pt.as_tensor(result)
+        result, again = (
+            pt.stack(x) if isinstance(x, list | tuple) else pt.as_tensor(x)
+            for x in [function(*given, **named) for _ in range(2)]
+        )
     except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise TypeError(
             f"{argument} gets PyTensor symbols, for exact gradients, and failed on them: {error}. "
             "Write it with pm.math or pytensor.tensor, and use switch in place of if."
         ) from error
+    if numbers_differ(result, again, given):
+        raise ValueError(
+            f"{argument} draws a random number of its own, which would be frozen in for all "
+            "periods and paths. All randomness must come through the second argument of shocks, "
+            "whose distribution is innovations=."
+        )
     if shape is None:
         return result
     own = result.type.shape
@@ -133,6 +143,12 @@ class Programme:
                     f"{name} holds a random or symbolic variable of its own. Use numbers; all "
                     "randomness comes through innovations=."
                 )
+        if isinstance(innovations, list | tuple) or noise.type.shape:
+            self.shares_innovation = False
+        else:
+            moved = compile_to_numpy([z, noise], following, rewrite=False)
+            self.shares_innovation = np.count_nonzero(moved(shock, 0.3) != moved(shock, 0.7)) > 1
+        self.uses_innovation = noise in ancestors([following])
         self._choose = _over_paths([x, z, psi], [choice])
         self._follow = _over_paths([z, noise], [following])
         checked = gain if feasible is None else pt.switch(allowed, gain, -np.inf)

@@ -14,7 +14,7 @@ from scipy import stats
 from pymc_simest.adapter.labels import all_labels, as_dataset
 from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.errors import FitError, FitWarning, Problem
+from pymc_simest.errors import FitError, FitWarning, Problem, warn
 from pymc_simest.optimize.curvature import Curvature
 from pymc_simest.optimize.search import Maximum
 from pymc_simest.rules.programme import Programme, finite_array
@@ -82,7 +82,7 @@ def _judged(value: Value, end: Maximum, labels: np.ndarray) -> _Solved:
     solved = _Solved(psi, moves.T @ moves, [], evidence)
     at_peak = curvature and (end.converged or (curvature.concave and left < 0.1))
     # Where the value jumps, a move of 3% can gain although the gradient is zero.
-    if curvature and at_peak and not (value.changes_around(psi, 0.03) > 1e-9).any():
+    if curvature and at_peak and not value.gains_around(psi, 0.03):
         _identification(end, curvature, solved, labels)
         return solved
     cause = "Raise max_iterations, start elsewhere, or smooth the rule and the reward"
@@ -109,6 +109,19 @@ def _solve(
         return _Solved(start, np.zeros((0, 0)), [], {})
     value = Value(sample, RuleParameters(start, labels))
     return _judged(value, value.climb(budget, progressbar), labels)
+
+
+def _warn_of_innovations(programme: Programme, stated: bool) -> None:
+    if programme.shares_innovation:
+        warn(
+            "innovations is a single distribution, so one draw moves several elements of the shock "
+            f"together. For a draw each, give a list of {programme.shock.size} distributions. If "
+            "one is meant, give a list of that one."
+        )
+    elif stated and not programme.uses_innovation:
+        warn(
+            "shocks does not use its second argument, so innovations= has no effect. Use it there."
+        )
 
 
 def solve_rule(
@@ -188,7 +201,7 @@ def solve_rule(
         raise TypeError(f"start must be a dict by the rule's argument names; got {start!r}.")
     given = {name: finite_array(f"start[{name!r}]", x) for name, x in (start or {}).items()}
     state, shock = finite_array("state", state), finite_array("shock", shock)
-    if innovations is None:
+    if not (stated := innovations is not None):
         innovations = [stats.norm()] * shock.size if shock.ndim else stats.norm()
     shapes = {name: x.shape for name, x in given.items()}
     axes = {
@@ -196,6 +209,7 @@ def solve_rule(
     }
     psi = np.concatenate([[], *(x.ravel() for x in given.values())])
     programme = Programme(reward, shocks, rule, feasible, shapes, state, shock, innovations)
+    _warn_of_innovations(programme, stated)
     labels = np.array(all_labels(axes))
     with np.errstate(all="ignore"), one_blas_thread():
         for doublings in range(_MOST_DOUBLINGS + 1):

@@ -96,7 +96,7 @@ def _log_density(argument: str, dist: Frozen, x: np.ndarray) -> np.ndarray:
 
 
 def _values(argument: str, function: Callable[..., ArrayLike], x: np.ndarray) -> np.ndarray:
-    values = np.asarray(function(x), float)
+    values = np.array(function(x.copy()), float)  # the function may work in place
     if values.shape[:1] != x.shape[:1]:
         raise ValueError(
             f"{argument} returned shape {values.shape} for draws of shape {x.shape}. "

@@ -16,7 +16,7 @@ from pymc_simest.classical.moments.residuals import (
     Residuals,
     Scores,
 )
-from pymc_simest.classical.moments.simulated_data import DataSets, OwnResiduals, SimulatedResiduals
+from pymc_simest.classical.moments.simulated_data import SimulatedResiduals
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.descriptions import Categories, CountMoments, Score, SimulatedMoments
 from pymc_simest.distributions.protocol import OutcomeRV, given_to
@@ -24,7 +24,6 @@ from pymc_simest.frames.ordering import CellInstruments
 from pymc_simest.optimize.jacobian import Equations
 from pymc_simest.simulators.settings import Plain, Simulator
 
-_POOLED_SETS = 1000  # data sets behind the covariance of statistics of the whole sample
 _SLOPE_DRAWS = 16
 
 
@@ -87,7 +86,6 @@ class Moments(Equations):
         """If set, it turns the penalty's gradient into a shift of the total."""
         flags = {x.smooth for x in sources.values()}
         self.smooth = False if False in flags else None if None in flags else True
-        self.pooled = any(isinstance(x, OwnResiduals) and x.pooled for x in sources.values())
         self.score_like = [x for x in sources if x in reaches and x not in given]
         self.simulated = any(x.draws for x in sources.values())
         # Scores identify whatever the likelihood does; other moments may only seem to.
@@ -185,22 +183,31 @@ class Moments(Equations):
         self.reseed(0)
         return total
 
+    @property
+    def by_rows(self) -> bool:
+        """Whether the moments' covariance is read off the units' rows."""
+        return True
+
+    def finds_dependence(self, theta: np.ndarray) -> bool:
+        """Say whether that has turned out to be wrong, and so will no longer be done."""
+        return False
+
+    def names(self) -> list[str]:
+        """Name the moments."""
+        return [str(k) for k in range(len(self.total(self.anchor)))]
+
+    def observed(self) -> np.ndarray | float:
+        """Return the data's part in the total; NaN if that is only a sum of residuals."""
+        return np.nan
+
     def spread(self, theta: np.ndarray) -> np.ndarray:
-        """Return rows for the sampling variance: the units', or else simulated samples'."""
-        if not self.pooled:
-            return self.rows(theta)
-        [source] = self.sources.values()
-        assert isinstance(source, OwnResiduals)
-        (sets := DataSets(_POOLED_SETS, source.sets.first_seed + 1)).reset()
-        values = np.vstack(list(source.simulated(theta, sets, source.statistic)))
-        return (values - values.mean(axis=0)) * np.sqrt(
-            (1 + 1 / source.sets.count) / (len(values) - 1)
-        )
+        """Return rows for the sampling variance: the units', or else others that stand for them."""
+        return self.rows(theta)
 
     def scatter(self, theta: np.ndarray) -> np.ndarray:
         """Return centred rows whose outer products add up to the total's covariance."""
         rows, weights = self.spread(theta), self.units.weights
-        if self.pooled:
+        if not self.by_rows:
             return rows
         # Centring each variable's rows keeps a wrong model from inflating their variance.
         rows = rows - weights @ rows / weights.sum() if len(self.sources) == 1 else rows

@@ -1,12 +1,12 @@
 """Moments of a black-box model: their defaults, and their means over reweighted, solved draws."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -14,10 +14,11 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.adapter.centring import Centring
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.forward import on_fixed_draws
-from pymc_simest.classical.moments.conditions import Moments
+from pymc_simest.classical.moments.own import MomentFunction, OwnResiduals
+from pymc_simest.classical.moments.own_conditions import NAME, OwnMoments
 from pymc_simest.classical.moments.residuals import observed_values
-from pymc_simest.classical.moments.simulated_data import OwnResiduals
 from pymc_simest.classical.results.covariances import compressed
+from pymc_simest.classical.units import Units
 from pymc_simest.distributions.structural.bank import Reweighting, effective_share
 from pymc_simest.distributions.structural.latent import in_blocks
 from pymc_simest.optimize.differences import derivative, jacobian
@@ -72,6 +73,16 @@ class DefaultMoments:
         rows, columns = np.nonzero(~crossed | (np.arange(table.shape[1]) == 0))
         self.instruments = np.zeros((len(table), len(crossed), len(rows)))
         self.instruments[:, rows, np.arange(len(rows))] = table[:, columns]
+        cells = (
+            [f"{self.rv.name}[{k}]" for k in range(len(self.centre))]
+            if observed.ndim > 1
+            else [self.rv.name]
+        )
+        own = [*cells, *(f"{x} squared" for x in cells), *map(" x ".join, combinations(cells, 2))]
+        self.names = [
+            own[self.kept[j]] + f" x covariate {k}" * bool(k)  # type: ignore[index]
+            for j, k in zip(rows, columns, strict=True)
+        ]
 
     def __call__(self, outcomes: np.ndarray) -> np.ndarray:
         gap = outcomes.reshape(len(outcomes), -1) - self.centre
@@ -92,7 +103,7 @@ class ReweightedResiduals(OwnResiduals):
         self,
         flat: FlatModel,
         rv: TensorVariable,
-        function: Callable[..., ArrayLike],
+        function: MomentFunction,
         settings: Ackerberg,
     ) -> None:
         self.flat, self.observed, self.function = flat, [rv], function
@@ -212,21 +223,26 @@ class ReweightedResiduals(OwnResiduals):
         return -self.weighted(np.where(weights > 0, weights * scores, 0), self.statistics(theta))
 
 
-class ReweightedMoments(Moments):
+class ReweightedMoments(OwnMoments):
     """The moments of one variable's :class:`ReweightedResiduals`."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        [(self.name, source)] = self.sources.items()
-        assert isinstance(source, ReweightedResiduals)
-        self.source, self.centring = source, source.centring
+    source: ReweightedResiduals
+
+    def __init__(
+        self,
+        source: ReweightedResiduals,
+        given: Mapping[str, object],
+        units: Units,
+        clusters: np.ndarray | None,
+    ) -> None:
+        super().__init__(source, given, units, clusters, source.centring)
         self.common_noise = source.draws.shared
 
     def strayed(self, theta: np.ndarray) -> bool:
         return not self.source.within(theta, _STRAYED)
 
     def _sum(self, residuals: np.ndarray) -> np.ndarray:
-        return self.units.weights @ self.block(self.name, residuals)
+        return self.units.weights @ self.block(NAME, residuals)
 
     def jacobian(self, theta: np.ndarray, replicate: int, widths: np.ndarray) -> np.ndarray:
         source, slopes = self.source, np.zeros((len(self.total(theta)), len(theta)))
@@ -249,7 +265,7 @@ class ReweightedMoments(Moments):
         mean = source.weighted(weights, statistics)
         blocks = (source.weighted(weights[k::count], statistics[k::count]) for k in range(count))
         scale = self.units.weights[:, None] / np.sqrt(count * (count - 1))
-        return (scale * self.block(self.name, x - mean) for x in blocks)
+        return (scale * self.block(NAME, x - mean) for x in blocks)
 
     def noise(self, theta: np.ndarray) -> np.ndarray:
         """Return rows whose outer products add up to the total's covariance over new draws."""

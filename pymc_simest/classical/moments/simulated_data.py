@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import FlatModel
@@ -18,6 +18,7 @@ from pymc_simest.classical.moments.residuals import (
     outer,
     with_products,
 )
+from pymc_simest.distributions.protocol import grouping_of
 from pymc_simest.errors import FitError
 from pymc_simest.graph.draws import Draws, replicate_seed
 from pymc_simest.optimize.differences import jacobian
@@ -52,7 +53,7 @@ class DataSets(Draws):
         return self._count > old
 
 
-class _FromData(Residuals):
+class FromData(Residuals):
     """Residuals whose expectations are means over simulated data."""
 
     smooth: bool | None = None
@@ -88,7 +89,7 @@ class _FromData(Residuals):
         return np.asarray(sum(self.simulated(theta, sets, statistic))) / sets.count
 
 
-class SimulatedResiduals(_FromData):
+class SimulatedResiduals(FromData):
     """Mean and covariance residuals for outcomes that have no closed form of those."""
 
     helper: DataSets
@@ -100,25 +101,35 @@ class SimulatedResiduals(_FromData):
 
     def load(self) -> None:
         observed = observed_values(self.flat, self.observed[0])
-        self.data = observed.reshape(len(observed), -1)
         [rv] = self.observed
-        self.present = rv.owner.op.observations(observed, rv.owner).reshape(self.data.shape)
+        self._cells = np.arange(observed.size).reshape(len(observed), -1)
+        if grouping := grouping_of(rv):  # a unit's rows go side by side, with -1 where it has none
+            place = pd.Series(grouping.codes).groupby(grouping.codes).cumcount().to_numpy()
+            wide = np.full((len(grouping.labels), place.max() + 1, self._cells.shape[1]), -1)
+            wide[grouping.codes, place] = self._cells
+            self._cells = wide.reshape(len(wide), -1)
+        self._observed, self.data = observed, self._by_unit(observed)
+        seen = rv.owner.op.observations(observed, rv.owner)
+        self.present = self._by_unit(seen) & (self._cells >= 0)
         self.centre = np.zeros(self.data.shape)
+
+    def _by_unit(self, values: np.ndarray) -> np.ndarray:
+        return values.ravel()[self._cells]
 
     def for_cells(self, instruments: np.ndarray) -> np.ndarray:
         return instruments_with_products(instruments)
 
     def _raw(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Return (N, T, 1 + T) gaps from a fixed centre and their products, to be averaged."""
-        gap = np.where(self.present, arrays[0].reshape(self.data.shape) - self.centre, 0)
+        gap = np.where(self.present, self._by_unit(arrays[0]) - self.centre, 0)
         return np.concatenate([gap[..., None], outer(gap)], axis=-1)
 
     def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        gap = self._raw([self.data]) - self.mean(theta, self.sets, self._raw)
+        gap = self._raw([self._observed]) - self.mean(theta, self.sets, self._raw)
         return with_products(gap[..., 0], gap[..., 1:])
 
     def instruments(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        self.centre = self.mean(theta, self.helper, lambda x: x[0].reshape(self.data.shape) * 1.0)
+        self.centre = self.mean(theta, self.helper, lambda x: self._by_unit(x[0]) * 1.0)
         at = partial(self.mean, sets=self.helper, statistic=self._raw)
         cov = at(theta)[..., 1:]
         # Outcomes that hardly vary in the draws must not get all the weight.
@@ -135,43 +146,3 @@ class SimulatedResiduals(_FromData):
             return normal_instruments(inverse, moments[..., 0], moments[..., 1:] + 0 * cov)
 
         return np.nan_to_num(jacobian(score, theta, wide))
-
-
-class OwnResiduals(_FromData):
-    """A user's statistics of the data, less their means over simulated data."""
-
-    def __init__(
-        self, flat: FlatModel, function: Callable[..., ArrayLike], draws: DataSets
-    ) -> None:
-        super().__init__(flat, flat.model.observed_RVs, draws)
-        self.function, self.shape = function, None
-        self.load()
-
-    def statistic(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the user's moments, as (units, M); one row if they are of the whole sample."""
-        named = {rv.name: x for rv, x in zip(self.observed, arrays, strict=True)}
-        values = np.asarray(self.function(named if len(named) > 1 else arrays[0]), float)
-        if self.shape not in (None, values.shape):
-            raise ValueError(
-                f"moments gave shape {self.shape} for the data, but {values.shape} for "
-                "simulated data."
-            )
-        self.shape = values.shape  # type: ignore[assignment]
-        rows = len(arrays[0]) if arrays[0].ndim else 1
-        self.pooled = values.ndim == 0 or (values.ndim == 1 and len(values) != rows)
-        return values.reshape(1 if self.pooled else len(values), -1)
-
-    def load(self) -> None:
-        self.shape = None
-        self.data = self.statistic([observed_values(self.flat, rv) for rv in self.observed])
-        if (bad := np.argwhere(~np.isfinite(self.data))).size:
-            raise ValueError(
-                f"moments is not finite for the observed data, first in row {bad[0, 0]}, column "
-                f"{bad[0, 1]}."
-            )
-
-    def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-        return self.data - self.mean(theta, self.sets, self.statistic)
-
-    def instruments(self, theta: np.ndarray, steps: np.ndarray) -> None:
-        return None

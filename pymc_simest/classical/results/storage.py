@@ -16,6 +16,7 @@ import xarray as xr
 
 from pymc_simest.adapter.labels import all_labels, as_dataset
 from pymc_simest.classical.hypotheses import HypothesisTest
+from pymc_simest.classical.results.moment_table import COLUMNS, MomentTable
 from pymc_simest.errors import Problem
 
 if TYPE_CHECKING:
@@ -74,7 +75,10 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     }
     for name, root in zip(_ROOTS, fit._roots or (), strict=False):
         columns[name] = ("element", f"{name}_axis"), root  # type: ignore[assignment]
-    stored = {*_COLUMNS, "intervals", "_roots", "_inference", "_fingerprints"}
+    if moments := fit._moments:
+        columns |= {f"moment_{name}": ("moment", getattr(moments, name)) for name in COLUMNS}
+        columns["sensitivity"] = ("element", "moment"), moments.sensitivity  # type: ignore[assignment]
+    stored = {*_COLUMNS, "intervals", "_roots", "_inference", "_fingerprints", "_moments"}
     facts = {x.name: getattr(fit, x.name) for x in fields(fit) if x.name not in stored}
     facts |= {"problems": [asdict(x) for x in fit.problems], "axes": axes}
     facts["j_test"] = fit.j_test and asdict(fit.j_test)
@@ -83,6 +87,7 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
         "format_version": VERSION,
         "fit": json.dumps(facts, default=_encoded),
         "fingerprints": json.dumps(fit._fingerprints),
+        "moments": json.dumps(moments.names if moments else []),
     }
     table = xr.Dataset(columns, {"element": all_labels(axes)}, attributes)
     table.attrs["sha256"] = _checksum(table)
@@ -121,6 +126,7 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         fingerprints = json.loads(
             table.attrs.get("fingerprints", "{}")
         )  # the first release has none
+        names = tuple(json.loads(table.attrs.get("moments", "[]")))
         intact = version == VERSION and _checksum(table) == table.attrs["sha256"]
     except (KeyError, TypeError, AttributeError, ValueError):
         intact = False
@@ -131,6 +137,9 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     facts = json.loads(table.attrs["fit"], object_hook=_decoded)
     axes, numbers = facts.pop("axes"), {k: x.values.astype(float) for k, x in table.items()}
     limits = as_dataset(axes, np.array([numbers["lower"], numbers["upper"]]), ("limit",))
+    if names:
+        own = (numbers[f"moment_{name}"] for name in COLUMNS)
+        facts["_moments"] = MomentTable(names, *own, sensitivity=numbers["sensitivity"])  # type: ignore[misc]
     return facts | {
         **{name: as_dataset(axes, numbers[column]) for name, column in _COLUMNS.items()},
         "intervals": limits.assign_coords(limit=["lower", "upper"]),

@@ -62,8 +62,13 @@ def correlation(name: str, lowest: float, positive: bool = False) -> TensorVaria
 
 def ar1_matrix(name: str, n: int) -> TensorVariable:
     """Record a correlation rho, and return the (n, n) matrix of its powers by lag."""
+    return powers_by_lag(correlation(name, -1.0), n)
+
+
+def powers_by_lag(rho: TensorVariable, n: int) -> TensorVariable:
+    """Return the (n, n) correlations of an AR(1)."""
     # The first two are written out, since the gradient of rho ** 0 is NaN at rho = 0.
-    rho, lag = correlation(name, -1.0), np.arange(n)
+    lag = np.arange(n)
     powers = pt.concatenate([pt.stack([pt.ones(()), rho]), rho ** np.arange(2.0, max(n, 3))])
     return powers[np.abs(lag[:, None] - lag)]
 

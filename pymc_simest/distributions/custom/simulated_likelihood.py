@@ -1,31 +1,38 @@
 """A likelihood that a user writes given latent variables, which are integrated out."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from pymc.distributions.shape_utils import convert_shape
 from pymc.pytensorf import collect_default_updates, normalize_rng_param
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import draw, logprob_dispatch, support_point_dispatch
 from pymc_simest.distributions import checks
+from pymc_simest.distributions.custom.blocks import Blocks, in_blocks
 from pymc_simest.distributions.custom.given_latents import Conditional
 from pymc_simest.distributions.custom.tracing import trace
-from pymc_simest.distributions.protocol import SimulatedRV
+from pymc_simest.distributions.custom.trial import check_density, check_unit
+from pymc_simest.distributions.descriptions import Grouping, ResidualKind, Score
+from pymc_simest.distributions.protocol import Given, SimulatedRV
 from pymc_simest.distributions.weighted import Latents, WeightedRV
 from pymc_simest.graph.draws import DrawPlan
-from pymc_simest.graph.numpy_mode import compile_to_numpy
-from pymc_simest.graph.values import non_finite_data, typical_value
-from pymc_simest.simulators.settings import Plain, Simulator
+from pymc_simest.graph.integration import LatentPlan
+from pymc_simest.graph.simulations import simulations
+from pymc_simest.graph.values import is_data, substituted, typical_value
+from pymc_simest.simulators.settings import LaplaceImportance, Plain, Simulator, latent_simulator
 
 _DATA = "Give numbers, with a row for each unit."
-_AXES = "Latent variables have the unit as their first axis: add u[:, None] to an (N, T) array."
+_MOST_FITTED = 100  # latent variables; each unit's Hessian takes their cube in time
+_MOST_IN_ONE_GRAPH = 2**20  # draws times cells
 _cannot_draw = CheckAndRaise(
     NotImplementedError,
     "This SimulatedLikelihood cannot draw, as it was given logp= alone. Give it dist= too.",
@@ -37,13 +44,21 @@ class SimulatedLikelihoodRV(WeightedRV):
 
     name = "simulated_likelihood"
     default_output = 0
-    default_simulator = Plain()
 
     def __init__(
-        self, *args: object, conditional: Conditional, simulator: Simulator, **kwargs: object
+        self,
+        *args: object,
+        blocks: Blocks,
+        unit_labels: Sequence[object] | None,
+        simulator: Simulator,
+        **kwargs: object,
     ) -> None:
-        self.conditional = conditional
+        self.blocks, self.conditional, self.unit_labels = blocks, blocks.conditional, unit_labels
         super().__init__(*args, simulator=simulator, **kwargs)
+
+    @property
+    def default_simulator(self) -> Simulator:  # type: ignore[override]
+        return _default_simulator(self.blocks)
 
     def _distinction(self) -> tuple[object, ...]:
         return *super()._distinction(), self.conditional
@@ -54,46 +69,74 @@ class SimulatedLikelihoodRV(WeightedRV):
     def dist_params(self, node: Apply) -> tuple[TensorVariable, ...]:
         return tuple(node.inputs[1 : 1 + len(self.conditional.parameters)])
 
+    def grouping(self, node: Apply) -> Grouping | None:
+        if self.conditional.unit is None:
+            return None
+        codes = np.asarray(typical_value(self.dist_params(node)[-1]))
+        return Grouping(codes, self.unit_labels or range(codes.max() + 1))
+
+    def residuals(self, given: Given) -> ResidualKind:
+        return super().residuals(given) if self.conditional.dimension else Score()
+
     def check_data(self, name: str, observed: object, parameters: Sequence[TensorVariable]) -> None:
         data = checked_numbers(name, observed, self.conditional.value.dtype)
         values = [typical_value(x) for x in parameters]
         if data is not None and not any(x is None for x in values):
-            graph = (*parameters, self.conditional.terms)
-            holes = any(not all(h.broadcastable) for x in graph for h in non_finite_data(x))
-            _check_terms(name, self.conditional, data, values, holes)
+            check_density(name, self.conditional, data, parameters, values)
+
+    def plan(self, simulator: Simulator) -> DrawPlan | None:
+        """Return the draws under some settings; a sum over discrete values needs none."""
+        dimension = self.conditional.dimension
+        return LatentPlan(latent_simulator(simulator), dimension) if dimension else None
+
+    def moment_simulator(self) -> Simulator:
+        fitted = isinstance(self.simulator, LaplaceImportance) and self.simulator.draws is None
+        return replace(self.simulator, draws=1024) if fitted else self.simulator
 
     def latents(
         self, observed: np.ndarray, values: Sequence[np.ndarray], simulator: Simulator
     ) -> Latents:
-        _check_simulator(simulator)
-        conditional = self.conditional
-        arguments = simulator.kernel_arguments(conditional.dimension)
         with np.errstate(all="ignore"):
-            logp, weight, ratio, *draws = _weigher(conditional)(
-                observed.astype(conditional.value.dtype), *values, *arguments
+            return Latents.of(self.blocks.integration(observed, values, self.plan(simulator)))
+
+
+def _default_simulator(blocks: Blocks) -> LaplaceImportance | Plain:
+    conditional = blocks.conditional
+    fits = conditional.smooth and not blocks.bounded and not simulations(conditional.terms)
+    return LaplaceImportance() if fits and conditional.dimension <= _MOST_FITTED else Plain()
+
+
+def _in_one_graph(conditional: Conditional, simulator: Simulator) -> bool:
+    """Say whether ``Conditional.plain_logp`` can serve."""
+    return isinstance(simulator, Plain) and conditional.unit is None and not conditional.codes
+
+
+def _unit_codes(unit: object) -> tuple[TensorVariable | None, list[object] | None]:
+    """Return each row's unit as a code, and the units' labels if it was given by those."""
+    if unit is None:
+        return None, None
+    if isinstance(unit, TensorVariable):
+        if unit.ndim != 1 or unit.dtype[:3] not in ("int", "uin") or not is_data(unit):
+            raise ValueError(
+                "As a tensor, unit must be data with an integer code for each row, from 0. "
+                "pandas.factorize makes such codes."
             )
-            share = weight / np.where(np.isfinite(logp), weight.sum(axis=0), np.nan)
-            effective = weight.sum(axis=0) / (share * ratio).sum(axis=0)
-        mean, variance = {}, {}
-        for name, x in zip(conditional.latent, draws, strict=True):
-            mean[name] = np.einsum("rn,rn...->n...", share, x)
-            variance[name] = np.einsum("rn,rn...->n...", share, (x - mean[name]) ** 2)
-        return Latents(mean, variance, logp, effective, len(weight))
+        return unit.astype("int64"), None
+    if np.ndim(unit) != 1:  # type: ignore[arg-type]
+        raise ValueError(f"unit must have a label for each row of observed; got {unit!r}.")
+    codes, labels = pd.factorize(pd.Series(unit), sort=True)
+    if (codes < 0).any():
+        raise ValueError(f"unit is missing in row {codes.argmin()}. Give every row its unit.")
+    return pt.constant(codes.astype(np.int64)), labels.tolist()
 
 
-@lru_cache(maxsize=4)
-def _weigher(conditional: Conditional) -> Callable[..., list[np.ndarray]]:
-    value, *parameters = (x.type() for x in (conditional.value, *conditional.parameters))
-    points, rule = pt.lmatrix(), pt.lvector()
-    *outputs, latents = conditional.weigh(
-        value, parameters, DrawPlan(Plain(), conditional.dimension), (points, rule)
-    )
-    return compile_to_numpy([value, *parameters, points, rule], [*outputs, *latents])
-
-
-def _check_simulator(simulator: object) -> None:
-    if not isinstance(simulator, Plain):
-        raise TypeError(f"simulator must be settings such as Plain(draws=2048); got {simulator!r}.")
+def _example(x: TensorVariable) -> np.ndarray | None:
+    """Return a value that is typical of a parameter, without the zeros of a support point."""
+    free = [v for v in ancestors([x]) if not v.owner and not is_data(v)]
+    if any(not isinstance(v, TensorVariable) or None in v.type.shape for v in free):
+        return None
+    [x] = substituted([x], {v: pt.constant(np.ones(v.type.shape, v.dtype)) for v in free})
+    return typical_value(x, off_centre=True)
 
 
 def checked_numbers(name: str, observed: object, dtype: str | None) -> np.ndarray | None:
@@ -127,53 +170,6 @@ def observed_array(name: str, observed: object) -> tuple[np.ndarray | TensorVari
     return np.asarray(data, pytensor.config.floatX), pytensor.config.floatX
 
 
-def _check_terms(
-    name: str,
-    conditional: Conditional,
-    data: np.ndarray,
-    values: Sequence[np.ndarray | None],
-    holes: bool,
-) -> None:
-    """Try the density at a few draws. A slip in broadcasting would give a wrong number."""
-    c, n_units = conditional, len(data)
-    inputs = [c.value, *c.parameters]
-    quantile = compile_to_numpy([*inputs, c.uniform], list(c.quantile), rewrite=False)
-    density = compile_to_numpy([*inputs, *c.latent.values()], c.terms, rewrite=False)
-    given = (data.astype(c.value.dtype), *values)
-
-    def terms(moved: np.ndarray) -> np.ndarray:
-        uniform = np.where(moved[:, None], 0.7, np.full((n_units, c.dimension), 0.45))
-        try:
-            with np.errstate(all="ignore"):
-                return np.asarray(density(*given, *quantile(*given, uniform)))
-        except (ValueError, IndexError, AssertionError) as error:
-            reason = str(error).splitlines()[0]
-            raise ValueError(
-                f"The density of {name!r} fails on observed data of shape {data.shape}: "
-                f"{reason} {_AXES}"
-            ) from error
-
-    index = np.arange(n_units)
-    base = terms(index < 0)
-    if base.ndim == 0 or base.shape != data.shape[: base.ndim]:
-        raise ValueError(
-            f"The density of {name!r} has shape {base.shape} but observed has shape {data.shape}. "
-            f"Return a term for each unit, or for each cell. {_AXES}"
-        )
-    for moved in (index % 2 == 0, index < n_units // 2):
-        same = np.isclose(terms(moved), base, rtol=1e-10, atol=0, equal_nan=True)
-        if (tied := ~moved & ~same.reshape(n_units, -1).all(axis=1)).any():
-            raise ValueError(
-                f"The density of {name!r} in unit {np.argmax(tied)} depends on other units' latent "
-                f"variables. Put all outcomes that share one into the same row. {_AXES}"
-            )
-    if holes and np.isnan(base).any():
-        raise ValueError(
-            f"The density of {name!r} is NaN in unit {checks.first_true(np.isnan(base))[0]}, and "
-            "the data behind it are not all finite. Fill in the value, or drop the unit."
-        )
-
-
 class SimulatedLikelihood(Distribution):
     r"""Any model in which units are independent given latent variables of their own.
 
@@ -182,24 +178,31 @@ class SimulatedLikelihood(Distribution):
         p(y_i) = \int p(y_i \mid u_i)\, dG(u_i) \approx \frac1R \sum_r p(y_i \mid G^{-1}(z_{ir}))
 
     The uniforms z are fixed (Stern 1999, eq. 1.15), so the log-probability is a smooth function
-    with one value for each unit. Write ``logp`` or ``dist`` for all units at one draw, as if the
-    latent variables were in the model; they may use any of the model's variables and data.
+    with one value for each unit. By default the draws are moved to where each unit's data put its
+    latent variables, and weighted so that the mean stays unbiased.
+
+    Write ``logp`` or ``dist`` for all units at one draw, as if the latent variables were in the
+    model; they may use any of the model's variables and data.
 
     Parameters
     ----------
     latent : dict
-        Each latent variable's name and its continuous ``.dist()``, which needs an inverse CDF
-        or must be ``MvNormal``. With no batch shape, each unit gets one draw of it; otherwise
-        the first axis is the unit, of length N or 1.
+        Each latent variable's name and its ``.dist()``, which may be built from the others. A
+        continuous one needs an inverse CDF, or must be ``MvNormal``. A discrete one is summed
+        over. With no batch shape, each unit gets one draw of it; otherwise the first axis is the
+        unit, of length N or 1.
     logp : callable, optional
         ``logp(value, **latent)`` gives the conditional log-density: a term for each unit, or
         for each cell of ``value``. The default is that of ``dist``.
     dist : callable, optional
         ``dist(**latent)`` gives the data's conditional ``.dist()``. Predictive draws need it.
-    simulator : Plain, optional
-        The default is ``Plain()``.
+    unit : array_like, optional
+        For data in long format: each row's unit, as a label, or as ``pm.Data`` with codes from 0.
+        The functions then get the latent variables by row. The units are in their labels' order.
+    simulator : LaplaceImportance or Plain, optional
+        The default is ``LaplaceImportance()`` if the density is smooth, and ``Plain()`` if not.
     observed : array_like, shape (N, ...)
-        The data, with a row for each unit.
+        The data, with a row for each unit, or under ``unit`` any number of rows.
     """
 
     rv_type = SimulatedLikelihoodRV
@@ -211,11 +214,12 @@ class SimulatedLikelihood(Distribution):
         *,
         logp: Callable[..., TensorVariable] | None = None,
         dist: Callable[..., TensorVariable] | None = None,
-        simulator: Plain | None = None,
+        unit: object = None,
+        simulator: LaplaceImportance | Plain | None = None,
         observed: object = None,
         **kwargs: object,
     ) -> TensorVariable:
-        options = {"logp": logp, "dist": dist, "simulator": simulator, **kwargs}
+        options = {"logp": logp, "dist": dist, "unit": unit, "simulator": simulator, **kwargs}
         if observed is not None:
             observed, dtype = observed_array(name, observed)
             options |= {"dtype": dtype, "_observed": (name, observed)}
@@ -228,14 +232,14 @@ class SimulatedLikelihood(Distribution):
         *,
         logp: Callable[..., TensorVariable] | None = None,
         dist: Callable[..., TensorVariable] | None = None,
-        simulator: Plain | None = None,
+        unit: object = None,
+        simulator: LaplaceImportance | Plain | None = None,
         shape: object = None,
         dtype: str | None = None,
         _observed: tuple[str, object] | None = None,
     ) -> TensorVariable:
         """Create the distribution outside a model, for data of ``shape``."""
-        simulator = Plain() if simulator is None else simulator
-        _check_simulator(simulator)
+        latent_simulator(simulator)
         if not isinstance(latent, Mapping) or not latent:
             raise TypeError(
                 "latent must be a dict of names and distributions, such as "
@@ -248,7 +252,29 @@ class SimulatedLikelihood(Distribution):
         lengths = pt.cast(pt.stack(list(shape)), "int64")
         now = typical_value(lengths)
         known = (None,) * len(shape) if now is None else tuple(now.tolist())
-        conditional, used = trace(latent, logp, dist, known, dtype or pytensor.config.floatX)
+        name, observed = _observed or ("The variable", None)
+        codes, labels = _unit_codes(unit)
+        if codes is not None:
+            check_unit(name, np.asarray(typical_value(codes)), known[0])
+        dtype = dtype or pytensor.config.floatX
+        conditional, used = trace(latent, logp, dist, known, dtype, codes)
+        data, examples = (
+            checked_numbers(name, observed, conditional.value.dtype) if _observed else None,
+            None,
+        )
+        values = [x for x in map(_example, used) if x is not None]
+        if now is not None and len(values) == len(used):
+            if data is not None:
+                check_density(name, conditional, data, used, values)
+            example = np.ones(now) if data is None else data
+            examples = [example.astype(conditional.value.dtype), *values]
+        blocks = in_blocks(name, conditional, examples)
+        simulator = simulator or _default_simulator(blocks)
+        if simulations(conditional.terms) and not _in_one_graph(conditional, simulator):
+            raise ValueError(
+                f"The density of {name!r} holds a simulation of its own. That needs "
+                "simulator=ps.Plain(), continuous latent variables, and a row for each unit."
+            )
 
         inputs, sample = [conditional.shape, *conditional.parameters], conditional.sample
         if sample is None:  # a random condition keeps the error from being raised while compiling
@@ -261,10 +287,9 @@ class SimulatedLikelihood(Distribution):
             outputs=[sample, *updates.values()],
             ndim_supp=len(shape) - 1,
             simulator=simulator,
-            conditional=conditional,
+            blocks=blocks,
+            unit_labels=labels,
         )
-        if _observed is not None:
-            op.check_data(*_observed, used)
         return op(lengths, *used, *updates)
 
 
@@ -286,7 +311,11 @@ def _simulated_logp(
 ) -> TensorVariable:
     conditional = op.conditional
     parameters = inputs[: len(conditional.parameters)]
-    plan = DrawPlan(op.simulator, conditional.dimension)
-    return conditional.weigh(values[0], parameters, plan, plan.arrays())[0].astype(
-        pytensor.config.floatX
-    )
+    plan, shape = op.plan(op.simulator), typical_value(lengths)
+    if plan and _in_one_graph(conditional, op.simulator):
+        small = shape is None or plan.count * shape.prod() <= _MOST_IN_ONE_GRAPH
+        if small or simulations(conditional.terms):
+            return conditional.plain_logp(values[0], parameters, plan).astype(
+                pytensor.config.floatX
+            )
+    return op.blocks.logp(values[0], parameters, plan).astype(pytensor.config.floatX)

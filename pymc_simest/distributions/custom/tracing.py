@@ -3,16 +3,15 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
@@ -21,10 +20,13 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.type import TensorType
 
-from pymc_simest.distributions.checks import refuse_factor
+from pymc_simest.distributions.custom.discrete import all_classes, checked_range
 from pymc_simest.distributions.custom.given_latents import Conditional, by_unit
-from pymc_simest.graph.quantiles import from_uniforms
-from pymc_simest.graph.values import current_shape, is_random, substituted, typical_value
+from pymc_simest.distributions.custom.latent_rows import LatentRows, for_each_unit, jointly, resized
+from pymc_simest.distributions.custom.smoothness import has_kinks
+from pymc_simest.graph.purity import numbers_differ
+from pymc_simest.graph.quantiles import from_normals, is_student, normal_cdf
+from pymc_simest.graph.values import is_random, substituted, typical_value
 
 
 def call_traced(
@@ -45,36 +47,12 @@ def call_traced(
             f"{argument} must return a PyTensor expression; got {type(result).__name__}. "
             "Write it with pm.logp, .dist() and pytensor.tensor, not NumPy."
         )
-    if unused := [name for name, x in latent.items() if x not in set(ancestors([result]))]:
+    if numbers_differ(result, function(*leading, **latent), [*leading, *latent.values()]):
         raise ValueError(
-            f"{argument} does not use the latent variables {unused}. Use or drop them."
+            f"{argument} draws a random number of its own, which would be frozen in. Make it a "
+            "latent variable, or draw it once outside the function."
         )
     return result
-
-
-def for_each_unit(
-    name: str,
-    rv: TensorVariable,
-    n_units: TensorVariable,
-    n_now: int | None,
-    model_rvs: Collection[TensorVariable],
-) -> tuple[TensorVariable, tuple[int, ...]]:
-    """Return a latent distribution with a row for each unit, and the shape of a row."""
-    if not (isinstance(rv, TensorVariable) and is_random(rv)) or rv in model_rvs:
-        raise TypeError(
-            f"latent[{name!r}] must be a distribution made with .dist(), such as "
-            f"pm.Normal.dist(0, sigma), and not a variable of the model; got {rv!r}."
-        )
-    if isinstance(rv.owner.op, pm.MvNormal | pm.MvStudentT):
-        refuse_factor(f"The covariance of latent[{name!r}]", rv.owner.op.dist_params(rv.owner)[-1])
-    shape, n_batch = current_shape(rv), rv.ndim - rv.owner.op.ndim_supp
-    row = shape[min(n_batch, 1) :]
-    if None in row or 0 in row or (n_batch and n_now and shape[0] not in (1, n_now, None)):
-        raise ValueError(
-            f"latent[{name!r}] has shape {shape}, but there are {n_now} units. Its first axis is "
-            "the unit: give no shape for one value a unit, or shape=(1, k) for k values."
-        )
-    return _resized(rv, (n_units, *row[: max(n_batch - 1, 0)])), row  # type: ignore[return-value]
 
 
 def closed_over(
@@ -100,28 +78,49 @@ def closed_over(
     return [x for x in found if x not in inside and x not in fixed]
 
 
+@dataclass(frozen=True)
+class _Priors:
+    """The latent variables as functions of standard normals and of codes, as in ``Conditional``."""
+
+    normals: list[TensorVariable] = field(default_factory=list)
+    uniforms: list[TensorVariable] = field(default_factory=list)
+    codes: list[TensorVariable] = field(default_factory=list)
+    values: list[TensorVariable] = field(default_factory=list)
+    log_weights: list[TensorVariable] = field(default_factory=list)
+
+    def add(self, name: str, holder: TensorVariable, prior: TensorVariable) -> None:
+        source = holder.type(name)
+        if holder.dtype == "float64":
+            self.normals.append(source)
+            self.uniforms.append(normal_cdf(source))
+            value, log_weight = from_normals(name, prior, source, self.uniforms[-1])
+        else:
+            self.codes.append(source)
+            value, log_weight = source, pm.logp(prior, source, warn_rvs=False)
+        self.values.append(value)
+        self.log_weights.extend([] if log_weight is None else [by_unit(log_weight)])
+
+
 def trace(
     latent: Mapping[str, TensorVariable],
     logp: Callable[..., TensorVariable] | None,
     dist: Callable[..., TensorVariable] | None,
     shape: tuple[int | None, ...],
     dtype: str,
+    unit: TensorVariable | None = None,
 ) -> tuple[Conditional, list[TensorVariable]]:
     """Trace a user's functions for data that now have ``shape``; also return what they use.
 
-    ``dtype`` is that of the data, unless ``dist`` says otherwise.
+    ``dtype`` is that of the data, unless ``dist`` says otherwise. ``unit`` has each row's unit.
     """
     model = pm.Model.get_context(error_if_none=False)
     model_rvs = set(model.basic_RVs) if model else set()
-    lengths = pt.lvector("shape", shape=(len(shape),))
-    priors, rows = zip(
-        *(for_each_unit(k, rv, lengths[0], shape[0], model_rvs) for k, rv in latent.items()),
-        strict=True,
-    )
-    holders = {
-        name: pt.tensor(name, dtype="float64", shape=(None, *row))
-        for name, row in zip(latent, rows, strict=True)
-    }
+    lengths, index = pt.lvector("shape", shape=(len(shape),)), pt.lvector("unit")
+    n_units, n_now = lengths[0], shape[0]
+    if unit is not None:
+        n_units, n_now = index.max() + 1, int(np.asarray(typical_value(unit)).max()) + 1
+    rows = for_each_unit(latent, n_units, n_now, model_rvs)
+    holders = {name: x.type(name) for name, x in rows.holders.items()}
     given = {}
     if dist is not None:
         given["dist"] = data_shaped(call_traced("dist", dist, (), holders), lengths, model_rvs)
@@ -129,42 +128,72 @@ def trace(
     value = pt.tensor("value", dtype=dtype, shape=(None,) * len(shape))
     if logp is not None:
         given["logp"] = call_traced("logp", logp, (value,), holders)
+    _require_use(given, holders, rows)
+    discrete = {k: checked_range(k, latent[k]) for k, x in holders.items() if x.dtype != "float64"}
+    sizes = {name: math.prod(x.type.shape[1:]) for name, x in holders.items()}
+    classes = all_classes({name: x[0] for name, x in discrete.items()}, sizes)
 
-    outputs = [*given.values(), *priors]
-    used = closed_over(outputs, [lengths, value, *holders.values()], model_rvs)
+    own = list(rows.holders.values())
+    outputs = [*given.values(), *rows.priors.values()]
+    outputs += [own[0].shape[0] * zero for _, zero in discrete.values()]
+    used = closed_over(outputs, [lengths, index, value, *holders.values(), *own], model_rvs)
     parameters = [x.type(x.name) for x in used]
     outputs = substituted(outputs, dict(zip(used, parameters, strict=True)))
-    given, priors = dict(zip(given, outputs, strict=False)), tuple(outputs[len(given) :])
-
-    ends = np.cumsum([math.prod(row) for row in rows])
-    uniform = pt.tensor("uniform", dtype="float64", shape=(None, int(ends[-1])))
-    quantile, log_weights = [], []
-    for name, prior, row, end in zip(latent, priors, rows, ends, strict=True):
-        columns = uniform[:, end - math.prod(row) : end].reshape((uniform.shape[0], *row))
-        draws, log_weight = from_uniforms(name, prior, columns)
-        quantile.append(draws)
-        log_weights += [] if log_weight is None else [by_unit(log_weight)]
+    given, outputs = dict(zip(given, outputs, strict=False)), outputs[len(given) :]
+    priors, checks, made = outputs[: len(own)], outputs[len(own) :], _Priors()
+    for name, holder, prior in zip(latent, own, priors, strict=True):
+        made.add(name, holder, prior)
     terms = given["logp"] if logp is not None else pm.logp(given["dist"], value)
-    outputs = [x.copy() for x in (terms, *quantile, *log_weights)]
-    terms, *rest = graph_replace(outputs, {lengths: value.shape}, strict=False)
-    if any(is_random(x) for x in ancestors([terms, *rest])):
+    if any(is_random(x) for x in ancestors([terms, *made.values, *made.log_weights])):
         raise ValueError(
             "logp or a latent distribution depends on a random .dist() of its own. "
-            "List every latent variable in latent=, and transform them inside logp and dist."
+            "List every latent variable in latent=."
         )
-    [terms] = _without_checks([terms], set(holders.values()), -np.inf)
-    quantile, log_weights = _without_checks(rest[: len(rows)], (), np.nan), rest[len(rows) :]
-    sample = given.get("dist")
-    if sample is not None:
-        draws = {
-            x: prior.astype("float64") for x, prior in zip(holders.values(), priors, strict=True)
-        }
-        sample = graph_replace(sample, draws)
-    log_weight = pt.add(*log_weights) if log_weights else None
+    continuous = [x for x in (*holders.values(), *own) if x.dtype == "float64"]
+    shaped = [x for x, prior in zip(made.values, priors, strict=True) if not is_student(prior)]
+    smooth = bool(continuous) and not has_kinks([terms, *shaped], [*continuous, *made.uniforms])
+
+    log_weights = [pt.add(*made.log_weights, *checks)] if made.log_weights else []
+    terms, *log_weights = _without_checks([terms, *log_weights], {*holders.values(), *own}, -np.inf)
+    values = _without_checks(made.values, own, np.nan)
+    terms, *rest = substituted([terms, *values, *log_weights], {lengths: value.shape})
+    values = jointly(own, rest[: len(own)])
+    log_weights = substituted(rest[len(own) :], dict(zip(own, values, strict=True)))
+    if (sample := given.get("dist")) is not None:
+        draws = [x if unit is None else x[index] for x in jointly(own, priors)]
+        [sample] = substituted([sample], dict(zip(holders.values(), draws, strict=True)))
     conditional = Conditional(
-        parameters, value, lengths, uniform, holders, quantile, log_weight, terms, sample
+        parameters=parameters + [index] * (unit is not None),
+        value=value,
+        shape=lengths,
+        unit=None if unit is None else index,
+        normals=made.normals,
+        uniforms=made.uniforms,
+        codes=made.codes,
+        classes=classes,
+        quantile=dict(zip(latent, values, strict=True)),
+        log_weight=log_weights[0] if log_weights else None,
+        latent=holders,
+        terms=terms,
+        sample=sample,
+        smooth=smooth,
     )
-    return conditional, used
+    return conditional, used + ([] if unit is None else [unit])
+
+
+def _require_use(
+    given: Mapping[str, TensorVariable], holders: Mapping[str, TensorVariable], rows: LatentRows
+) -> None:
+    """Refuse a latent variable that enters neither a function nor another's distribution."""
+    parents = set(ancestors(rows.priors.values()))
+    for argument, result in given.items():
+        read = set(ancestors([result]))
+        if unused := [
+            k for k, x in holders.items() if x not in read and rows.holders[k] not in parents
+        ]:
+            raise ValueError(
+                f"{argument} does not use the latent variables {unused}. Use or drop them."
+            )
 
 
 def data_shaped(
@@ -184,25 +213,13 @@ def data_shaped(
         if not any(is_random(v) and v not in model_rvs for v in ancestors([x], model_rvs)):
             return x
         if is_random(x):
-            return _resized(x, [lengths[k] for k in range(ndim - x.owner.op.ndim_supp)])
+            return resized(x, [lengths[k] for k in range(ndim - x.owner.op.ndim_supp)])
         if isinstance(x.owner.op, DimShuffle) and x.owner.op.is_left_expand_dims:
             return stretched(x.owner.inputs[0])
         # In mu + noise, each cell has noise of its own, as the density assumes.
         return x.owner.op(*map(stretched, x.owner.inputs)) if isinstance(op, Elemwise) else x
 
     return stretched(sample)
-
-
-def _resized(rv: TensorVariable, size: Sequence[TensorVariable]) -> TensorVariable:
-    """Resize a distribution, and keep its constants: PyMC knows an infinite bound only as one."""
-    node = change_dist_size(rv, size).owner
-
-    def folded(x: TensorVariable) -> TensorVariable:
-        expands = x.owner and isinstance(x.owner.op, DimShuffle)
-        constant = expands and all(v.owner or isinstance(v, Constant) for v in ancestors([x]))
-        return pt.constant(typical_value(x)) if constant else x
-
-    return node.op.make_node(*map(folded, node.inputs)).outputs[rv.index]
 
 
 def _conditions(flag: Variable) -> list[Variable]:

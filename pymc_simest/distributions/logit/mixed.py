@@ -30,7 +30,6 @@ from pymc_simest.distributions.weighted import Latents, WeightedRV
 from pymc_simest.graph.batch import Batch, shared_matrix
 from pymc_simest.graph.values import current_shape, is_data, typical_value, with_stand_ins
 from pymc_simest.kernels.logit.mixing import CENSORED, LOGNORMAL, NORMAL
-from pymc_simest.simulators.normal import check_covariance
 from pymc_simest.simulators.settings import LaplaceImportance, Simulator
 
 _COVARIATES = "Give it the shape (N, T, J, K): people, tasks, alternatives and coefficients."
@@ -100,16 +99,7 @@ class MixedLogitRV(ChoiceRV, WeightedRV):
 
     @classmethod
     def prepare(cls, given: Given) -> Given:
-        if (matrix := typical_value(given.corr, off_centre=True)) is not None:
-            diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
-            if not np.allclose(diagonal, 1) or not np.allclose(matrix, matrix.swapaxes(-1, -2)):
-                raise ValueError(
-                    f"corr must be symmetric with a diagonal of 1; its diagonal is {diagonal}. "
-                    "Give the correlations, as ProbitCorrelation does, and put the scales in sd. "
-                    "For a Cholesky factor L, give L @ L.T."
-                )
-            if is_data(given.corr):
-                check_covariance(matrix)
+        checks.require_correlations(given.corr)
         return given.replace(sd=given.sd.astype("float64"))
 
     @classmethod

@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 
 from pymc_simest._compat import default_transform
 from pymc_simest.distributions.custom.given_latents import by_unit
+from pymc_simest.distributions.custom.latent_rows import jointly
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
 from pymc_simest.graph.values import substituted
 
@@ -53,7 +54,9 @@ def range_depends_on(prior: TensorVariable) -> set[TensorVariable]:
 
 
 class Latent:
-    """``priors`` have a row for each unit, and depend on the placeholders in ``inputs`` alone.
+    """``priors`` have a row for each unit, and depend on ``inputs`` and on ``holders`` alone.
+
+    Those are placeholders: for the model's expressions, and for the latent variables' values.
 
     Draws are arrays (R, N, ...), or (R, 1, ...) if the units share them.
     """
@@ -62,16 +65,17 @@ class Latent:
         self,
         names: Sequence[str],
         priors: Sequence[TensorVariable],
-        rows: Sequence[tuple[int, ...]],
+        holders: Sequence[TensorVariable],
         inputs: Sequence[TensorVariable],
     ) -> None:
-        self.names, self.priors, self.rows, self.inputs = names, priors, rows, inputs
-        self.holders = [
-            pt.tensor(dtype=x.dtype, shape=(None, *row))
-            for x, row in zip(priors, rows, strict=True)
-        ]
-        self.continuous = [x.dtype.startswith("float") for x in priors]
-        self.dimension = sum(math.prod(x) for x, c in zip(rows, self.continuous, strict=True) if c)
+        self.names, self.priors, self.holders, self.inputs = names, priors, holders, inputs
+        self.draws = jointly(holders, priors)
+        """Graphs that draw all latent variables together."""
+        # A range that follows another latent variable would move under that one's stretch.
+        tied = any(range_depends_on(x).intersection(holders) for x in priors)
+        self.continuous = [x.dtype.startswith("float") and not tied for x in priors]
+        sizes = (math.prod(x.type.shape[1:]) for x in holders)
+        self.dimension = sum(n for n, own in zip(sizes, self.continuous, strict=True) if own)
         self._compiled: dict[Hashable, Callable] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -102,6 +106,10 @@ class Latent:
         total = sum(self._logp(k, x) for k, x in enumerate(self.holders))
         return self._batched([total], inputs, draws)[0]
 
+    @cached_property
+    def _middles(self) -> list[TensorVariable]:
+        return jointly(self.holders, [support_point(x) for x in self.priors])
+
     def _stretched(
         self, k: int, value: TensorVariable, factor: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
@@ -109,7 +117,7 @@ class Latent:
         if not self.continuous[k]:
             return value, 0.0
         prior, factor = self.priors[k], factor[k]
-        middle, free = _free(prior, support_point(prior)), _free(prior, value)
+        middle, free = _free(prior, self._middles[k]), _free(prior, value)
         moved, jacobian = _natural(prior, middle + factor * (free - middle))
         size = free.size // free.shape[0]
         jacobian += size * pt.log(factor) - _natural(prior, free)[1]
@@ -122,7 +130,10 @@ class Latent:
         if what == "free":
             return [_free(*x) for x in zip(self.priors, self.holders, strict=True)]
         sources = [self._stretched(k, x, 1 / factor) for k, x in enumerate(self.holders)]
-        return [sum(self._logp(k, x) + jacobian for k, (x, jacobian) in enumerate(sources))]
+        values, jacobians = zip(*sources, strict=True)
+        total = sum(self._logp(k, x) for k, x in enumerate(self.holders))
+        [total] = substituted([total], dict(zip(self.holders, values, strict=True)))
+        return [total + sum(jacobians)]
 
     def evaluate(
         self,
@@ -147,7 +158,7 @@ class Latent:
 
     @cached_property
     def _draw(self) -> Callable[..., list[np.ndarray]]:
-        return compile_draws(self.inputs, self.priors)
+        return compile_draws(self.inputs, self.draws)
 
     def propose(
         self, values: Sequence[np.ndarray], n_draws: int, shared: bool, factor: float, seed: int

@@ -20,6 +20,7 @@ from scipy.special import logsumexp
 from pymc_simest._compat import logprob_dispatch, support_point_dispatch
 from pymc_simest.annotations import Workers
 from pymc_simest.distributions import checks
+from pymc_simest.distributions.custom.latent_rows import for_each_unit, hidden_draws
 from pymc_simest.distributions.custom.simulated_likelihood import (
     checked_numbers,
     observed_array,
@@ -29,7 +30,6 @@ from pymc_simest.distributions.custom.tracing import (
     call_traced,
     closed_over,
     data_shaped,
-    for_each_unit,
 )
 from pymc_simest.distributions.structural.bank import Measurement, Reweighting, Structure
 from pymc_simest.distributions.structural.latent import Latent, range_depends_on
@@ -192,7 +192,7 @@ class Structural(Distribution):
     ----------
     latent : distribution, or dict of them
         Made with ``.dist()`` from the model's variables. With no batch shape, each unit gets one
-        draw of it; otherwise the first axis is the unit.
+        draw of it; otherwise the first axis is the unit. One may be built from the others.
     solve : callable
         Python or numba code that gets one unit's latent variables, and returns its row of the
         data. A single distribution is its first argument; a dict gives arguments by name.
@@ -268,7 +268,7 @@ class Structural(Distribution):
 
         given = [*data.values(), *parameters.values()]
         inputs = [*traced.inputs, *(own := [x.type() for x in given])]
-        sample = Solve(box, len(latent) + len(data), dtype)(*traced.priors, *own)
+        sample = Solve(box, len(latent) + len(data), dtype)(*traced.draws, *own)
         if measurement:
             [sample] = substituted([measurement.sample], {measurement.outcome: sample})
         updates = collect_default_updates(inputs=inputs, outputs=(sample,))
@@ -296,18 +296,22 @@ def _trace(
     model_rvs, names = set(model.basic_RVs) if model else set(), [x or "u" for x in latent]
     lengths = pt.lvector("shape", shape=(ndim,))
     outcome = pt.tensor(shape=(None,) * ndim, dtype="float64")
-    pairs = zip(names, latent.values(), strict=True)
-    priors, rows = zip(
-        *(for_each_unit(*x, lengths[0], n_units, model_rvs) for x in pairs), strict=True
+    rows = for_each_unit(
+        dict(zip(names, latent.values(), strict=True)), lengths[0], n_units, model_rvs
     )
-    outputs = list(priors)
+    outputs, own = list(rows.priors.values()), list(rows.holders.values())
     if error is not None:
         outputs.append(data_shaped(call_traced("error", error, (outcome,), {}), lengths, model_rvs))
-    used = closed_over(outputs, [lengths, outcome], model_rvs)
+    used = closed_over(outputs, [lengths, outcome, *own], model_rvs)
     holders = {x: x.type(x.name) for x in used}
     outputs = substituted(outputs, holders)
     moving = {holder for x, holder in holders.items() if not is_data(x)}
     for name, prior in zip(names, outputs, strict=False):
+        if isinstance(simulator, Ackerberg) and hidden_draws(prior, own):
+            raise ValueError(
+                f"latent[{name!r}] depends on a random .dist() of its own, so it has no density to "
+                "reweight by. List that one in latent= too, or use Frequency()."
+            )
         if isinstance(simulator, Ackerberg) and moving & range_depends_on(prior):
             raise ValueError(
                 f"The range of latent[{name!r}] moves with the parameters, so that reweighting "
@@ -319,7 +323,7 @@ def _trace(
         value = pt.tensor(dtype=outputs[-1].dtype, shape=(None,) * ndim)
         measurement = Measurement(outcome, value, outputs[-1], pm.logp(outputs[-1], value))
     return (
-        Latent(names, outputs[: len(rows)], rows, [lengths, *holders.values()]),
+        Latent(names, outputs[: len(own)], own, [lengths, *holders.values()]),
         measurement,
         used,
     )

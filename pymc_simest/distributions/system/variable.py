@@ -120,6 +120,7 @@ class NormalSystemRV(SimulatedRV):
 
     name = "normal_system"
     discrete = False
+    is_one_row = True
     outcome_axes = ("equation",)
     parameters: ClassVar = {
         "mu": Parameter("equation", by_cell=True, hint=COLUMNS),

@@ -27,9 +27,9 @@ class Equation:
         ``"union == 0"``, or a flag for each row. If another outcome decides that, it is selection.
         In the other rows the outcome and its terms may be missing.
     lower, upper : number or str, optional
-        A censored outcome's limits, on the scale of the left side; by default it is censored below
-        at 0. For an interval, the columns of its two ends. A missing end is open, and equal ends
-        are an exact value. A column may also be an expression.
+        A censored outcome's limits, on the scale of the left side. If neither is given, the lower
+        one is 0. For an interval, the columns of its two ends. A missing end is open, and equal
+        ends are an exact value. A column may also be an expression.
     name : str, optional
         What results call the equation. The default is the left side, followed by ``where`` if
         several equations share it.

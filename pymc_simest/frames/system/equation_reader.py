@@ -1,6 +1,6 @@
 """Reading one equation from a table: its rows, its outcome and its terms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
 
@@ -11,7 +11,14 @@ from pymc_simest.distributions.system.form import CATEGORICAL, Path
 from pymc_simest.errors import warn
 from pymc_simest.frames.system.equation import Equation
 from pymc_simest.frames.system.outcomes import LeftSide
-from pymc_simest.frames.system.paths import Dependence, Source, Term, coinciding, find_dependence
+from pymc_simest.frames.system.paths import (
+    Dependence,
+    Source,
+    Term,
+    confining,
+    find_dependence,
+    looks_derived,
+)
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables.doubts import Doubts
 from pymc_simest.frames.tables.expressions import Expression
@@ -48,6 +55,8 @@ class EquationReader:
         self.dependences: dict[int, Dependence] = {}
         self.gate: Path | None = None
         self._condition: Dependence | None = None
+        self._selectors: list[Source] = []
+        """The gate's outcomes, if ``where`` cannot tell what it would say under other ones."""
         self._first = int(self.kind == "ordinal")
 
     def marks(self, table: pd.DataFrame) -> np.ndarray:
@@ -81,6 +90,12 @@ class EquationReader:
             raise ValueError(
                 f"The term {self.terms.labels[idle.argmax()]!r} is 0 in every row in which "
                 f"{self.name!r} is seen. Drop it from that equation."
+            )
+        steady = (np.ptp(self.terms.matrix(own), axis=0) == 0).nonzero()[0]
+        if len(steady) > 1:
+            raise ValueError(
+                f"The term {self.terms.labels[steady[-1]]!r} has one value in all rows in which "
+                f"{self.name!r} is seen, like a constant. Drop it from that equation."
             )
         formula.warn_of_doubts(self.terms.levels)
 
@@ -137,13 +152,15 @@ class EquationReader:
             self._condition = self._dependence(self.marks, self.where.text, options, table)
             self.gate = self._condition.path if self._condition else None
         if not self.gate:
-            others = (x for x in sources if x.equation not in {self.position, *later})
-            gates = (coinciding(seen, self.position, x) for x in others)
-            self.gate = next(filter(None, gates), None)
+            others = [x for x in sources if x.equation not in {self.position, *later}]
+            self._infer_gate(table, seen, others, exact=bool(options))
+        elif own:
+            self._selectors = [x for x in sources if x.equation in self.gate.sources]
         if options and not self.gate:
             raise ValueError(
                 f"where is {self.where.text!r} for {self.name!r}, which the system cannot follow. "
-                "Join a condition on outcomes to one on other columns by 'and'."
+                "A condition on outcomes must follow from their values as the left sides have "
+                "them, and be joined to one on other columns by 'and'."
             )
         if own and not self.gate and table[list(own)][~seen].nunique().max() > 1:
             warn(
@@ -152,20 +169,82 @@ class EquationReader:
                 "Use kind='censored', or add a binary equation for that condition."
             )
 
+    def _infer_gate(
+        self, table: pd.DataFrame, seen: np.ndarray, sources: Sequence[Source], exact: bool
+    ) -> None:
+        """Take the rows for selected if they lie within some values of one outcome."""
+        found = [(*gate, x) for x in sources if (gate := confining(seen, self.position, x, table))]
+        if not found:
+            return
+        gate, n_unseen, source = min(found, key=lambda x: x[1])
+        if n_unseen and exact:
+            return
+        self.gate, self._selectors = gate, [source] * bool(n_unseen)
+        if n_unseen:
+            warn(
+                f"{self.name!r} is seen only under some values of {source.side.name!r}, so it was "
+                f"taken to be selected by that. Among the selected rows, {n_unseen} lack it, which "
+                "was taken to be at random. To state this, name both conditions in where=, as in "
+                "'works and asked'."
+            )
+
+    def warn_of_derived(
+        self,
+        table: pd.DataFrame,
+        seen: np.ndarray,
+        sources: Sequence[Source],
+        own_terms: Mapping[int, Sequence[str]],
+    ) -> None:
+        """Warn of a column that seems to be made from another outcome, given each one's terms."""
+        outcomes = {x.column for x in sources}
+        for name in self.variables:
+            if name in outcomes or not (
+                tables.is_numeric(table[name]) or table[name].dtype == bool
+            ):
+                continue
+            column = np.where(seen, table[name].to_numpy(float, na_value=np.nan), np.nan)
+            others = (
+                x
+                for x in sources
+                if x.equation != self.position and name not in own_terms[x.equation]
+            )
+            if found := next((x for x in others if looks_derived(column, x, table)), None):
+                warn(
+                    f"The column {name!r} seems to be made from the outcome {found.side.name!r}, "
+                    f"but {self.name!r} takes it as exogenous, so effects and predictions hold "
+                    f"it still. If it is, write it in the formula, as in '{found.column}:x' or "
+                    f"'I({found.column} > 0)'."
+                )
+
     @property
     def selects_by_columns(self) -> bool:
         """Whether ``where`` has a part that no outcome decides."""
+        if self._selectors:
+            return True
         if self.where is None or self._condition is None:
             return self.where is not None and self.gate is None
         return bool(set(self.where.variables) - set(self._condition.anchor))
 
     def eligible(self, table: pd.DataFrame) -> np.ndarray:
         """Mark the rows in which it is seen if the outcomes allow; all, if a table does not say."""
+        if self._selectors:
+            return ~self._selected_but_unseen(table)
         anchor = self._condition.anchor if self._condition else {}
         needed = set(self.where.variables) - set(anchor) if self.where else set()
         if not (self.selects_by_columns and needed <= set(table.columns)):
             return np.ones(len(table), bool)
         return self.marks(table.assign(**anchor)) == 1
+
+    def _selected_but_unseen(self, table: pd.DataFrame) -> np.ndarray:
+        assert self.where is not None and self.gate is not None
+        columns, found = [x.column for x in self._selectors], np.zeros(len(table), bool)
+        if {*columns, *self.where.variables} <= set(table.columns):
+            known = table[columns].notna().all(axis=1).to_numpy()
+            for x in self._selectors:
+                known = known & (x.marks(table) == 1)
+            outcomes = {x.equation: x.side.values(table[known]) for x in self._selectors}
+            found[known] = (self.gate.at(outcomes) > 0.5) & (self.marks(table[known]) != 1)
+        return found
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
         """Return the terms, with NaN where unknown. Outcomes are left to the ``dependences``."""

@@ -5,24 +5,13 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_simest.errors import warn
+from pymc_simest.frames.censoring import refuse_rows, warn_of_limits, within_limits
 from pymc_simest.frames.responses import read_ordinal
 from pymc_simest.frames.system.equation import Equation
 from pymc_simest.frames.tables import columns as tables
-from pymc_simest.frames.tables import missing_codes
 from pymc_simest.frames.tables.expressions import Expression
 
 _MOST_BRACKETS = 50
-_ROUNDING = 1e-7  # Stata stores decimals in single precision
-
-
-def _refuse(bad: np.ndarray, column: pd.Series, fault: str) -> None:
-    if bad.any():
-        row = column.index[bad].min()
-        raise ValueError(
-            f"{column.name!r} is {column[row]:.10g} in row {row} ({bad.sum()} such rows), {fault}."
-            + missing_codes.hint(column[row])
-        )
 
 
 class LeftSide:
@@ -89,17 +78,14 @@ class LeftSide:
                 f"{self.name!r} has the same value in all {len(table)} rows in which it is seen, "
                 "so nothing can be estimated. Check its column, and where=."
             )
-        if self.kind == "censored" and not (self.values(table) == self.limits(table)).any():
-            warn(
-                f"No value of {self.name!r} is at a limit, so it is taken as continuous. Give "
-                "lower= and upper= as the censored rows have them, or pass kind='continuous'."
-            )
+        if self.kind == "censored":
+            warn_of_limits(self.name, self.values(table), *self.limits(table), "kind='continuous'")
 
     def _ends(self, table: pd.DataFrame) -> np.ndarray:
         lower, upper = limits = self.limits(table)
         start = pd.Series(lower, table.index, name=f"The lower end of {self.name}")
-        _refuse(lower > upper, start, "above its upper end. Swap them, or correct the row")
-        _refuse(np.isinf(limits).all(axis=0), start, "and it has no finite end. Drop the row")
+        refuse_rows(lower > upper, start, "above its upper end. Swap them, or correct the row")
+        refuse_rows(np.isinf(limits).all(axis=0), start, "and it has no finite end. Drop the row")
         return limits
 
     def typical_values(self, table: pd.DataFrame) -> np.ndarray:
@@ -117,7 +103,7 @@ class LeftSide:
         codes = np.searchsorted(self.brackets, lower, "right")
         start = pd.Series(lower, table.index, name=f"The lower end of {self.name}")
         other = (edges[codes] != lower) | (edges[codes + 1] != upper)
-        _refuse(other, start, f"but the model's brackets are between {self.brackets.tolist()}")
+        refuse_rows(other, start, f"but the model's brackets are between {self.brackets.tolist()}")
         return codes.astype(float)
 
     def values(self, table: pd.DataFrame) -> np.ndarray:
@@ -133,12 +119,5 @@ class LeftSide:
             column.astype(float) if column.dtype == bool else column, "The outcome"
         )
         values = column.to_numpy()
-        _refuse(~np.isfinite(values), column, "where it is seen. Leave such rows out by where=")
-        lower, upper = self.limits(table)
-        _refuse(lower >= upper, column, "whose lower limit is not below its upper. Correct them")
-        for limit in (lower, upper):
-            values = np.where(np.isclose(values, limit, rtol=_ROUNDING, atol=0), limit, values)
-        remedy = "Clip it to that limit, or correct {}="
-        _refuse(values < lower, column, f"below its censoring limit. {remedy.format('lower')}")
-        _refuse(values > upper, column, f"above its censoring limit. {remedy.format('upper')}")
-        return values
+        refuse_rows(~np.isfinite(values), column, "where it is seen. Leave such rows out by where=")
+        return within_limits(column, *self.limits(table))

@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
+from scipy import stats
 
 from pymc_simest.distributions.system.form import CATEGORICAL, Curve, Inner, Path
 from pymc_simest.frames.system.outcomes import LeftSide
@@ -19,6 +20,7 @@ from pymc_simest.frames.system.outcomes import LeftSide
 Term = Callable[[pd.DataFrame], np.ndarray]
 _NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*(?:e[-+]?\d+)?")
 _PROBES, _MOST_CELLS = 15, 10_000
+_CHANCE, _FEW = 1e-6, 10  # a pattern that is less likely, in more rows, is no accident
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Source:
     side: LeftSide
     values: np.ndarray
     seen: np.ndarray
+    marks: Term
+    """Gives 1 in the rows of any table in which it is seen."""
 
     def examples(self, table: pd.DataFrame) -> list[object]:
         """List a value of the column for each category."""
@@ -120,11 +124,45 @@ def find_dependence(
     return Dependence(path, anchor) if same else None
 
 
-def coinciding(marks: np.ndarray, target: int, source: Source) -> Path | None:
-    """Return the gate by which some categories of an outcome would give exactly the marked rows."""
-    if source.side.kind not in CATEGORICAL or not marks[source.seen].any():
+def _enclosing_gate(
+    marks: np.ndarray, target: int, source: Source, table: pd.DataFrame
+) -> Path | None:
+    """Return the narrowest gate by an outcome's categories or limit for the marked rows."""
+    if source.side.kind in CATEGORICAL:
+        entries = 1.0 * np.isin(range(len(source.side.labels)), source.values[marks])
+        return Path(target, (), (source.equation,), entries.shape, tuple(entries.tolist()))
+    lower = source.side.limits(table[source.seen])[0]
+    if source.side.kind != "censored" or not lower.min() == lower.max() > -np.inf:
         return None
-    table = 1.0 * np.isin(range(len(source.side.labels)), source.values[marks & source.seen])
-    gate = Path(target, (), (source.equation,), table.shape, tuple(table.tolist()))
-    same = np.array_equal(source.seen & (gate.at({source.equation: source.values}) > 0.5), marks)
-    return gate if same and not table.all() else None
+    return Path(target, (Curve(source.equation, "above", threshold=float(lower[0])),))
+
+
+def confining(
+    marks: np.ndarray, target: int, source: Source, table: pd.DataFrame
+) -> tuple[Path, int] | None:
+    """Find a gate by an outcome outside which no row is marked, unless that could be chance.
+
+    Also return the rows inside it that are not marked.
+    """
+    if (marks & ~source.seen).any() or not marks.any():
+        return None
+    if (gate := _enclosing_gate(marks, target, source, table)) is None:
+        return None
+    inside = source.seen & (gate.at({source.equation: source.values}) > 0.5)
+    n_seen, n_inside, n_marked = source.seen.sum(), inside.sum(), marks.sum()
+    if n_inside == n_seen or (marks & ~inside).any():
+        return None
+    by_chance = stats.hypergeom.pmf(n_marked, n_seen, n_inside, n_marked) > _CHANCE
+    return None if by_chance and n_marked < n_inside else (gate, int(n_inside - n_marked))
+
+
+def looks_derived(column: np.ndarray, source: Source, table: pd.DataFrame) -> bool:
+    """Say whether a column seems to be a product with an outcome, or a threshold of it."""
+    known = source.seen & np.isfinite(column)
+    marks = known & (column != 0)
+    if marks.sum() > _FEW and confining(marks, source.equation, replace(source, seen=known), table):
+        return True
+    flagged, others = source.values[marks], source.values[known & ~marks]
+    if min(len(flagged), len(others)) <= _FEW:
+        return False
+    return bool(flagged.min() > others.max() or flagged.max() < others.min())

@@ -154,6 +154,17 @@ class SystemReader(Reader):
             # A condition on an outcome that is not seen is false.
             plain = [x for x in where if not (self._made_from(x) or x in equation.side.variables)]
             terms = table[equation.variables].isna().mul(seen, axis=0)
+            for name in (
+                x for x in equation.variables if missing == "error" and self._made_from(x)
+            ):
+                remedy = (
+                    f"{equation.name!r} is seen there, and has that outcome as a term. Narrow its "
+                    "where= to the rows in which both are seen."
+                )
+                unseen = ~np.any(
+                    [self.equations[k].marks(table) == 1 for k in self._made_from(name)], axis=0
+                )
+                tables.refuse_missing(table, remedy, terms[[name]].mul(unseen, axis=0))
             for part in (lacking, terms, table[plain].isna()):
                 holes = holes.assign(**{k: x | holes.get(k, False) for k, x in part.items()})
         return tables.without_missing(table, holes, table.index.to_numpy(), missing, "rows")
@@ -180,13 +191,15 @@ class SystemReader(Reader):
 
     def _learn_form(self, table: pd.DataFrame, seen: np.ndarray, values: np.ndarray) -> None:
         sources = [
-            Source(k, x.side.variables[0], x.side, values[:, k], seen[:, k])
+            Source(k, x.side.variables[0], x.side, values[:, k], seen[:, k], x.marks)
             for k, x in enumerate(self.equations)
             if k in self._made_from(x.side.variables[0])
         ]
         for k, equation in enumerate(self.equations):
             equation.learn_paths(table, seen[:, k], sources)
             equation.learn_gate(table, seen[:, k], sources, self._after(k))
+            own_terms = {x.position: x.variables for x in self.equations}
+            equation.warn_of_derived(table, seen[:, k], sources, own_terms)
             self._parents[k] |= set(equation.gate.sources if equation.gate else ())
         self.form = Form(
             tuple(x.kind if x.side.brackets is None else "ordinal" for x in self.equations),

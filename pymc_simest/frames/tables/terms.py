@@ -57,6 +57,10 @@ class Terms:
                 )
             if name in marked or not tables.is_numeric(column):
                 self.levels[name] = tables.levels_of(column)
+        dtypes = {name: table[name].dtype for name in self.levels}
+        self._ordered = {
+            k for k, x in dtypes.items() if isinstance(x, pd.CategoricalDtype) and x.ordered
+        }
         # In year + C(year):group, the first year is still a number.
         self._numbers = [x for x in unmarked if tables.is_numeric(table[x])]
         self._stand_ins = {x: table[x].dropna().iloc[0] for x in self.variables}
@@ -113,7 +117,7 @@ class Terms:
             return np.array(levels)[codes]
         if levels == [False, True] and isinstance(levels[0], bool):
             return codes.astype(float)
-        return pd.Categorical.from_codes(codes, levels)
+        return pd.Categorical.from_codes(codes, levels, ordered=name in self._ordered)
 
     def _evaluate(self, table: pd.DataFrame) -> formulaic.ModelMatrix:
         columns = {self.formula.alias(x): self._values(table[x]) for x in self.variables}

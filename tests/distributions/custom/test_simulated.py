@@ -270,7 +270,7 @@ HOLE = np.where(np.arange(4)[:, None] == 2, np.nan, SQUARE)
         ({"logp": lambda y, u: normal(y - HOLE, u)}, ValueError, "NaN in unit 2"),
         ({"dist": poisson, "observed": Y + 0.5}, ValueError, "give whole numbers"),
         ({"observed": None}, ValueError, "Give observed=, dims= or shape="),
-        ({"simulator": ps.LaplaceImportance()}, TypeError, "Plain"),
+        ({"simulator": ps.GHK()}, TypeError, "Plain"),
     ],
 )
 def test_slips_are_refused(options, error, message):

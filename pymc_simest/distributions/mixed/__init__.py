@@ -1,0 +1,1 @@
+"""Panels whose outcomes are independent given normal random effects and slopes."""
