@@ -299,9 +299,10 @@ class Estimator:
         draws = " and ".join(map(str, fit.draws.values())) or "the stated"
         if bent.max() > share.max():
             message = (
-                f"The standard error of {bent.idxmax()} is {bent.max():.0%} off that under other "
-                f"draws, with {draws} of them.{remark} Pass a larger draws=, use a better "
-                "simulator, or pass simulation_tolerance=None to accept it."
+                f"Simulation noise has bent the standard errors: with {draws} draws, that of "
+                f"{bent.idxmax()} changes by {bent.max():.0%} from one set to others.{remark} Pass "
+                "a larger draws=, use a better simulator, or pass simulation_tolerance=None to "
+                "accept it."
             )
             problem = Problem("simulation error", tuple(bent.index[bent > self.tolerance]), message)
             return replace(fit, problems=(*fit.problems, problem))

@@ -1,5 +1,7 @@
 """Simulation errors against real refits, posteriors reweighted, and results side by side."""
 
+import warnings
+
 import arviz as az
 import intervals
 import matplotlib.pyplot as plt
@@ -228,3 +230,32 @@ def test_weights_are_judged_on_the_draws_that_the_fit_used():
         ps.fit_msl(model, simulation_tolerance=None)
     fit = ps.fit_msl(model, draws=2048)
     assert not fit.problems and ps.weight_diagnostics(fit).attrs["draws"] == 2048
+
+
+def test_a_standard_error_that_the_draws_bend_is_named_or_mended():
+    # The unit far out in the tail has few draws near it. They hardly move the mean of all units.
+    y = np.r_[np.random.default_rng(0).normal(size=199), 3.3]
+
+    def fit(simulator, **options):
+        with pm.Model():
+            ps.SimulatedLikelihood(
+                "y",
+                {"u": pm.Normal.dist(pm.Normal("mean"), 1)},
+                dist=lambda u: pm.Normal.dist(u, 0.08),
+                simulator=simulator,
+                observed=y,
+            )
+            return ps.fit_msl(progressbar=False, **options)
+
+    exact, bent = np.sqrt((1 + 0.08**2) / 200), 0
+    for seed in range(6):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ps.FitWarning)
+            found = fit(
+                ps.Plain(1024, sequence="sobol", random_seed=seed), simulation_tolerance=0.1
+            )
+        if abs(found.std_errors["mean"] / exact - 1) > 0.2:
+            bent += 1
+            assert any("bent the standard errors" in x.message for x in found.problems)
+    assert bent
+    assert abs(fit(None).std_errors["mean"] / exact - 1) < 1e-4

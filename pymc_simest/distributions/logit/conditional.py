@@ -104,7 +104,8 @@ class ConditionalLogitRV(ChoiceRV):
 
     def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
         outcomes, offered = self.as_tasks(value, given)
-        if outcomes.ndim == 3 >= offered.ndim and (linear := as_product(given.mu)):
+        plain = not self.outcome_axes and outcomes.ndim == 3 >= offered.ndim
+        if plain and (linear := as_product(given.mu)):
             offset, x, beta = linear
             units = Batch((x, 2))
             if offset is None:

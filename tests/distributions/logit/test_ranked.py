@@ -95,7 +95,11 @@ def test_a_worst_place_beside_missing_ranks_is_doubted():
         (lambda x: x - 1, {}, r"'rank' is 0 in row \d, but 1 is the best"),
         (lambda x: x.where(x.index > 2), {}, "'rank'.*row 0"),
         (lambda x: x**0, {}, "ties all the alternatives"),
-        (lambda x: x, {"family": "probit"}, "response='rank' needs one of"),
+        (
+            lambda x: x,
+            {"family": ps.families.NestedLogit({"n": [0, 1]})},
+            "response='rank' needs one of",
+        ),
         (lambda x: x, {"response": "choice"}, "response='rank'"),
     ],
 )
