@@ -44,6 +44,8 @@ from pymc_simest.simulators.settings import Simulator
 
 _MOST_RAISES = 3
 _USUAL_TOLERANCE = 0.05
+LEAST_BEND = 0.02
+"""A smaller change in a standard error is not told from the error of its differences."""
 _SLIGHT_NOISE = 0.2  # of a standard error, which adds 2% to the total error
 _MOST_WORK = 2**27  # units times draws times parameters; such a round takes about half a minute
 
@@ -293,7 +295,8 @@ class Estimator:
         if not solution.other_roots:
             return pd.Series(dtype=float)
         own, *others = (fit._under(x).table()["std_error"] for x in solution.other_roots)
-        return (own / pd.concat(others, axis=1).median(axis=1) - 1).abs()
+        shares = (own / pd.concat(others, axis=1).median(axis=1) - 1).abs()
+        return shares.where(shares > LEAST_BEND, 0.0)
 
     def _too_noisy(self, share: pd.Series, bent: pd.Series, fit: Fit, remark: str = "") -> Fit:
         draws = " and ".join(map(str, fit.draws.values())) or "the stated"

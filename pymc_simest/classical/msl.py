@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_simest.annotations import ByRow, Seed, Values
-from pymc_simest.classical.estimator import Estimator, Solution, Weighted
+from pymc_simest.classical.estimator import LEAST_BEND, Estimator, Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.maximum import maximum
@@ -94,7 +94,7 @@ class MSL(Estimator):
                 objective(end.theta + x * root @ signs, end.anchor)[1] for x in (0, _PROBE_STEP)
             )
             bends = likelihood.scale * (here - there) @ root / _PROBE_STEP
-            suspect |= not np.abs(bends - signs).max() < self.tolerance
+            suspect |= not np.abs(bends - signs).max() < max(self.tolerance, LEAST_BEND)
         for replicate in range(1, 1 + _OTHER_HESSIANS * suspect):
             likelihood.reseed(replicate)
             hessian = one_sided_hessian(objective, end.theta, end.anchor, 0.1 * end.steps)

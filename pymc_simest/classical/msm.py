@@ -19,7 +19,12 @@ from pymc_simest.classical.moments.conditions import Moments, default_residuals
 from pymc_simest.classical.moments.gmm import GMM, WEIGHTINGS
 from pymc_simest.classical.moments.own import MomentFunction, OwnResiduals
 from pymc_simest.classical.moments.own_conditions import NAME, OwnMoments
-from pymc_simest.classical.moments.residuals import Residuals, Scores, observed_values
+from pymc_simest.classical.moments.residuals import (
+    CountResiduals,
+    Residuals,
+    Scores,
+    observed_values,
+)
 from pymc_simest.classical.moments.reweighted import (
     DefaultMoments,
     ReweightedMoments,
@@ -42,6 +47,7 @@ from pymc_simest.simulators.settings import Ackerberg
 _UNIT_REPLICATES, _MANY_UNITS = 4, 50
 # With more units than this for each parameter, it hardly matters where the instruments are made.
 _SMALL_SAMPLE = 50
+_SIMULATED_UNITS = 20_000
 _SEVERAL = (
     "Several solutions: the starts ended far apart. The one with the least J statistic is "
     "reported, or else the first. Raise n_starts to look for a better, or add moments."
@@ -385,6 +391,25 @@ class MSM(Piloted):
         moments.update(anchor, search.steps)
         return np.nan_to_num(np.transpose(moves), posinf=0, neginf=0)
 
+    def _errors_under_the_model(
+        self, theta: np.ndarray, influence_matrix: np.ndarray
+    ) -> np.ndarray | None:
+        """Return the standard errors from counts' residuals, over data that the model simulates.
+
+        Most of the variance of a squared count comes from rare large ones, which a sample of a few
+        hundred units usually lacks.
+        """
+        moments, variance = self.moments, np.zeros(len(theta))
+        count = _SIMULATED_UNITS // moments.n_units
+        counts = {k: x for k, x in moments.sources.items() if isinstance(x, CountResiduals)}
+        if count < 2 or len(counts) != 1 or len(moments.sources) > 1:
+            return None
+        [(name, source)] = counts.items()
+        for residuals in source.simulated(theta, self.seed, count):
+            rows = moments.units.scatter(moments.block(name, residuals) @ influence_matrix.T)
+            variance += (rows**2).sum(axis=0) / count
+        return np.sqrt(variance)
+
     def _covariances(self, search: GMM) -> Covariances:
         moments, solver = self.moments, search.solver
         rows, influence_matrix = (
@@ -414,6 +439,7 @@ class MSM(Piloted):
             information,
             common_noise=moments.common_noise,
             penalty=penalty,
+            least_errors=self._errors_under_the_model(solver.theta, influence_matrix),
         )
 
 

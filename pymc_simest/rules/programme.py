@@ -8,15 +8,16 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pymc_simest.annotations import Seed
 from pymc_simest.distributions import checks
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.purity import numbers_differ
-from pymc_simest.graph.values import is_data, substituted
+from pymc_simest.graph.values import is_data, substituted, typical_value
 from pymc_simest.simulators.toolbox import Frozen, draw_from
 
 _CELLS = 2**15  # periods times paths in one call
@@ -90,6 +91,23 @@ def _slopes(value: TensorVariable, wrt: Sequence[TensorVariable]) -> list[Tensor
     return [pt.stack([row[k].ravel() for row in rows]) for k in range(len(wrt))]
 
 
+def _poles(reward: TensorVariable, choice: TensorVariable) -> list[TensorVariable]:
+    """List what a reward divides by, outside any switch, and the choice moves."""
+
+    def kind(x: Variable) -> str:
+        return type(getattr(x.owner.op, "scalar_op", None)).__name__ if x.owner else ""
+
+    found = []
+    for x in walk([reward], lambda v: v.owner.inputs if v.owner and kind(v) != "Switch" else ()):
+        if kind(x) in ("TrueDiv", "Reciprocal"):
+            found.append(x.owner.inputs[-1])
+        elif kind(x) == "Pow" and np.all(
+            np.nan_to_num(np.asarray(typical_value(x.owner.inputs[1]), float)) < 0
+        ):
+            found.append(x.owner.inputs[0])
+    return [x for x in found if choice in ancestors([x])]
+
+
 class Programme:
     """Arrays have time as their first axis and the path as their second; ``psi`` is flat."""
 
@@ -152,7 +170,8 @@ class Programme:
         self._choose = _over_paths([x, z, psi], [choice])
         self._follow = _over_paths([z, noise], [following])
         checked = gain if feasible is None else pt.switch(allowed, gain, -np.inf)
-        self._reward = _over_paths([x, after, z, boost], [checked])
+        self._reward = _over_paths([x, after, z, boost], [checked, *_poles(gain, after)])
+        self._sides: list[np.ndarray] = []
         if self.size:
             slopes = [*_slopes(choice, [x, psi]), *_slopes(gain, [x, after])]
             self._slopes = _over_paths([x, after, z, boost, psi], slopes)
@@ -203,7 +222,19 @@ class Programme:
 
     def rewards(self, x: np.ndarray, z: np.ndarray, boost: float = 1.0) -> np.ndarray:
         """Return each period's reward; it is not finite where the choice is infeasible."""
-        return self._by_period(self._reward, x, z, boost)[0]
+        rewards, *poles = self._by_period(self._reward, x, z, boost)
+        for pole, side in zip(poles, self._sides, strict=False):
+            beyond = (pole * side < 0).reshape(*rewards.shape, -1).any(axis=-1)
+            rewards = np.where(beyond, -np.inf, rewards)
+        return rewards
+
+    def keep_sides_of_poles(self, x: np.ndarray, z: np.ndarray) -> None:
+        """Count as infeasible a choice that turns the sign which a divisor has on all these paths.
+
+        Beyond such a pole the formula has no meaning: under -1 / c, negative consumption is best.
+        """
+        signs = map(np.sign, self._by_period(self._reward, x, z, 1.0)[1:])
+        self._sides = [own[0, 0] * (own == own[0, 0]).all(axis=(0, 1)) for own in signs]
 
     def scores(
         self, psi: np.ndarray, x: np.ndarray, z: np.ndarray, discounts: np.ndarray

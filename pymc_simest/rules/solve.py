@@ -82,7 +82,7 @@ def _judged(value: Value, end: Maximum, labels: np.ndarray) -> _Solved:
     solved = _Solved(psi, moves.T @ moves, [], evidence)
     at_peak = curvature and (end.converged or (curvature.concave and left < 0.1))
     # Where the value jumps, a move of 3% can gain although the gradient is zero.
-    if curvature and at_peak and not value.gains_around(psi, 0.03):
+    if curvature and at_peak and not (value.changes_around(psi, 0.03) > 1e-9).any():
         _identification(end, curvature, solved, labels)
         return solved
     cause = "Raise max_iterations, start elsewhere, or smooth the rule and the reward"
@@ -100,6 +100,7 @@ def _solve(
     sample: Sample, start: np.ndarray, labels: np.ndarray, budget: int, progressbar: bool
 ) -> _Solved:
     x = sample.programme.state_paths(start, sample.z)
+    sample.programme.keep_sides_of_poles(x, sample.z)
     if fault := explain_infeasible(sample.programme, x, sample.z):
         raise FitError(
             f"At the start, {fault} Start from a more cautious rule, such as one that stays near "

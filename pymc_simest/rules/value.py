@@ -15,7 +15,6 @@ from pymc_simest.rules.solution import Sample
 # to this size, at which those tolerances lie just above rounding.
 _SIZE = 1e6
 _MOST_RESCALINGS = 3
-_POLE = 0.5  # a loss of this share of the value, on the way to a gain
 
 
 @dataclass
@@ -83,17 +82,6 @@ class Value(Objective):
         moves = share * np.diag(self.scores(psi, self.paths(psi))[1])
         values = np.concatenate([self.terms(psi + move, psi) for move in (*moves, *-moves)])
         return (values - self.terms(psi, psi)) / _SIZE
-
-    def gains_around(self, psi: np.ndarray, share: float) -> bool:
-        """Say whether such a move gains, and not just because it passes a pole of the reward.
-
-        Beyond a pole, as at zero consumption under CRRA utility, the formula has no meaning.
-        """
-        gains = self.changes_around(psi, share) > 1e-9
-        if gains.any():
-            shorter = [self.changes_around(psi, x * share) for x in np.linspace(0, 1, 17)[1:-1]]
-            gains &= np.min(shorter, axis=0) > -_POLE
-        return bool(gains.any())
 
     def climb(self, max_iterations: int, progressbar: bool) -> Maximum:
         """Search from the start, and again if the returns have changed their order of size."""

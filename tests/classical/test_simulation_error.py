@@ -1,7 +1,5 @@
 """Simulation errors against real refits, posteriors reweighted, and results side by side."""
 
-import warnings
-
 import arviz as az
 import intervals
 import matplotlib.pyplot as plt
@@ -192,7 +190,7 @@ def test_draws_of_several_latents_can_be_raised(joint):
         b = pm.Normal("b", shape=2)
         latent = {"u": pm.Normal.dist(b[0]), "v": pm.Normal.dist(b[1])}
         latent = {"u": pm.MvNormal.dist(b, np.eye(2))} if joint else latent
-        ps.SimulatedLikelihood("y", latent, dist=counts, observed=y)
+        ps.SimulatedLikelihood("y", latent, dist=counts, simulator=ps.Plain(), observed=y)
         raised = ps.fit_msl(simulation_tolerance=1e-5, progressbar=False)
         stated = ps.fit_msl(draws=raised.draws["y"], progressbar=False)
     assert raised.draws["y"] > 1024 and abs(raised.loglik - stated.loglik) < 1e-8
@@ -233,29 +231,23 @@ def test_weights_are_judged_on_the_draws_that_the_fit_used():
 
 
 def test_a_standard_error_that_the_draws_bend_is_named_or_mended():
-    # The unit far out in the tail has few draws near it. They hardly move the mean of all units.
-    y = np.r_[np.random.default_rng(0).normal(size=199), 3.3]
-
+    # Draws that lie about as far apart as the noise is wide leave a ripple in the likelihood. It
+    # hardly moves the peak, but changes the curvature there.
     def fit(simulator, **options):
         with pm.Model():
             ps.SimulatedLikelihood(
                 "y",
                 {"u": pm.Normal.dist(pm.Normal("mean"), 1)},
-                dist=lambda u: pm.Normal.dist(u, 0.08),
+                dist=lambda u: pm.Normal.dist(u, 0.018),
                 simulator=simulator,
-                observed=y,
+                observed=np.linspace(-1.5, 1.5, 10),
             )
-            return ps.fit_msl(progressbar=False, **options)
+            found = ps.fit_msl(progressbar=False, **options)
+        return found, abs(found.std_errors["mean"] / np.sqrt((1 + 0.018**2) / 10) - 1)
 
-    exact, bent = np.sqrt((1 + 0.08**2) / 200), 0
-    for seed in range(6):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ps.FitWarning)
-            found = fit(
-                ps.Plain(1024, sequence="sobol", random_seed=seed), simulation_tolerance=0.1
-            )
-        if abs(found.std_errors["mean"] / exact - 1) > 0.2:
-            bent += 1
-            assert any("bent the standard errors" in x.message for x in found.problems)
-    assert bent
-    assert abs(fit(None).std_errors["mean"] / exact - 1) < 1e-4
+    with pytest.warns(ps.FitWarning, match="has bent the standard errors"):
+        stated, error = fit(ps.Plain(256, sequence="sobol"))
+    assert error > 0.05 and stated.simulation_errors["mean"] < 0.05 * stated.std_errors["mean"]
+    assert fit(ps.Plain(), simulation_tolerance=None)[1] > 0.05
+    raised, error = fit(ps.Plain())
+    assert raised.draws["y"] > 256 and error < 0.02

@@ -3,14 +3,16 @@
 ``residuals`` are (units, *shape), and ``instruments`` add a last axis over ``theta``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.forward import Forward
 from pymc_simest.adapter.log_density import hold_anchors
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.classical.likelihood import Likelihood, accurate_simulator
@@ -238,6 +240,17 @@ class CountResiduals(Residuals):
     def residuals(self, theta: np.ndarray, anchor: np.ndarray) -> np.ndarray:
         mean, _, cov = self._moments(theta)
         return with_products(self.count - mean, outer(self.count - mean) - cov)
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(self.flat, [self.rv])
+
+    def simulated(self, theta: np.ndarray, seed: int, count: int) -> Iterator[np.ndarray]:
+        """Yield the residuals of so many data sets that are drawn at ``theta``."""
+        mean, _, cov = self._moments(theta)
+        for [counts] in self._forward(theta, seed, count):
+            gap = np.where(self.seen, counts.reshape(mean.shape), 0) - mean
+            yield with_products(gap, outer(gap) - cov)
 
     def instruments(self, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Leave the means to their own residuals: squared counts are too heavy-tailed for them."""
