@@ -13,6 +13,7 @@ import detergent
 import electricity
 import ghk
 import logit_peers
+import mixed_peers
 import pandas as pd
 import posteriors
 import pymc as pm
@@ -33,6 +34,7 @@ BENCHMARKS = {
     "classes": lambda folder, quick: logit_peers.classes(folder),
     "systems": lambda folder, quick: system_peers.labour_supply(1500 if quick else None),
     "rankings": lambda folder, quick: system_peers.rankings(50 if quick else 1000),
+    "mixed": lambda folder, quick: mixed_peers.measure(*(60, 1) if quick else ()),
     "startup": lambda folder, quick: startup.measure(),
     "scale": lambda folder, quick: scale.with_ten_times_the_units(0.5 if quick else 1),
     "counts": lambda folder, quick: counts.measure(folder, 1 if quick else 5),

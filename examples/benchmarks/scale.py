@@ -65,12 +65,20 @@ def structural(rng, n):
     ps.Structural("y", latent, np.floor, observed=y, **options)
 
 
+def random_slopes(rng, n):
+    Z = np.dstack([np.ones((n, 6)), rng.normal(size=(n, 6))])
+    y = rng.poisson(np.exp((Z * rng.normal(0.5, 0.5, (n, 1, 2))).sum(axis=-1)))
+    mu, sd = Z @ pm.Normal("beta", shape=2), pm.HalfNormal("sd", shape=2)
+    ps.MixedCounts("y", mu, sigma_u=sd, Z=Z, observed=y)
+
+
 MODELS = {
     multinomial: 2000,
     multivariate: 2000,
     multiperiod: 500,
     mixed_logit: 1000,
     count_panel: 1000,
+    random_slopes: 500,
     own_likelihood: 300,
     structural: 300,
 }

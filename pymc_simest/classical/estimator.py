@@ -47,6 +47,7 @@ _USUAL_TOLERANCE = 0.05
 LEAST_BEND = 0.02
 """A smaller change in a standard error is not told from the error of its differences."""
 _SLIGHT_NOISE = 0.2  # of a standard error, which adds 2% to the total error
+_SLIGHT_BEND = 0.1  # the share by which the draws may change a standard error, if more are dear
 _MOST_WORK = 2**27  # units times draws times parameters; such a round takes about half a minute
 
 
@@ -270,7 +271,7 @@ class Estimator:
                 break
             # Pseudo-random errors fall with the root of the draws, and a lattice's no slower.
             factor = 2 ** math.ceil(math.log2(min(1.3 * (share.max() / self.tolerance) ** 2, 16)))
-            if not (bent.max() > self.tolerance or self._worth_raising(share.max(), factor)):
+            if not (bent.max() > _SLIGHT_BEND or self._worth_raising(share.max(), factor)):
                 remark = (
                     f" That adds {np.hypot(1, share.max()) - 1:.1%} to its total error, and "
                     f"{factor} times the draws would take long, so they were not raised."

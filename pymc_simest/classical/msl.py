@@ -94,7 +94,7 @@ class MSL(Estimator):
                 objective(end.theta + x * root @ signs, end.anchor)[1] for x in (0, _PROBE_STEP)
             )
             bends = likelihood.scale * (here - there) @ root / _PROBE_STEP
-            suspect |= not np.abs(bends - signs).max() < max(self.tolerance, LEAST_BEND)
+            suspect |= not np.abs(bends - signs).max() < 1.5 * max(self.tolerance, LEAST_BEND)
         for replicate in range(1, 1 + _OTHER_HESSIANS * suspect):
             likelihood.reseed(replicate)
             hessian = one_sided_hessian(objective, end.theta, end.anchor, 0.1 * end.steps)

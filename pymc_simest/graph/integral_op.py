@@ -12,7 +12,7 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pymc_simest._compat import quiet_object_mode, register_funcify_and_cache_key
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.integrand import Integrand
-from pymc_simest.graph.integration import Integration
+from pymc_simest.graph.integration import GivenDraws, Integration
 from pymc_simest.graph.kernel_op import DRAWS, KernelOp, Launcher, LogProbOp, refuse_second
 from pymc_simest.graph.values import is_data
 
@@ -38,7 +38,12 @@ class Integral(KernelOp):
     @property
     def arguments(self) -> dict[str, str]:  # type: ignore[override]
         own = {f"input_{k}": x.dtype for k, x in enumerate(self.integrand.inputs)}
-        return {"scale": "float64", "unit": "int64", **own, **(DRAWS if self.plan else {})}
+        if self.plan:
+            own |= DRAWS
+        elif self.integrand.is_given_draws:
+            own |= {f"draws_{k}": x.dtype for k, x in enumerate(self.integrand.codes)}
+            own["log_proposal"] = "float64"
+        return {"scale": "float64", "unit": "int64", **own}
 
     @property
     def flag(self) -> int:
@@ -53,9 +58,8 @@ class Integral(KernelOp):
         def integrate(scale: np.ndarray, unit: np.ndarray, *rest: np.ndarray) -> tuple:
             size, (*rest, gradient) = len(self.integrand.inputs), rest  # type: ignore[assignment]
             with np.errstate(all="ignore"):
-                work = Integration(
-                    self.integrand, len(scale), unit, rest[:size], rest[size:], self.moving
-                )
+                kind = GivenDraws if self.integrand.is_given_draws else Integration
+                work = kind(self.integrand, len(scale), unit, rest[:size], rest[size:], self.moving)
                 if gradient:
                     return tuple(work.with_derivatives(scale))
                 return work.log_probabilities(), *(np.zeros((0, *x[1:])) for x in work.shapes)
@@ -116,11 +120,15 @@ def integral(
     n_units: TensorLike,
     unit: TensorLike,
     values: Sequence[TensorVariable],
+    draws: Sequence[TensorVariable] = (),
 ) -> TensorVariable:
-    """Return each unit's log-probability, for these values of the integrand's inputs."""
+    """Return each unit's log-probability, for these values of the integrand's inputs.
+
+    ``draws`` are as for :class:`GivenDraws`, if the integrand takes those.
+    """
     kinds = list(integrand.inputs.values())
     moving = tuple(k for k, x in enumerate(values) if x.dtype[:5] == "float" and not is_data(x))
     by_unit = bool(moving) and all(kinds[k] != "shared" for k in moving)
     op = (UnitIntegral if by_unit else WholeIntegral)(plan, by_unit, integrand, moving)
-    named = {f"input_{k}": x for k, x in enumerate(values)}
-    return op.apply(scale=pt.ones((n_units,), "float64"), unit=unit, **named)[0]
+    given = [pt.ones((n_units,), "float64"), unit, *values, *draws]
+    return op.apply(**dict(zip(op.arguments, given, strict=False)))[0]

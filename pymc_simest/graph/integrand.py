@@ -22,6 +22,8 @@ from pymc_simest.graph.values import held, substituted
 from pymc_simest.graph.vectorizing import vectorized
 
 Kind = Literal["unit", "row", "shared"]
+Points = np.ndarray | list[np.ndarray]
+"""Standard normals; or, for an integrand without any, each code's values as (S, units, ...)."""
 _NEGLIGIBLE = 200.0  # below the best point's log-weight
 
 
@@ -63,6 +65,11 @@ class Integrand:
     def dimension(self) -> int:
         """The standard normals of one unit."""
         return sum(math.prod(x.type.shape[1:]) for x in self.normals)
+
+    @property
+    def is_given_draws(self) -> bool:
+        """Whether the ``codes`` stand for draws that a caller brings, as no class lists them."""
+        return bool(self.codes) and not self.classes.size
 
     @cached_property
     def _functions(self) -> dict[tuple[int, ...], "_Functions"]:
@@ -202,7 +209,9 @@ class Block:
     def _by_class(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(*x.shape[:-2], x.shape[-2] // self.n_classes, -1)
 
-    def _arguments(self, points: np.ndarray) -> list[object]:
+    def _arguments(self, points: Points) -> list[object]:
+        if isinstance(points, list):
+            return [*points, *self.values, self.groups]
         integrand, arrays = self.integrand, []
         codes = np.tile(integrand.classes.T, points.shape[1])[..., None]
         for own, table in (
@@ -215,18 +224,18 @@ class Block:
                 table = table[size:]
         return [*arrays, *self.values, self.groups]
 
-    def _joined(self, gradients: Sequence[np.ndarray], like: np.ndarray) -> np.ndarray:
+    def _joined(self, gradients: Sequence[np.ndarray]) -> np.ndarray:
         """Return gradients in the normals as (d, S, B)."""
         parts = [x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for x in gradients]
         if not parts:
-            return like
+            return np.zeros(0)
         return self._by_class(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
-    def terms(self, points: np.ndarray) -> np.ndarray:
+    def terms(self, points: Points) -> np.ndarray:
         """Return the log-densities, with the classes among the points: (S K, units)."""
         return self._functions.value(*self._arguments(points))[0]
 
-    def latents(self, points: np.ndarray) -> list[np.ndarray]:
+    def latents(self, points: Points) -> list[np.ndarray]:
         """Return the latent variables, with those two axes first."""
         return self._functions.latents(*self._arguments(points))
 
@@ -234,7 +243,7 @@ class Block:
         """Return the log-densities and their gradients."""
         weights = np.ones((points.shape[1] * self.n_classes, self.n_units))
         terms, *gradients = self._functions.slopes(*self._arguments(points), weights)
-        return self._by_class(terms), self._joined(gradients, points)
+        return self._by_class(terms), self._joined(gradients)
 
     def add_sum(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Add the derivatives of a small weighted sum of terms; return its gradient in z."""
@@ -243,10 +252,10 @@ class Block:
         n_normals = len(self.integrand.normals)
         for total, x in zip(self.derivatives, outputs[n_normals:], strict=True):
             total += np.where(np.isfinite(x), x, 0.0)  # a unit without a peak has weight 0
-        return self._joined(outputs[:n_normals], points).sum(axis=1)
+        return self._joined(outputs[:n_normals]).sum(axis=1)
 
     def add_log_sum(
-        self, points: np.ndarray, offsets: np.ndarray, scale: np.ndarray
+        self, points: Points, offsets: np.ndarray, scale: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Add the derivatives of ``scale`` times the log of the sum of exp(terms + offsets).
 
@@ -271,4 +280,4 @@ class Block:
             )
         for total, x in zip(self.derivatives, outputs[n_normals:], strict=True):
             total += x
-        return terms, self._by_class(weights), self._joined(outputs[:n_normals], points)
+        return terms, self._by_class(weights), self._joined(outputs[:n_normals])

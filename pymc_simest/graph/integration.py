@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.grouping import Groups
-from pymc_simest.graph.integrand import Block, Integrand
+from pymc_simest.graph.integrand import Block, Integrand, Points
 from pymc_simest.kernels.stretched_normals import stretched_kernel
 from pymc_simest.kernels.uniforms import ADAPTIVE, ANTITHETIC
 from pymc_simest.simulators.laplace import Proposal, tail_stretch
@@ -42,7 +42,7 @@ class Sample:
     columns: np.ndarray
     """The block's integrals among those of the larger block that has their proposal."""
     standard: np.ndarray
-    points: np.ndarray
+    points: Points
     offsets: np.ndarray
     """The logarithms of the points' weights, which are unbiased for a mean over the prior."""
     quadrature: np.ndarray
@@ -93,6 +93,9 @@ class Integration:
             x[self.order] if kind == "row" else x
             for x, kind in zip(values, self.kinds, strict=True)
         ]
+        self._take(draws)
+
+    def _take(self, draws: Sequence[np.ndarray]) -> None:
         self.draws = [np.array(x, order="C") for x in draws]
         self.adaptive = bool(draws and draws[1][ADAPTIVE])
         self.count = int(draws[0].shape[1] * (1 + draws[1][ANTITHETIC])) if draws else 1
@@ -195,3 +198,26 @@ class Integration:
             found.append([logp, effective, *means, *variances])
         logp, effective, *moments = map(np.concatenate, zip(*found, strict=True))
         return logp, effective, moments[: len(moments) // 2], moments[len(moments) // 2 :]
+
+
+class GivenDraws(Integration):
+    """For ``draws`` that are the codes' values, and last the log-density that they came from.
+
+    Each is (draws, units or 1, ...).
+    """
+
+    def _take(self, draws: Sequence[np.ndarray]) -> None:
+        self.draws, self.adaptive, self.count = list(draws), False, len(draws[-1])
+
+    def _samples(self, large: Block, proposal: Proposal | None) -> Iterator[Sample]:
+        for _, block in large.split(_CELLS / self.count):
+            units, shape = (
+                slice(block.first, block.first + block.n_units),
+                (self.count, block.n_units),
+            )
+            *points, log_proposal = (
+                np.broadcast_to(x if x.shape[1] == 1 else x[:, units], shape + x.shape[2:])
+                for x in self.draws
+            )
+            offsets, unused = -log_proposal - math.log(self.count), np.zeros(0)
+            yield Sample(block, unused, unused, points, offsets, np.broadcast_to(1.0, shape))

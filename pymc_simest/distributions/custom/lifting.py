@@ -16,6 +16,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_simest.graph.integrand import Kind
 from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.values import is_data, substituted, typical_value
 from pymc_simest.graph.vectorizing import vectorized
 
 _TRIALS = (2, 5)  # units in a trial; another axis cannot have both lengths
@@ -33,6 +34,15 @@ class Lifted:
     inputs: dict[TensorVariable, Kind]
     arguments: list[TensorVariable]
     divisible: bool
+
+
+def example_of(x: TensorVariable) -> np.ndarray | None:
+    """Return a value that is typical of a parameter, without the zeros of a support point."""
+    free = [v for v in ancestors([x]) if not v.owner and not is_data(v)]
+    if any(not isinstance(v, TensorVariable) or None in v.type.shape for v in free):
+        return None
+    [x] = substituted([x], {v: pt.constant(np.ones(v.type.shape, v.dtype)) for v in free})
+    return typical_value(x, off_centre=True)
 
 
 def _frontier(

@@ -11,7 +11,6 @@ from pymc.distributions.distribution import Distribution
 from pymc.distributions.shape_utils import convert_shape
 from pymc.pytensorf import collect_default_updates, normalize_rng_param
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
@@ -19,6 +18,7 @@ from pymc_simest._compat import draw, logprob_dispatch, support_point_dispatch
 from pymc_simest.distributions import checks
 from pymc_simest.distributions.custom.blocks import Blocks, in_blocks
 from pymc_simest.distributions.custom.given_latents import Conditional
+from pymc_simest.distributions.custom.lifting import example_of
 from pymc_simest.distributions.custom.tracing import trace
 from pymc_simest.distributions.custom.trial import check_density, check_unit
 from pymc_simest.distributions.descriptions import Grouping, ResidualKind, Score
@@ -27,7 +27,7 @@ from pymc_simest.distributions.weighted import Latents, WeightedRV
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.graph.integration import LatentPlan
 from pymc_simest.graph.simulations import simulations
-from pymc_simest.graph.values import is_data, substituted, typical_value
+from pymc_simest.graph.values import is_data, typical_value
 from pymc_simest.simulators.settings import LaplaceImportance, Plain, Simulator, latent_simulator
 
 _DATA = "Give numbers, with a row for each unit."
@@ -128,15 +128,6 @@ def _unit_codes(unit: object) -> tuple[TensorVariable | None, list[object] | Non
     if (codes < 0).any():
         raise ValueError(f"unit is missing in row {codes.argmin()}. Give every row its unit.")
     return pt.constant(codes.astype(np.int64)), labels.tolist()
-
-
-def _example(x: TensorVariable) -> np.ndarray | None:
-    """Return a value that is typical of a parameter, without the zeros of a support point."""
-    free = [v for v in ancestors([x]) if not v.owner and not is_data(v)]
-    if any(not isinstance(v, TensorVariable) or None in v.type.shape for v in free):
-        return None
-    [x] = substituted([x], {v: pt.constant(np.ones(v.type.shape, v.dtype)) for v in free})
-    return typical_value(x, off_centre=True)
 
 
 def checked_numbers(name: str, observed: object, dtype: str | None) -> np.ndarray | None:
@@ -262,7 +253,7 @@ class SimulatedLikelihood(Distribution):
             checked_numbers(name, observed, conditional.value.dtype) if _observed else None,
             None,
         )
-        values = [x for x in map(_example, used) if x is not None]
+        values = [x for x in map(example_of, used) if x is not None]
         if now is not None and len(values) == len(used):
             if data is not None:
                 check_density(name, conditional, data, used, values)

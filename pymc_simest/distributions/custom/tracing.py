@@ -154,8 +154,8 @@ def trace(
     smooth = bool(continuous) and not has_kinks([terms, *shaped], [*continuous, *made.uniforms])
 
     log_weights = [pt.add(*made.log_weights, *checks)] if made.log_weights else []
-    terms, *log_weights = _without_checks([terms, *log_weights], {*holders.values(), *own}, -np.inf)
-    values = _without_checks(made.values, own, np.nan)
+    terms, *log_weights = without_checks([terms, *log_weights], {*holders.values(), *own}, -np.inf)
+    values = without_checks(made.values, own, np.nan)
     terms, *rest = substituted([terms, *values, *log_weights], {lengths: value.shape})
     values = jointly(own, rest[: len(own)])
     log_weights = substituted(rest[len(own) :], dict(zip(own, values, strict=True)))
@@ -230,7 +230,7 @@ def _conditions(flag: Variable) -> list[Variable]:
     return [flag]
 
 
-def _without_checks(
+def without_checks(
     outputs: Sequence[Variable], latent: Collection[TensorVariable], invalid: float
 ) -> list[TensorVariable]:
     """Put ``invalid`` where a parameter check fails.

@@ -1,6 +1,6 @@
 """Solved draws, kept while the parameters move, and the graphs that reweight them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -185,6 +185,12 @@ class Reweighting(Draws):
         counts = rng.standard_exponential(bank.log_proposal.shape)
         return bank.log_proposal - np.log(counts / counts.mean(axis=0))
 
+    def solved_draws(self, values: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """Return the draws, their outcomes and their log-proposal, for an Op that only reads."""
+        own, inputs = self.structure.split(values)
+        *draws, log_proposal = _Latents(self, np.asarray)(own[0])
+        return [*draws, _Outcomes(self, np.asarray)(own[0], *inputs), log_proposal]
+
     def log_terms(self, value: TensorVariable, values: Sequence[TensorVariable]) -> TensorVariable:
         """Return, by draw and unit, the log of the weight times the data's density."""
         structure, error = self.structure, self.structure.error
@@ -204,10 +210,10 @@ def reweightings(graph: TensorVariable) -> list[Reweighting]:
 
 
 class _Banked(PythonOp):
-    """Takes the data's shape first. Its outputs are copies, which PyTensor may overwrite."""
+    """Takes the data's shape first. By default its outputs are copies, which may be overwritten."""
 
-    def __init__(self, owner: Reweighting) -> None:
-        self.owner = owner
+    def __init__(self, owner: Reweighting, handed: Callable[..., np.ndarray] = np.array) -> None:
+        self.owner, self.handed = owner, handed
 
 
 class _Latents(_Banked):
@@ -221,7 +227,7 @@ class _Latents(_Banked):
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         bank = self.owner.bank(inputs[0][0])
         for cell, x in zip(outputs, (*bank.draws, self.owner.log_proposal(bank)), strict=True):
-            cell[0] = x.copy()
+            cell[0] = self.handed(x, order="C")
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False] * len(node.outputs)]
@@ -236,7 +242,7 @@ class _Outcomes(_Banked):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
         bank = self.owner.bank(inputs[0][0])
-        outputs[0][0] = self.owner.structure.outcomes(bank, inputs[1:]).copy()
+        outputs[0][0] = self.handed(self.owner.structure.outcomes(bank, inputs[1:]), order="C")
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[k > self.owner.structure.n_data] for k in range(len(node.inputs))]

@@ -79,7 +79,7 @@ class Latent:
         self._compiled: dict[Hashable, Callable] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {k: v for k, v in vars(self).items() if k != "_draw"} | {"_compiled": {}}
+        return {k: v for k, v in vars(self).items() if k != "draw"} | {"_compiled": {}}
 
     def placeholders(self, shared: bool) -> list[TensorVariable]:
         """Return new variables that stand for draws."""
@@ -99,12 +99,16 @@ class Latent:
     def _logp(self, k: int, value: TensorVariable) -> TensorVariable:
         return by_unit(pm.logp(self.priors[k], value, warn_rvs=False))
 
+    @property
+    def joint_density(self) -> TensorVariable:
+        """Each unit's log-density at the holders."""
+        return pt.add(*(self._logp(k, x) for k, x in enumerate(self.holders)))
+
     def log_density(
         self, inputs: Sequence[TensorVariable], draws: Sequence[TensorVariable]
     ) -> TensorVariable:
         """Return (R, N) log-densities, as a graph of other ``inputs``."""
-        total = sum(self._logp(k, x) for k, x in enumerate(self.holders))
-        return self._batched([total], inputs, draws)[0]
+        return self._batched([self.joint_density], inputs, draws)[0]
 
     @cached_property
     def _middles(self) -> list[TensorVariable]:
@@ -131,8 +135,7 @@ class Latent:
             return [_free(*x) for x in zip(self.priors, self.holders, strict=True)]
         sources = [self._stretched(k, x, 1 / factor) for k, x in enumerate(self.holders)]
         values, jacobians = zip(*sources, strict=True)
-        total = sum(self._logp(k, x) for k, x in enumerate(self.holders))
-        [total] = substituted([total], dict(zip(self.holders, values, strict=True)))
+        [total] = substituted([self.joint_density], dict(zip(self.holders, values, strict=True)))
         return [total + sum(jacobians)]
 
     def evaluate(
@@ -157,7 +160,8 @@ class Latent:
         return [np.concatenate(x) for x in zip(*parts, strict=True)]
 
     @cached_property
-    def _draw(self) -> Callable[..., list[np.ndarray]]:
+    def draw(self) -> Callable[..., list[np.ndarray]]:
+        """A function of the inputs' values and a seed, which draws all latent variables."""
         return compile_draws(self.inputs, self.draws)
 
     def propose(
@@ -166,7 +170,7 @@ class Latent:
         """Return widened draws at these values of the inputs, and their log-densities."""
         n_units = int(values[0][0])
         n_sets = -(-n_draws // n_units) if shared else n_draws
-        sets = (self._draw(values, (_SALT, seed, k)) for k in range(n_sets))
+        sets = (self.draw(values, (_SALT, seed, k)) for k in range(n_sets))
         plain = [np.stack(x) for x in zip(*sets, strict=True)]
         # Ties show a point mass, as in a censored variable, which stretching would move.
         factors = np.where([np.unique(x).size < x.size for x in plain], 1.0, factor)

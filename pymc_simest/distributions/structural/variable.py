@@ -32,6 +32,7 @@ from pymc_simest.distributions.custom.tracing import (
     data_shaped,
 )
 from pymc_simest.distributions.structural.bank import Measurement, Reweighting, Structure
+from pymc_simest.distributions.structural.blocks import WeightBlocks
 from pymc_simest.distributions.structural.latent import Latent, range_depends_on
 from pymc_simest.distributions.structural.solving import BlackBox, Solve, check_names
 from pymc_simest.distributions.weighted import Latents, WeightedRV, Weights
@@ -48,9 +49,14 @@ class StructuralRV(WeightedRV):
     default_output = 0
 
     def __init__(
-        self, *args: object, structure: Structure, simulator: Simulator, **kwargs: object
+        self,
+        *args: object,
+        structure: Structure,
+        blocks: WeightBlocks | None,
+        simulator: Simulator,
+        **kwargs: object,
     ) -> None:
-        self.structure = structure
+        self.structure, self.blocks = structure, blocks
         super().__init__(*args, simulator=simulator, **kwargs)
 
     @property
@@ -146,6 +152,7 @@ class StructuralRV(WeightedRV):
 
 
 _REMEDY = "Raise the simulator's draws, or move their centre with recentre"
+_MOST_IN_ONE_GRAPH = 2**16  # draws times units
 _TOLERATED_ERROR = 0.5  # about 4 effective draws
 
 
@@ -272,12 +279,19 @@ class Structural(Distribution):
         if measurement:
             [sample] = substituted([measurement.sample], {measurement.outcome: sample})
         updates = collect_default_updates(inputs=inputs, outputs=(sample,))
+        blocks = None
+        if _observed[1] is not None:
+            own_data = checked_numbers(*_observed, None)
+            many = n_units * structure.n_draws(simulator) > _MOST_IN_ONE_GRAPH
+            if measurement and many and own_data is not None and isinstance(simulator, Ackerberg):
+                blocks = WeightBlocks.of(traced, measurement, [lengths, *used], own_data)
         op = StructuralRV(
             inputs=[*inputs, *updates],
             outputs=[sample, *updates.values()],
             ndim_supp=len(row),
             simulator=simulator,
             structure=structure,
+            blocks=blocks,
         )
         if _observed[1] is not None:
             op.check_data(*_observed, [lengths, *used, *given])
@@ -344,7 +358,11 @@ def _structural_logp(
     op: StructuralRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **kwargs: object
 ) -> TensorVariable:
     tensors = [x for x in inputs if isinstance(x, TensorVariable)]
-    terms = op.reweighting(op.simulator).log_terms(values[0], tensors)
+    owner = op.reweighting(op.simulator)
+    # Where a parameter enters solve, the solving takes far longer than the weights.
+    if op.blocks and all(map(is_data, op.structure.split(tensors)[1])):
+        return op.blocks.logp(owner, values[0], tensors).astype(pytensor.config.floatX)
+    terms = owner.log_terms(values[0], tensors)
     top = held(terms.max(axis=0))
     logp = pt.switch(top > -np.inf, top + pt.log(pt.exp(terms - top).mean(axis=0)), -np.inf)
     return logp.astype(pytensor.config.floatX)
