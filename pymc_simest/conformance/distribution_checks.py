@@ -80,8 +80,11 @@ def _grid(draws: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
     A value that recurs among continuous draws is an atom, whose density is a probability.
     """
     if discrete:
-        grid = np.arange(draws.min(), draws.max() + 1)
-        return grid, np.ones(len(grid))
+        # Far out, a count stands for the odd number of counts around it.
+        starts = [least := int(draws.min())]
+        while starts[-1] <= draws.max():
+            starts.append(starts[-1] + 1 + 2 * ((starts[-1] - least) // 24))
+        return np.array(starts[:-1]) + np.diff(starts) // 2, np.diff(starts) * 1.0
     values, counts = np.unique(draws, return_counts=True)
     atoms = values[counts > 1e-3 * draws.size]
     edges = np.quantile(draws[~np.isin(draws, atoms)], special.expit(np.linspace(-12, 12, _GRID)))

@@ -35,6 +35,13 @@ _REDUCTIONS = {
 _SHORT_ROW, _MANY_CELLS = 8, 2000  # NumPy adds such a row in the same order
 
 
+def array_function(scalar_op: basic.ScalarOp) -> Callable[..., np.ndarray] | None:
+    """Return the function that applies a scalar Op to arrays of floats, if one is known."""
+    name, n_inputs, n_outputs = getattr(scalar_op, "nfunc_spec", None) or ("", 0, 0)
+    plain = n_inputs == scalar_op.nin and n_outputs == 1
+    return _ON_ARRAYS.get(type(scalar_op)) or (getattr(np, name, None) if plain else None)
+
+
 class _OnArrays(Op):
     """Does the work of an elementwise Op with whole arrays."""
 

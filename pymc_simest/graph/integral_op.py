@@ -108,7 +108,8 @@ class UnitIntegral(Integral, LogProbOp):
     leading_input = 0
 
     def row_units(self, place: int) -> int | None:
-        return 1 if list(self.integrand.inputs.values())[place - _FIRST_INPUT] == "row" else None
+        kind = list(self.integrand.inputs.values())[place - _FIRST_INPUT]
+        return 1 if kind == "row" and not self.integrand.by_cell else None
 
 
 register_funcify_and_cache_key(Integral)(quiet_object_mode)

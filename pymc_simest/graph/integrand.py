@@ -1,7 +1,7 @@
 """Units' log-densities as a function of their latent variables, a block of units at a time."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -11,16 +11,17 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile import Function
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.tensor import TensorVariable
 
 from pymc_simest.graph.grouping import Groups, groups_placeholder
-from pymc_simest.graph.numpy_mode import compile_to_numpy, numpy_mode
+from pymc_simest.graph.numpy_mode import numpy_mode
+from pymc_simest.graph.straight_line import straight_line
 from pymc_simest.graph.values import held, substituted
 from pymc_simest.graph.vectorizing import vectorized
 
+Function = Callable[..., list[np.ndarray]]
 Kind = Literal["unit", "row", "shared"]
 Points = np.ndarray | list[np.ndarray]
 """Standard normals; or, for an integrand without any, each code's values as (S, units, ...)."""
@@ -47,6 +48,8 @@ class Integrand:
         What the graph passes to ``Spread`` and ``Collect``.
     divisible : bool
         False if the graph must be given all units at once.
+    by_cell : bool
+        Whether callers give the rows as the marked cells of a table by unit and period.
     """
 
     terms: TensorVariable
@@ -57,6 +60,7 @@ class Integrand:
     codes: Sequence[TensorVariable] = ()
     classes: np.ndarray = field(default_factory=lambda: np.zeros((1, 0), np.int64))
     divisible: bool = True
+    by_cell: bool = False
 
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
@@ -100,8 +104,7 @@ class _Functions:
         self._weighing = pt.dmatrix(), pt.dvector(), pt.scalar(dtype="bool")
 
     def _compiled(self, outputs: Sequence[TensorVariable], *more: TensorVariable) -> Function:
-        inputs = [*self._inputs, *more]
-        return compile_to_numpy(inputs, list(outputs), rewrite=False, trust_input=True)
+        return straight_line([*self._inputs, *more], outputs)
 
     def _rewritten(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)

@@ -64,8 +64,9 @@ class Sample:
 class Integration:
     """One evaluation of an integrand's integrals.
 
-    ``unit`` has each row's unit, and -1 in a row that is not used. ``draws`` are a plan's points
-    and rule; there are none if all latent variables are discrete.
+    ``unit`` has each row's unit. Or it is a matrix that marks each unit's cells, and the inputs by
+    row then have those two axes. ``draws`` are a plan's points and rule; there are none if all
+    latent variables are discrete.
     """
 
     def __init__(
@@ -87,6 +88,12 @@ class Integration:
                     f"{len(x)}. After pm.set_data, all data of one variable must agree in length."
                 )
         self.shapes = [values[k].shape for k in moving]
+        if unit.ndim == 2:
+            values = [
+                x.reshape(unit.size, *x.shape[2:]) if kind == "row" else x
+                for x, kind in zip(values, self.kinds, strict=True)
+            ]
+            unit = np.where(unit, np.arange(n_units)[:, None], -1).ravel()
         self.order = np.argsort(unit, kind="stable")[np.count_nonzero(unit < 0) :]
         self.groups = Groups(np.bincount(unit[self.order], minlength=n_units))
         self.values = [
@@ -178,7 +185,7 @@ class Integration:
             elif self.kinds[k] == "row":
                 derivative[np.repeat(idle, self.groups.counts)] = 0.0
                 ordered, derivative = derivative, np.zeros(shape)
-                derivative[self.order] = ordered
+                derivative.reshape(-1, *ordered.shape[1:])[self.order] = ordered
             yield derivative
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], list[np.ndarray]]:

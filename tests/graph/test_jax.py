@@ -15,17 +15,22 @@ import pymc_simest as ps
 from pymc_simest.conformance.subject import Subject
 
 
-def own_likelihood():
+def own_likelihoods():
+    """Yield one in a single graph, one in long format, and one whose parameter is looked up."""
     y = np.random.default_rng(0).normal(size=30)
-    with pm.Model() as model:
-        mean, sd = pm.Normal("mean"), pm.HalfNormal("sd")
-        ps.SimulatedLikelihood(
-            "y",
-            logp=lambda value, u: -((value - u) ** 2) / 2,
-            latent={"u": pm.Normal.dist(mean, sd)},
-            observed=y,
-        )
-    return model
+    for options in ({"simulator": ps.Plain()}, {"unit": np.arange(30) % 7}, {}):
+        with pm.Model() as model:
+            means, sd = pm.Normal("means", shape=2), pm.HalfNormal("sd")
+            latent = {"k": pm.Bernoulli.dist(0.3)} if not options else {}
+            latent["u"] = pm.Normal.dist(means[latent.get("k", 0)], sd)
+            ps.SimulatedLikelihood(
+                "y",
+                latent,
+                logp=lambda value, u, b=means[1], **others: -((value - u - b) ** 2) / 2,
+                observed=y,
+                **options,
+            )
+        yield model
 
 
 def gradients():
@@ -35,7 +40,7 @@ def gradients():
     assert "pymc_simest.graph.jax_rules" not in sys.modules
     families = [x for family in ps.extend.registered() for x in family.examples()[-1:]]
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        for model in (*(Subject(x, {}, 0).model for x in families), own_likelihood()):
+        for model in (*(Subject(x, {}, 0).model for x in families), *own_likelihoods()):
             point = {k: x + 0.1 for k, x in model.initial_point().items()}
             expected = model.compile_fn([model.logp(), model.dlogp()])(point)
             logp = get_jaxified_logp(model)

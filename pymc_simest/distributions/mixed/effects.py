@@ -22,7 +22,7 @@ from pymc_simest.graph import integration as integrals
 from pymc_simest.graph.batch import Batch
 from pymc_simest.graph.grouping import Collect, Spread, groups_placeholder
 from pymc_simest.graph.integral_op import integral
-from pymc_simest.graph.integrand import Integrand
+from pymc_simest.graph.integrand import Integrand, Kind
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.values import current_shape, held, is_data, typical_value
 from pymc_simest.simulators.settings import LaplaceImportance, Simulator, latent_simulator
@@ -66,9 +66,9 @@ def _integrand(density: RowDensity, n_inputs: int, n_terms: int, n_errors: int) 
     u = (root * normal[:, None, :]).sum(axis=-1)
     terms = Collect()(density((Spread()(u, groups) * Z).sum(axis=-1), *own), groups)
     latents = {"u": u[:, :n_terms]} | ({"e": u[:, n_terms:]} if n_errors else {})
-    return Integrand(
-        terms, [normal], {root: "unit", **dict.fromkeys([Z, *own], "row")}, latents, groups
-    )  # type: ignore[dict-item]
+    inputs: dict[TensorVariable, Kind] = {root: "unit", Z: "row"}
+    inputs |= dict.fromkeys(own, "row")
+    return Integrand(terms, [normal], inputs, latents, groups, by_cell=True)
 
 
 def _root(given: Given) -> TensorVariable:
@@ -129,7 +129,7 @@ class MixedRV(WeightedRV):
             raise ValueError(
                 "errors has shape (1, 1). Give a (T, T) covariance, such as v * np.eye(T)."
             )
-        return {**options, "n_terms": current_shape(given.corr)[-1], "n_errors": n_errors}
+        return {**options, "n_terms": current_shape(given.Z)[-1], "n_errors": n_errors}
 
     @classmethod
     def check_layout(cls, name: str, shape: tuple[int, ...], given: Given) -> None:
@@ -159,43 +159,45 @@ class MixedRV(WeightedRV):
     def _arguments(
         self, value: TensorVariable, given: Given
     ) -> tuple[Integrand, list[TensorVariable], Batch]:
-        """Return the integrand; and each unit's constant, each row's unit, and its inputs."""
+        """Return the integrand; and each unit's constant, the present cells, and its inputs."""
         n_terms, n_errors = (int(self.settings[x]) for x in ("n_terms", "n_errors"))  # type: ignore[call-overload]
         root, Z = _root(given), given.Z
         units = Batch(
             (value, 1), (given.mu, 1), (Z, 2), (root, 2), (given.errors, 2), (given.present, 1)
         )
-        cells = (*units.shape, value.shape[-1])
+        rows = self.rows(pt.switch(given.present, value, 0).astype("float64"), given)
+        value = units.rows(value, 1)
+        n_units, n_periods = value.shape[0], value.shape[1]
 
-        def by_row(x: TensorVariable, *tail: int) -> TensorVariable:
-            return pt.broadcast_to(x, (*cells, *tail)).reshape((-1, *tail))
+        def stretched(x: TensorVariable, *core: int | TensorVariable) -> TensorVariable:
+            x = units.rows(pt.atleast_Nd(x, n=len(core)), len(core), share=True)
+            ones = (x.type.broadcastable[k + 1] and n != 1 for k, n in enumerate(core))
+            return pt.alloc(x, n_units, *core) if x.type.broadcastable[0] or any(ones) else x
 
-        def by_unit(x: TensorVariable, size: int) -> TensorVariable:
-            return pt.broadcast_to(x, (*units.shape, size, size)).reshape((-1, size, size))
-
-        root, Z = by_unit(root, n_terms), by_row(Z, n_terms)
+        root, Z = stretched(root, n_terms, n_terms), stretched(Z, n_periods, n_terms)
         if n_errors:
             size = n_terms + n_errors
-            whole = pt.zeros((root.shape[0], size, size))[:, :n_terms, :n_terms].set(root)
-            root = whole[:, n_terms:, n_terms:].set(by_unit(_cholesky(given.errors), n_errors))
-            Z = pt.concatenate([Z, by_row(pt.eye(n_errors), n_errors)], axis=1)
-        rows = self.rows(pt.switch(given.present, value, 0).astype("float64"), given)
-        constant = pt.broadcast_to(pt.switch(given.present, rows.constant, 0.0), cells).sum(axis=-1)
+            whole = pt.zeros((n_units, size, size))[:, :n_terms, :n_terms].set(root)
+            root = whole[:, n_terms:, n_terms:].set(
+                stretched(_cholesky(given.errors), n_errors, n_errors)
+            )
+            Z = pt.concatenate([Z, stretched(pt.eye(n_errors), n_periods, n_errors)], axis=2)
+        present = stretched(given.present, n_periods)
+        constant = pt.switch(present, units.rows(pt.atleast_1d(rows.constant), 1, share=True), 0.0)
         valid = ~pt.isnan(held(root).sum(axis=(1, 2)))
-        unit = pt.repeat(pt.arange(root.shape[0]), cells[-1])
         arguments = [
-            pt.switch(valid, constant.ravel(), -np.inf),
-            pt.switch(by_row(given.present), unit, -1),
-            pt.switch(valid[:, None, None], root, 0.0),
+            pt.switch(valid, constant.sum(axis=1), -np.inf),
+            present,
+            root,
             Z,
-            *map(by_row, rows.inputs),
+            *(stretched(x, n_periods) for x in rows.inputs),
         ]
         return _integrand(rows.density, len(rows.inputs), n_terms, n_errors), arguments, units
 
     def log_probability(self, value: TensorVariable, given: Given) -> TensorVariable:
-        integrand, (constant, unit, *inputs), units = self._arguments(value, given)
+        integrand, (constant, present, *inputs), units = self._arguments(value, given)
         plan = integrals.LatentPlan(self.simulator, integrand.dimension)
-        logp = integral(integrand, plan, constant.shape[0], unit, inputs)
+        logp = integral(integrand, plan, present.shape[0], present, inputs)
         return units.restore(pt.switch(constant > -np.inf, constant + logp, -np.inf))
 
     def _integration(
@@ -207,9 +209,9 @@ class MixedRV(WeightedRV):
         integrand, function = _compiled(
             _Form(type(self), tuple(self.settings.items()), forms, self)
         )
-        constant, unit, *inputs = function(*arrays)
+        constant, present, *inputs = function(*arrays)
         draws = integrals.LatentPlan(latent_simulator(simulator), integrand.dimension).arrays()
-        return constant, integrals.Integration(integrand, len(constant), unit, inputs, draws)
+        return constant, integrals.Integration(integrand, len(constant), present, inputs, draws)
 
     def latents(
         self, observed: np.ndarray, values: Parameters[np.ndarray], simulator: Simulator
@@ -233,7 +235,7 @@ class MixedRV(WeightedRV):
         return given.sigma_u if name == "u" else "observed"
 
     def covariance(self, given: Given) -> Covariance | None:
-        if given.corr.type.shape[-1] == 1 or is_data(given.corr):
+        if self.settings["n_terms"] == 1 or is_data(given.corr):
             return None
         return Covariance(given.corr, "random terms", "correlations")
 

@@ -169,7 +169,9 @@ def test_a_latent_with_one_infinite_bound():
     sigma = pt.dscalar()
     results = []
     for latent in (pm.TruncatedNormal.dist(0, sigma, lower=0), pm.HalfNormal.dist(sigma)):
-        dist = ps.SimulatedLikelihood.dist({"u": latent}, dist=poisson, shape=Y.shape)
+        dist = ps.SimulatedLikelihood.dist(
+            {"u": latent}, dist=poisson, simulator=ps.Plain(), shape=Y.shape
+        )
         logp = pm.logp(dist, Y).sum()
         with np.errstate(all="ignore"):
             results.append(pytensor.function([sigma], [logp, pytensor.grad(logp, sigma)])(0.7))
