@@ -188,17 +188,19 @@ class Block:
         count = math.ceil(cells[-1] / most) if self.integrand.divisible else 1
         ends = np.unique(np.searchsorted(cells, np.linspace(0, cells[-1], count + 1))).tolist()
         for start, end in pairwise(ends):
-            parts = {
+            parts: dict[Kind, slice] = {
                 "unit": slice(start, end),
                 "row": slice(bounds[start], bounds[end]),
-                "shared": ...,
             }
             # With the units innermost, NumPy's loops never run along a short axis.
             values = [
                 x if kind == "shared" else np.asfortranarray(x[parts[kind]])
                 for x, kind in zip(self.values, kinds, strict=True)
             ]
-            own = [x[parts[kinds[k]]] for k, x in zip(self.moving, self.derivatives, strict=False)]
+            own = [
+                x if kinds[k] == "shared" else x[parts[kinds[k]]]
+                for k, x in zip(self.moving, self.derivatives, strict=False)
+            ]
             groups = Groups(self.groups.counts[start:end])
             yield (
                 slice(start, end),

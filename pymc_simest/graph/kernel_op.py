@@ -131,7 +131,7 @@ class LogProbOp(KernelOp):
     Such an argument has one row for each unit, or one that all share.
     """
 
-    __props__ = ("plan", "gradient")
+    __props__: ClassVar[tuple[str, ...]] = ("plan", "gradient")
     differentiable: ClassVar[tuple[str, ...]]
 
     @property

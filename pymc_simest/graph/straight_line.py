@@ -61,7 +61,7 @@ def straight_line(
         x: k for k, x in enumerate([*inputs, *constants, *(x for n in nodes for x in n.outputs)])
     }
     last = {x: node for node in nodes for x in node.inputs if x not in outputs}
-    steps = [
+    steps: list[tuple] = [
         (
             _direct(node) or _by_thunk(node),
             [place[x] for x in node.inputs],

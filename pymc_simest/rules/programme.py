@@ -165,7 +165,7 @@ class Programme:
             self.shares_innovation = False
         else:
             moved = compile_to_numpy([z, noise], following, rewrite=False)
-            self.shares_innovation = np.count_nonzero(moved(shock, 0.3) != moved(shock, 0.7)) > 1
+            self.shares_innovation = int(np.sum(moved(shock, 0.3) != moved(shock, 0.7))) > 1
         self.uses_innovation = noise in ancestors([following])
         self._choose = _over_paths([x, z, psi], [choice])
         self._follow = _over_paths([z, noise], [following])

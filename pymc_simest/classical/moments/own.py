@@ -63,12 +63,12 @@ def read(result: object, n_rows: int) -> Reading:
 def covariance_root(given: object, names: Sequence[str]) -> np.ndarray:
     """Return rows whose outer products add up to a user's ``moments_cov``."""
     if isinstance(given, pd.DataFrame) and not pd.api.types.is_numeric_dtype(given.columns):
-        given = given.rename(index=str, columns=str)
-        if set(given.index) == set(given.columns) == set(names):
-            given = given.loc[list(names), list(names)]
+        frame = given.rename(index=str, columns=str)
+        if set(frame.index) == set(frame.columns) == set(names):
+            given = frame.loc[list(names), list(names)]
         elif list(names) != [str(k) for k in range(len(names))]:
             raise ValueError(
-                f"moments_cov has the labels {list(given.columns)}, but the moments are "
+                f"moments_cov has the labels {list(frame.columns)}, but the moments are "
                 f"{list(names)}. Label its rows and columns alike, or give an array."
             )
     matrix, size = np.asarray(given, float), len(names)

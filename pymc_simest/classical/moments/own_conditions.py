@@ -46,9 +46,8 @@ class OwnMoments(Moments):
         own, instruments = self.source.names, self.given.get(NAME)
         if instruments is None:
             return list(own)
-        if np.ndim(instruments) == 2:  # type: ignore[arg-type]
-            count = np.shape(instruments)[1]  # type: ignore[arg-type]
-            return [f"{name} x instrument {k}" for name in own for k in range(count)]
+        if len(shape := np.asarray(instruments).shape) == 2:
+            return [f"{name} x instrument {k}" for name in own for k in range(shape[1])]
         return super().names()
 
     def observed(self) -> np.ndarray:

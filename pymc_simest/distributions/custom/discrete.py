@@ -31,7 +31,7 @@ def _limits(rv: TensorVariable) -> tuple[TensorLike, TensorLike]:
     if isinstance(op, pm.Bernoulli):
         return 0, 1
     if isinstance(op, pm.Categorical):
-        return 0, np.shape(typical_value(parameters[0]))[-1] - 1
+        return 0, np.asarray(typical_value(parameters[0])).shape[-1] - 1
     if isinstance(op, pm.Binomial | pm.BetaBinomial):
         return 0, parameters[0]
     return tuple(parameters) if isinstance(op, pm.DiscreteUniform) else (0, np.inf)

@@ -80,8 +80,8 @@ class SimulatedLikelihoodRV(WeightedRV):
 
     def check_data(self, name: str, observed: object, parameters: Sequence[TensorVariable]) -> None:
         data = checked_numbers(name, observed, self.conditional.value.dtype)
-        values = [typical_value(x) for x in parameters]
-        if data is not None and not any(x is None for x in values):
+        values = [x for x in map(typical_value, parameters) if x is not None]
+        if data is not None and len(values) == len(parameters):
             check_density(name, self.conditional, data, parameters, values)
 
     def plan(self, simulator: Simulator) -> DrawPlan | None:

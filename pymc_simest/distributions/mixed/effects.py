@@ -250,7 +250,8 @@ class MixedRV(WeightedRV):
         scaled = values.Z * values.sigma_u[..., None, :]
         variance = ((scaled @ values.corr) * scaled).sum(axis=-1)
         variance = variance + np.diagonal(values.errors, axis1=-2, axis2=-1)
-        return Expected(self.means(*np.broadcast_arrays(values.mu, variance), values))
+        index, variance = np.broadcast_arrays(values.mu, variance)
+        return Expected(self.means(index, variance, values))
 
     def _given_past(self, values: Parameters[np.ndarray], integration: Integration) -> Expected:
         """Average the predictions over each unit's draws, weighted by its past."""

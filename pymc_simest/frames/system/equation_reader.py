@@ -173,7 +173,7 @@ class EquationReader:
         self, table: pd.DataFrame, seen: np.ndarray, sources: Sequence[Source], exact: bool
     ) -> None:
         """Take the rows for selected if they lie within some values of one outcome."""
-        found = [(*gate, x) for x in sources if (gate := confining(seen, self.position, x, table))]
+        found = [(*own, x) for x in sources if (own := confining(seen, self.position, x, table))]
         if not found:
             return
         gate, n_unseen, source = min(found, key=lambda x: x[1])

@@ -79,7 +79,8 @@ class LeftSide:
                 "so nothing can be estimated. Check its column, and where=."
             )
         if self.kind == "censored":
-            warn_of_limits(self.name, self.values(table), *self.limits(table), "kind='continuous'")
+            lower, upper = self.limits(table)
+            warn_of_limits(self.name, self.values(table), lower, upper, "kind='continuous'")
 
     def _ends(self, table: pd.DataFrame) -> np.ndarray:
         lower, upper = limits = self.limits(table)

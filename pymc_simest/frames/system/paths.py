@@ -71,7 +71,7 @@ def _candidates(source: int, y: np.ndarray, t: np.ndarray, numbers: list[float])
             sizes = np.abs(own) * np.abs(x).max() ** np.arange(len(own))
             if len(own) > 1:
                 own = np.where(sizes > 1e-11 * sizes.max(), own, 0.0)
-                yield Curve(source, inner, tuple(own.tolist()), threshold)
+                yield Curve(source, inner, tuple(map(float, own)), threshold)
 
 
 def _curve(
