@@ -1,5 +1,6 @@
 """The Ops that integrate latent variables out of an :class:`Integrand`."""
 
+import threading
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -17,6 +18,8 @@ from pymc_simest.graph.kernel_op import DRAWS, KernelOp, Launcher, LogProbOp, re
 from pymc_simest.graph.values import is_data
 
 _FIRST_INPUT = 2  # among an Op's arguments, after each unit's scale and each row's unit
+# Compiled graphs keep values between their steps, and nutpie and JAX call from several threads.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Integral(KernelOp):
@@ -57,7 +60,7 @@ class Integral(KernelOp):
     def kernel(self) -> Launcher:
         def integrate(scale: np.ndarray, unit: np.ndarray, *rest: np.ndarray) -> tuple:
             size, (*rest, gradient) = len(self.integrand.inputs), rest  # type: ignore[assignment]
-            with np.errstate(all="ignore"):
+            with _ONE_AT_A_TIME, np.errstate(all="ignore"):
                 kind = GivenDraws if self.integrand.is_given_draws else Integration
                 work = kind(self.integrand, len(scale), unit, rest[:size], rest[size:], self.moving)
                 if gradient:

@@ -160,3 +160,9 @@ def test_a_probit_with_tastes_predicts_several_choices_given_the_past():
     past = weights * np.where(y[..., None], second, 1 - second).prod(axis=1, keepdims=True)
     expected = (past * second).sum(axis=-1) / past.sum(axis=-1)
     assert_allclose(found["estimate"].to_numpy()[1::2], expected.ravel(), atol=2e-3)
+
+
+def test_text_inside_a_transformed_outcome_is_named_by_its_row():
+    table = PEOPLE.assign(pay=np.exp(PEOPLE["all"]).astype(object).mask(PEOPLE.index == 7, "#REF!"))
+    with pytest.raises(ValueError, match="row 7"):
+        ps.system_model(table, Equation("log(pay) ~ x", "continuous"))

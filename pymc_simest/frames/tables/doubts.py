@@ -72,6 +72,13 @@ class Doubts:
         """Warn of codes among identifiers, which would merge unrelated rows."""
         codes = missing_codes.codes_in_column(column)
         self._warn_of_codes(column, [x for x in codes if not (isinstance(x, float) and x > -7)])
+        last = column.iloc[-1]
+        is_total = isinstance(last, str) and tables.tidy(last) in ("total", "totals", "sum")
+        if is_total and column.name not in self.as_is and (column == last).sum() == 1:
+            warn(
+                f"The last row has {last!r} in column {column.name!r}, and was taken as a unit. If "
+                "it sums the others, drop it; if not, name the column in as_is=."
+            )
         self._warn_of_twins(column)
 
     def about_categories(self, column: pd.Series) -> None:

@@ -60,6 +60,8 @@ class Expression:
             with np.errstate(all="ignore"):
                 found = pd.DataFrame(columns).eval(self._code, engine="python")
         except (SyntaxError, NameError, TypeError, ValueError, NotImplementedError) as error:
+            if len(self._needed) == 1 and "ufunc" in str(error):
+                tables.as_numbers(table[self.variables[0]], self.argument)  # it names the row
             reason = ALIAS.sub(lambda match: self._aliases[match[0]], str(error))
             raise ValueError(
                 f"{self.argument} is {self.text!r}, which cannot be evaluated: {reason}. Make it a "

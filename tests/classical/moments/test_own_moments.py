@@ -1,6 +1,6 @@
 """A user's own moments: published ones, named ones, dependent rows, and models without a logp."""
 
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -231,22 +231,21 @@ def test_a_long_scan_is_compiled_and_keeps_its_draws():
 @pytest.mark.study
 @pytest.mark.parametrize("kind", ["series", "rows", "published"])
 def test_intervals_cover(kind):
-    truth, covered = np.array([0.4, 1.0]), []
-    for seed in range(300):
-        y = ma1_series(seed)
-        if kind == "published":
-            model, own = (
-                published_model(autocovariances(y), 1000),
-                {"moments_cov": bartlett(*truth)},
-            )
-        else:
-            model, own = (
-                ma1_model(y),
-                {"moments": autocovariances if kind == "series" else rows_by_period},
-            )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ps.FitWarning)  # a failed fit covers nothing
-            limits = ps.fit_msm(model, random_seed=seed, draws=8, **own, **QUIET).conf_int()
-        covered.append((limits.lower < truth) & (truth < limits.upper))
-    print(kind, shares := np.mean(covered, axis=0))
-    assert ((shares >= 0.92) & (shares <= 0.98)).all()
+    model, own = (
+        ma1_model(ma1_series(0)),
+        {"moments": autocovariances if kind == "series" else rows_by_period},
+    )
+    if kind == "published":
+        model, own = published_model(length=T), {"moments_cov": bartlett(0.4, 1)}
+    estimator = partial(ps.fit_msm, draws=16, simulation_tolerance=None, **own)
+    study = ps.monte_carlo(
+        {"theta": 0.4, "s": 1.0},
+        {"MSM": estimator},
+        model=model,
+        replications=300,
+        random_seed=0,
+        progressbar=False,
+    )
+    table = study.summary()
+    print(kind, shares := table["coverage"] * table["n"] / 300)  # a failed fit covers nothing
+    assert shares.between(0.92, 0.98).all()

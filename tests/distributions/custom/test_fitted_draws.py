@@ -1,6 +1,7 @@
 """Draws that are fitted to each unit, long format, and discrete and dependent latent variables."""
 
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pymc as pm
@@ -11,10 +12,12 @@ from helpers import as_posterior, central_difference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
 import pymc_simest as ps
 from pymc_simest.graph import integration
+from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.simulations import simulations
 
 RNG = np.random.default_rng(0)
@@ -364,3 +367,17 @@ def test_slips_in_long_format_are_refused(unit, dist, message):
         ps.SimulatedLikelihood(
             "y", {"u": pm.Normal.dist()}, dist=lambda u: dist(u), unit=unit(), observed=REAL[0]
         )
+
+
+def test_threads_may_share_an_integral():
+    logp = compiled(slopes, COUNTS, [0.5, 1.2, 0.3, 0.4])[1]
+    [node] = simulations(logp)
+    theta = next(x for x in ancestors([logp]) if x.name == "theta")
+    inputs = compile_to_numpy([theta], node.inputs)
+    points = [inputs(np.array([mean, 1.2, 0.3, 0.4])) for mean in np.linspace(-1, 1, 40)]
+
+    def integrate(values):
+        return node.op.kernel()(*values, True)[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert_allclose(list(pool.map(integrate, points)), list(map(integrate, points)), rtol=0)

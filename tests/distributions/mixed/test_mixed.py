@@ -284,6 +284,9 @@ def test_slips_are_refused(family, options, message):
 
 
 def test_doubts_are_voiced():
+    total = pd.concat([SMALL.astype({"id": str}), SMALL.sum().to_frame().T.assign(id="Total")])
+    with pytest.warns(ps.FitWarning, match="The last row has 'Total'"):
+        ps.panel_model(total, "y ~ x", unit="id", family="normal")
     with pytest.warns(ps.FitWarning, match="No value of 'y' is at a limit"):
         ps.panel_model(SMALL, "y ~ x", unit="id", family="tobit")
     with pytest.warns(ps.FitWarning, match="never changes within a unit"):
