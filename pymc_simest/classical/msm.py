@@ -391,15 +391,15 @@ class MSM(Piloted):
         moments.update(anchor, search.steps)
         return np.nan_to_num(np.transpose(moves), posinf=0, neginf=0)
 
-    def _errors_under_the_model(
+    def _root_under_the_model(
         self, theta: np.ndarray, influence_matrix: np.ndarray
     ) -> np.ndarray | None:
-        """Return the standard errors from counts' residuals, over data that the model simulates.
+        """Return a root of the covariance from counts' residuals, over simulated data.
 
         Most of the variance of a squared count comes from rare large ones, which a sample of a few
         hundred units usually lacks.
         """
-        moments, variance = self.moments, np.zeros(len(theta))
+        moments, parts = self.moments, []
         count = _SIMULATED_UNITS // moments.n_units
         counts = {k: x for k, x in moments.sources.items() if isinstance(x, CountResiduals)}
         if count < 2 or len(counts) != 1 or len(moments.sources) > 1:
@@ -407,8 +407,8 @@ class MSM(Piloted):
         [(name, source)] = counts.items()
         for residuals in source.simulated(theta, self.seed, count):
             rows = moments.units.scatter(moments.block(name, residuals) @ influence_matrix.T)
-            variance += (rows**2).sum(axis=0) / count
-        return np.sqrt(variance)
+            parts.append(rows)
+        return compressed(np.vstack(parts)) / np.sqrt(count)
 
     def _covariances(self, search: GMM) -> Covariances:
         moments, solver = self.moments, search.solver
@@ -439,7 +439,7 @@ class MSM(Piloted):
             information,
             common_noise=moments.common_noise,
             penalty=penalty,
-            least_errors=self._errors_under_the_model(solver.theta, influence_matrix),
+            least=self._root_under_the_model(solver.theta, influence_matrix),
         )
 
 

@@ -157,17 +157,30 @@ class Units:
         return _difference(either, self._cluster_sums(rows, both, corrected))
 
 
-def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return a root of first' first - second' second, less any directions of negative variance.
+def _shares(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split the sum of two sets of rows' outer products into rows, with the first's share in each.
 
-    Those are found in the metric of the two together, so the parameters' units do not matter.
+    That is done in the metric of the two together, so the parameters' units do not matter.
     """
     stacked = np.vstack([first, second])
     scale = np.linalg.norm(stacked, axis=0).clip(1e-300)
     left, sizes, right = np.linalg.svd(stacked / scale, full_matrices=False)
     kept = sizes > 1e-13 * sizes.max()
     own = left[: len(first), kept]
-    values, vectors = np.linalg.eigh(2 * own.T @ own - np.eye(kept.sum()))
+    shares, vectors = np.linalg.eigh(own.T @ own)
+    return vectors.T @ (sizes[kept, None] * right[kept]) * scale, shares
+
+
+def larger_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return rows that have, in each of those directions, the larger of the two variances."""
+    rows, shares = _shares(first, second)
+    return np.sqrt(np.maximum(shares, 1 - shares))[:, None] * rows
+
+
+def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return a root of first' first - second' second, less any directions of negative variance."""
+    rows, shares = _shares(first, second)
+    values = 2 * shares - 1
     if values.min(initial=0) < -1e-8:
         warnings.warn(
             "The two-way clustered covariance has a direction of negative variance, which was set "
@@ -176,4 +189,4 @@ def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             FitWarning,
             stacklevel=2,
         )
-    return (vectors * np.sqrt(values.clip(0))).T @ (sizes[kept, None] * right[kept]) * scale
+    return np.sqrt(values.clip(0))[:, None] * rows

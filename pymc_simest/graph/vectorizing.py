@@ -47,10 +47,13 @@ def vectorized_node(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
 def vectorized(
     outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
 ) -> list[Variable]:
-    """Replace variables by ones with more axes in front, or with other lengths."""
+    """Replace variables by ones with more axes in front, or with other lengths.
+
+    The result shares no node with the original, so it may be rewritten in place.
+    """
 
     def remake(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         same = all(x is old for x, old in zip(inputs, node.inputs, strict=True))
-        return None if same else vectorized_node(node, inputs)
+        return node.clone().outputs if same else vectorized_node(node, inputs)
 
     return substituted(outputs, replacements, remake)

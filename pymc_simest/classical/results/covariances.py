@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_simest.classical.units import Units
+from pymc_simest.classical.units import Units, larger_of
 from pymc_simest.errors import FitWarning
 
 KINDS = ("hessian", "opg", "robust", "cluster")
@@ -64,8 +64,8 @@ class Covariances:
     """Whether all units share their draws, so that the rows do not show that noise."""
     penalty: np.ndarray | None = None
     """A root of the part that a penalty stands for, as if it were more rows of data."""
-    least_errors: np.ndarray | None = None
-    """If the rows are so heavy-tailed that most samples understate them: the model's own errors."""
+    least: np.ndarray | None = None
+    """If the rows are so heavy-tailed that most samples understate them: the model's own root."""
 
     def root(self, kind: str, cluster: object = None) -> np.ndarray:
         """Return a root of one kind, or raise an error that says why it does not apply."""
@@ -87,9 +87,8 @@ class Covariances:
         if kind == "robust":
             # The copies of a row share its draws, whose errors so do not average out.
             weights, root = units.weights, compressed(units.scatter(self.influence))
-            if self.least_errors is not None:
-                sizes = np.linalg.norm(root, axis=1).clip(1e-300)
-                root = root * np.fmax(self.least_errors / sizes, 1)[:, None]
+            if self.least is not None:
+                root = larger_of(root.T, self.least.T).T
             shared = (
                 1 - weights.sum() / (weights @ weights) if units.weight_type == "frequency" else 0
             )

@@ -8,7 +8,7 @@ import pandas as pd
 COLUMNS = ("data", "gap", "std_error", "gap_error")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MomentTable:
     """Arrays with a last axis over the moments, which are means over the units.
 

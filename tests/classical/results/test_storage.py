@@ -27,6 +27,8 @@ def fit():
 def assert_same_fit(a, b):
     for name in (x.name for x in fields(a) if x.name != "_inference"):
         x, y = getattr(a, name), getattr(b, name)
+        if name == "_moments" and x:
+            x, y = vars(x), vars(y)
         (xr.testing.assert_identical if isinstance(x, xr.Dataset) else np.testing.assert_equal)(
             x, y
         )
