@@ -1,7 +1,7 @@
 """The method of simulated moments."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pymc as pm
@@ -17,7 +17,12 @@ from pymc_simest.classical.estimator import Solution, Weighted
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.moments.conditions import Moments, default_residuals
 from pymc_simest.classical.moments.gmm import GMM, WEIGHTINGS
-from pymc_simest.classical.moments.own import MomentFunction, OwnResiduals
+from pymc_simest.classical.moments.own import (
+    MomentFunction,
+    OwnResiduals,
+    in_order,
+    observed_moments,
+)
 from pymc_simest.classical.moments.own_conditions import NAME, OwnMoments
 from pymc_simest.classical.moments.residuals import (
     CountResiduals,
@@ -84,7 +89,7 @@ class MSM(Piloted):
         self.options |= {"moments": moments, "instruments": instruments, "weighting": weighting}
         if moments_cov is not None:
             self.options["moments_cov"] = moments_cov
-            moments = np.ravel if moments is None else moments
+            moments = observed_moments(self.model) if moments is None else moments
         if isinstance(weighting, str) and weighting not in WEIGHTINGS:
             raise ValueError(
                 f"weighting must be a matrix or one of {list(WEIGHTINGS)}; got {weighting!r}."
@@ -129,6 +134,8 @@ class MSM(Piloted):
             self.moments = OwnMoments(own, given, units, clusters, centring, moments_cov)
         else:
             self.moments = Moments(sources, given, reaches, units, clusters, centring)
+        if isinstance(own, OwnResiduals) and not (given or self.defaults):
+            self.scheme = cast("str | ArrayLike", in_order("weighting", weighting, own.names))
         if few := [name for name in units.too_few if not isinstance(sources[name], Scores)]:
             raise FitError(
                 f"MSM needs more independent units of {few} than parameters. Use fit_msl or "
@@ -258,7 +265,9 @@ class MSM(Piloted):
         if (
             search.solved
             and not solved_variables(self.model)
-            and self.moments.finds_dependence(search.solver.theta)
+            and self.moments.finds_dependence(
+                search.solver.theta, search.solver.influence_matrix(search.weight)
+            )
         ):
             search, several = self._best([search.solver.theta, *starts[1:]], steps, None, strength)
         plain = search.solver.theta
@@ -367,12 +376,15 @@ class MSM(Piloted):
             return np.zeros((len(influence_matrix), 1))
         if isinstance(moments, ReweightedMoments):
             return compressed(moments.noise(search.solver.theta) @ influence_matrix.T)
-        count = _UNIT_REPLICATES if moments.n_units >= _MANY_UNITS else REPLICATES
+        count = (
+            _UNIT_REPLICATES if moments.n_units >= _MANY_UNITS and moments.by_rows else REPLICATES
+        )
         for replicate in reversed(range(count)):
             moments.reseed(replicate, instruments=True)
             moments.update(anchor, search.steps)
             weighted = moments.units.weights[:, None] * moments.rows(search.solver.theta)
-            rows.append(weighted @ influence_matrix.T)
+            own = weighted if moments.by_rows else weighted.sum(axis=0, keepdims=True)
+            rows.append(own @ influence_matrix.T)
         gaps = (rows - np.mean(rows, axis=0)).reshape(-1, len(influence_matrix))
         root = compressed(gaps) / np.sqrt(count - 1)
         if moments.score_like and moments.n_units < _SMALL_SAMPLE * len(influence_matrix):

@@ -96,8 +96,8 @@ class Poisson(_Counts):
 
     Parameters
     ----------
-    structure : {"effect", "ar1", "effect+ar1"}
-        Whether the index has an effect for each unit, AR(1) errors, or both.
+    structure : {"effect", "ar1", "effect+ar1", "none"}
+        Whether the index has an effect for each unit, AR(1) errors, both, or slopes alone.
     random : list of str, optional
         Terms of the formula whose slopes vary by unit. They are normal, like the effect.
     correlated : bool

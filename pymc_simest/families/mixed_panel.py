@@ -26,6 +26,12 @@ RANDOM = "random"
 """The dimension of the random terms."""
 
 
+def _spans_a_constant(design: Design, places: Sequence[int]) -> bool:
+    """Say whether some terms add up to a constant, as all of a column's categories do."""
+    Z = design.stored["X"][design.stored["present"] != 0][:, places]
+    return np.allclose(Z @ np.linalg.lstsq(Z, np.ones(len(Z)))[0], 1, rtol=0, atol=1e-9)
+
+
 @dataclass(frozen=True, kw_only=True)
 class MixedPanel(PanelFamily):
     """A panel family whose units differ by a normal effect, normal slopes and AR(1) errors."""
@@ -44,7 +50,7 @@ class MixedPanel(PanelFamily):
     @classmethod
     def structures(cls) -> Sequence[str]:
         """List the values that ``structure`` may have."""
-        return SERIAL
+        return *SERIAL, "none"
 
     @property
     def spacing(self) -> Spacing:
@@ -65,6 +71,10 @@ class MixedPanel(PanelFamily):
         if self.has_effect:
             stated = {k: x for k, x in stated.items() if k not in ("1", CONSTANT)}
         slopes = tuple(kinds_by_term(stated, terms))
+        if self.structure == "none" and not slopes:
+            raise ValueError(
+                "structure='none' leaves the units nothing of their own. Give random=."
+            )
         if not self.correlated and len(slopes) + self.has_effect < 2:
             warn(
                 "correlated=False has no effect without two random terms. Omit it, or add random=."
@@ -100,7 +110,7 @@ class MixedPanel(PanelFamily):
         places = [builder.design.terms.index(x) for x in self.random]
         Z, scales = builder.data["X"][..., places], builder.scales
         labels, sds = list(self.random), list(unit / scales.sizes[places])
-        if self.has_effect:
+        if self.has_effect and not _spans_a_constant(builder.design, places):
             # Where a term is far from 0, the effect must offset its slope there.
             offset = np.linalg.norm((scales.levels / scales.sizes)[places])
             Z = pt.concatenate([pt.ones_like(Z[..., 0])[..., None], Z], axis=-1)

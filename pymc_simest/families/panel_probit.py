@@ -21,7 +21,7 @@ from pymc_simest.distributions.covariance.probit_covariance import correlation
 from pymc_simest.distributions.mixed.ordinal import MixedOrdinal
 from pymc_simest.distributions.probit.multivariate import MultivariateProbit
 from pymc_simest.distributions.probit.random_effect import RandomEffectProbit
-from pymc_simest.families.limits import MOST_DIMENSIONS, MOST_FULL, SERIAL
+from pymc_simest.families.limits import MOST_DIMENSIONS, MOST_FULL
 from pymc_simest.families.mixed_panel import MixedPanel
 from pymc_simest.frames.builder import Builder
 from pymc_simest.frames.design import Design
@@ -68,11 +68,11 @@ class PanelProbit(MixedPanel):
 
     @classmethod
     def structures(cls) -> Sequence[str]:
-        return *SERIAL, "exchangeable", "factor", "full"
+        return *super().structures(), "exchangeable", "factor", "full"
 
     @property
     def by_slopes(self) -> bool:
-        return bool(self.random) and self.structure == "effect"
+        return bool(self.random) and self.structure in ("effect", "none")
 
     @property
     def spacing(self) -> Spacing:

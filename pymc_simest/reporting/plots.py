@@ -83,13 +83,15 @@ def _draw_gaps(axis: "Axes", rows: pd.DataFrame) -> None:
     places = range(len(rows))
     axis.axvspan(-_Z, _Z, color="C0", alpha=0.15, linewidth=0)
     axis.axvline(0, color="C0", linewidth=0.8)
-    axis.scatter(-rows["gap"] / rows["std_error"], places, 18, "C1", zorder=3)
+    axis.scatter(rows["gap"] / rows["std_error"], places, 18, "C1", zorder=3)
     labels = [
-        name if np.isnan(row.data) else f"{name}\n{row.model:.4g} against {row.data:.4g}"
+        name
+        + f", z = {row.z:.1f}" * bool(np.isfinite(row.z))
+        + f"\ndata {row.data:.4g}, model {row.model:.4g}" * bool(np.isfinite(row.data))
         for name, row in zip(rows.index, rows.itertuples(), strict=True)
     ]
     axis.set(yticks=places, yticklabels=labels, ylim=(len(rows) - 0.4, -0.6))
-    axis.set_xlabel("model less data, in standard errors")
+    axis.set_xlabel("data less model, in standard errors of the data")
 
 
 def plot_moments(fit: Fit) -> "Figure":
@@ -109,7 +111,7 @@ def plot_moments(fit: Fit) -> "Figure":
         raise TypeError(f"fit must be what fit_msm returns; got {type(fit).__name__}.")
     table = fit.moment_table()
     groups = table.groupby(table.index.str.replace(r"\[[^\[]*\]$", "", regex=True), sort=False)
-    profiles = {str(name): rows for name, rows in groups if len(rows) > 2}
+    profiles = {str(name): rows for name, rows in groups if len(rows) > 1}
     singles = table.drop([x for rows in profiles.values() for x in rows.index])
     if len(singles) > 60 or len(profiles) > 24:
         raise ValueError(f"{len(table)} moments are too many to draw. Use fit.moment_table().")

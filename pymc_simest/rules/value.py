@@ -1,7 +1,7 @@
 """A rule's simulated value as an objective, and the search for its maximum."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -85,7 +85,7 @@ class Value(Objective):
 
     def climb(self, max_iterations: int, progressbar: bool) -> Maximum:
         """Search from the start, and again if the returns have changed their order of size."""
-        psi = self.space.start
+        psi, n_iterations = self.space.start, 0
         if not np.isfinite(self(psi, psi)[1]).all():
             raise FitError(
                 "The value's gradient is not finite, as at the root of 0 or in the branch of a "
@@ -100,8 +100,9 @@ class Value(Objective):
                 progressbar=progressbar,
                 route=Route(careful=True),
             )
+            n_iterations += end.n_iterations
             psi, scale = end.theta, self.scale_at(end.theta)
             if 0.1 < scale / self.scale < 10 or rescalings == _MOST_RESCALINGS:
                 break
             self.scale = scale
-        return end
+        return replace(end, n_iterations=n_iterations)

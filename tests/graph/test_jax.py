@@ -38,7 +38,16 @@ def gradients():
     from pymc.sampling.jax import get_jaxified_logp
 
     assert "pymc_simest.graph.jax_rules" not in sys.modules
-    families = [x for family in ps.extend.registered() for x in family.examples()[-1:]]
+    # Each kernel and each kind of integral appears once.
+    kept = ps.families.Probit, ps.families.Multiperiod, ps.families.MixedLogit
+    families = [
+        x.examples()[-1] for x in (*kept, ps.families.LatentClassLogit, ps.families.NestedLogit)
+    ]
+    families += [
+        ps.families.Logit(),
+        ps.families.Ordinal(quadrature=True),
+        *ps.families.Poisson.examples()[1:3],
+    ]
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         for model in (*(Subject(x, {}, 0).model for x in families), *own_likelihoods()):
             point = {k: x + 0.1 for k, x in model.initial_point().items()}

@@ -188,7 +188,7 @@ class Moments(Equations):
         """Whether the moments' covariance is read off the units' rows."""
         return True
 
-    def finds_dependence(self, theta: np.ndarray) -> bool:
+    def finds_dependence(self, theta: np.ndarray, influence_matrix: np.ndarray) -> bool:
         """Say whether that has turned out to be wrong, and so will no longer be done."""
         return False
 

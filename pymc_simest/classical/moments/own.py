@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.classical.moments.residuals import observed_values
 from pymc_simest.classical.moments.simulated_data import DataSets, FromData
+from pymc_simest.errors import warn
 
 MomentFunction = Callable[..., ArrayLike | Mapping[str, ArrayLike]]
 _FEW_ROWS = 10  # so few entries are never taken for units
@@ -29,7 +31,11 @@ def _from_mapping(result: Mapping[str, ArrayLike], n_rows: int) -> Reading:
     """Read named columns with an entry for each unit, or else named statistics of any shape."""
     arrays = {str(name): np.asarray(x, float) for name, x in result.items()}
     shapes = {x.shape for x in arrays.values()}
-    if len(shapes) == 1 and len(shape := shapes.pop()) == 1 and _FEW_ROWS < shape[0] == n_rows:
+    if (
+        len(shapes) == 1
+        and len(shape := shapes.pop()) == 1
+        and max(_FEW_ROWS, n_rows / 2) < shape[0] <= n_rows
+    ):
         return Reading(np.column_stack(list(arrays.values())), list(arrays))
     names = []
     for (name, x), own in zip(arrays.items(), result.values(), strict=True):
@@ -40,6 +46,36 @@ def _from_mapping(result: Mapping[str, ArrayLike], n_rows: int) -> Reading:
         )
         names += [f"{name}[{cell}]" for cell in cells] if x.ndim else [name]
     return Reading(np.concatenate([x.ravel() for x in arrays.values()]), names)
+
+
+def _aligned(result: object, like: object) -> object:
+    """Put the labelled parts of a result for simulated data in the order of the data's."""
+    if isinstance(result, Mapping) and isinstance(like, Mapping):
+        if set(result) != set(like):
+            raise ValueError(
+                f"moments gave the keys {list(like)} for the data, but {list(result)} for "
+                "simulated data. Return the same ones always."
+            )
+        return {name: _aligned(result[name], x) for name, x in like.items()}
+    if not (isinstance(result, pd.Series | pd.DataFrame) and type(result) is type(like)):
+        return result
+    assert isinstance(like, pd.Series | pd.DataFrame)
+    for axis, (own, wanted) in enumerate(zip(result.axes, like.axes, strict=True)):
+        if own.equals(wanted):
+            continue
+        if isinstance(like, pd.Series) and like.name in ("count", "proportion"):  # value_counts
+            result = result.reindex(wanted, fill_value=0)
+        elif (
+            not pd.api.types.is_numeric_dtype(wanted) and own.is_unique and set(own) == set(wanted)
+        ):
+            result = result.reindex(wanted, axis=axis)
+        elif len(own) == len(wanted):
+            warn(
+                "moments gives other labels for simulated data than for the data, and the entries "
+                "were matched by position. If that is meant, return .to_numpy(); if not, reindex "
+                "the result to fixed labels."
+            )
+    return result
 
 
 def read(result: object, n_rows: int) -> Reading:
@@ -60,17 +96,38 @@ def read(result: object, n_rows: int) -> Reading:
     return Reading(values)
 
 
+def in_order(argument: str, given: object, names: Sequence[str]) -> object:
+    """Put a matrix whose rows and columns have labels in the order of the moments' names."""
+    if not isinstance(given, pd.DataFrame) or pd.api.types.is_numeric_dtype(given.columns):
+        return given
+    frame = given.rename(index=str, columns=str)
+    if set(frame.index) == set(frame.columns) == set(names):
+        return frame.loc[list(names), list(names)]
+    if list(names) != [str(k) for k in range(len(names))]:
+        raise ValueError(
+            f"{argument} has the labels {list(frame.columns)}, but the moments are {list(names)}. "
+            "Label its rows and columns alike, or give an array."
+        )
+    warn(
+        f"{argument} has labels, but the moments have none, so it was read by position. Let "
+        "moments= return a Series with those labels, or give an array."
+    )
+    return given
+
+
+def observed_moments(model: pm.Model) -> MomentFunction:
+    """Return the function for moments that are observed themselves, named by any coordinates."""
+    rv, *others = model.observed_RVs
+    dims = model.named_vars_to_dims.get(rv.name, ())
+    if others:
+        return dict
+    labels = model.coords.get(dims[0]) if len(dims) == 1 else None
+    return np.ravel if labels is None else lambda x: dict(zip(labels, np.ravel(x), strict=True))
+
+
 def covariance_root(given: object, names: Sequence[str]) -> np.ndarray:
     """Return rows whose outer products add up to a user's ``moments_cov``."""
-    if isinstance(given, pd.DataFrame) and not pd.api.types.is_numeric_dtype(given.columns):
-        frame = given.rename(index=str, columns=str)
-        if set(frame.index) == set(frame.columns) == set(names):
-            given = frame.loc[list(names), list(names)]
-        elif list(names) != [str(k) for k in range(len(names))]:
-            raise ValueError(
-                f"moments_cov has the labels {list(frame.columns)}, but the moments are "
-                f"{list(names)}. Label its rows and columns alike, or give an array."
-            )
+    given = in_order("moments_cov", given, names)
     matrix, size = np.asarray(given, float), len(names)
     if matrix.shape != (size, size):
         raise ValueError(
@@ -111,14 +168,24 @@ class OwnResiduals(FromData):
         self.function, self._stated = function, pooled
         self.load()
 
-    def _read(self, arrays: Sequence[np.ndarray]) -> Reading:
+    def _result(self, arrays: Sequence[np.ndarray]) -> object:
         # The function may work in place.
         named = {rv.name: np.array(x) for rv, x in zip(self.observed, arrays, strict=True)}
-        result = self.function(named if len(named) > 1 else named.popitem()[1])
-        return read(result, len(np.atleast_1d(arrays[0])))
+        return self.function(named if len(named) > 1 else named.popitem()[1])
+
+    def _read(self, result: object) -> Reading:
+        return read(result, 0 if self._stated else self._n_rows)
 
     def _values(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        if (values := self._read(arrays).values).shape != self._shape:
+        try:
+            result = _aligned(self._result(arrays), self._like)
+        except (ValueError, ArithmeticError):
+            if all(np.isfinite(x).all() for x in arrays):
+                raise
+            return np.full(
+                self._shape, np.nan
+            )  # the search has gone where the simulation overflows
+        if (values := self._read(result).values).shape != self._shape:
             raise ValueError(
                 f"moments gave shape {self._shape} for the data, but {values.shape} for "
                 "simulated data."
@@ -145,6 +212,11 @@ class OwnResiduals(FromData):
 
     def _is_pooled(self, reading: Reading, n_rows: int) -> bool:
         shape = reading.values.shape
+        if len(shape) == 2 and 1 < shape[0] <= _FEW_ROWS < shape[1] == n_rows and not self._stated:
+            raise ValueError(
+                f"moments returns shape {shape}, with a column for each row of the data. Transpose "
+                "it, so that each unit has a row."
+            )
         if len(shape) > 1:
             return (
                 self._stated
@@ -160,10 +232,21 @@ class OwnResiduals(FromData):
 
     def load(self) -> None:
         arrays = [observed_values(self.flat, rv) for rv in self.observed]
-        reading = self._read(arrays)
+        self._n_rows, self._like = len(np.atleast_1d(arrays[0])), self._result(arrays)
+        reading = self._read(self._like)
         values, self._shape = reading.values, reading.values.shape
         if not self.names:  # new data are read as the first were
-            self.pooled = self._is_pooled(reading, len(np.atleast_1d(arrays[0])))
+            self.pooled = self._is_pooled(reading, self._n_rows)
+            if (
+                self.pooled
+                and not self._stated
+                and values.size > max(_MOST_POOLED, self._n_rows / 2)
+            ):
+                warn(
+                    f"moments returns {values.size} numbers, each of which was taken as a moment "
+                    "of the whole sample. So many make the fit slow and its tests unreliable. For "
+                    "a row by unit or period, return a DataFrame or an array of shape (N, M)."
+                )
         self.data = values.reshape(1 if self.pooled else len(values), -1)
         names = reading.names or []
         size = self.data.shape[1]

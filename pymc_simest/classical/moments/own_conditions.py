@@ -15,7 +15,7 @@ NAME = "moments"
 _FEWEST_SETS, _SETS_PER_MOMENT = 1000, 40  # data sets behind a simulated covariance
 _NOISE_SETS = 64  # those behind the part that the draws add to a given covariance
 _TRIAL_PAIRS, _FEWEST_PAIRS, _TRIAL_CELLS = 200, 24, 2**22
-_SIGNIFICANT, _SLIGHT = 4.0, 0.1  # a t statistic, and a relative change in a variance
+_SIGNIFICANT, _SLIGHT = 3.7, 0.1  # a t statistic, and a relative change in a variance
 
 
 class OwnMoments(Moments):
@@ -76,34 +76,26 @@ class OwnMoments(Moments):
             )
         return self._spread[1]
 
-    def finds_dependence(self, theta: np.ndarray) -> bool:
+    def finds_dependence(self, theta: np.ndarray, influence_matrix: np.ndarray) -> bool:
         """Say whether sums of simulated rows vary otherwise than independent rows would make them.
 
         The sums are of all rows, which shows any dependence, and of neighbours, which shows a
-        series' more sharply.
+        series' more sharply. They are taken of each moment, and of each estimate's influence.
         """
         if not self.by_rows or self.clusters is not None or self.units.weight_type == "frequency":
             return False
-        shape = self.rows(theta).shape
-        count = int(np.clip(_TRIAL_CELLS // np.prod(shape), _FEWEST_PAIRS, _TRIAL_PAIRS))
-        # Differences between two data sets have mean 0 in every row.
+        n_rows, size = self.rows(theta).shape
+        count = int(np.clip(_TRIAL_CELLS // (n_rows * size), _FEWEST_PAIRS, _TRIAL_PAIRS))
+        ways = [np.arange(0, n_rows, step) for step in (n_rows, int(n_rows**0.5))]
         sets, found = self._simulated(theta, 2 * count), []
-        for gaps in (first - second for first, second in zip(sets, sets, strict=False)):
-            squares = gaps**2
-            found.append(
-                [
-                    (
-                        np.add.reduceat(gaps, starts) ** 2 - np.add.reduceat(squares, starts),
-                        squares.sum(axis=0),
-                    )
-                    for starts in ([0], np.arange(0, len(gaps), int(len(gaps) ** 0.5)))
-                ]
-            )
-        for pairs in zip(*found, strict=True):
-            cross, variance = (
-                np.vstack([x for x, _ in pairs]),
-                np.sum([x for _, x in pairs], axis=0),
-            )
-            least = np.maximum(_SIGNIFICANT * np.linalg.norm(cross, axis=0), _SLIGHT * variance)
-            self.dependent |= bool((np.abs(cross.sum(axis=0)) > least).any())
+        for first, second in zip(sets, sets, strict=False):
+            gaps = first - second  # which has mean 0 in every row
+            gaps = np.hstack([gaps, gaps @ influence_matrix.T])
+            found.append([[np.add.reduceat(x, starts) for x in (gaps, gaps**2)] for starts in ways])
+        for parts in zip(*found, strict=True):
+            sums, squares = np.concatenate(parts, axis=1)
+            # Under independence, a sum's square less its terms' squares has mean 0.
+            excess, error = (sums**2 - squares).sum(axis=0), np.sqrt(2 * (squares**2).sum(axis=0))
+            least = np.maximum(_SIGNIFICANT * error, _SLIGHT * squares.sum(axis=0))
+            self.dependent |= bool((np.abs(excess) > least).any())
         return self.dependent

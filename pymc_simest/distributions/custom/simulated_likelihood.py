@@ -124,7 +124,9 @@ def _unit_codes(unit: object) -> tuple[TensorVariable | None, list[object] | Non
         return unit.astype("int64"), None
     if np.ndim(unit) != 1:  # type: ignore[arg-type]
         raise ValueError(f"unit must have a label for each row of observed; got {unit!r}.")
-    codes, labels = pd.factorize(pd.Series(unit), sort=True)
+    column = pd.Series(unit)
+    # If every unit has one row, an array by unit and one by row must mean the same.
+    codes, labels = pd.factorize(column, sort=not column.is_unique)
     if (codes < 0).any():
         raise ValueError(f"unit is missing in row {codes.argmin()}. Give every row its unit.")
     return pt.constant(codes.astype(np.int64)), labels.tolist()

@@ -105,8 +105,8 @@ def split_parts(text: str) -> list[list[str]]:
         else:
             raise ValueError(
                 "formula has a random effect in the syntax of lme4, as in (1 | id). Drop it: "
-                "unit= gives each unit its effect, and in choice_model random= lists the random "
-                "coefficients."
+                "unit= gives each unit its effect, and random= lists the terms whose coefficients "
+                "vary."
             )
     return parts
 

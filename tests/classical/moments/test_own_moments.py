@@ -116,7 +116,7 @@ def test_the_table_has_the_data_beside_the_model_and_survives_saving(published, 
     pd.testing.assert_frame_equal(loaded.moment_table(), table)
     pd.testing.assert_frame_equal(loaded.sensitivity(), published.sensitivity())
     [axis] = ps.plot_moments(loaded).axes
-    assert_allclose(axis.collections[0].get_offsets()[:, 0], -table.gap / table.std_error)
+    assert_allclose(axis.collections[0].get_offsets()[:, 0], table.gap / table.std_error)
 
 
 @pytest.mark.parametrize(
@@ -249,3 +249,64 @@ def test_intervals_cover(kind):
     table = study.summary()
     print(kind, shares := table["coverage"] * table["n"] / 300)  # a failed fit covers nothing
     assert shares.between(0.92, 0.98).all()
+
+
+def test_labelled_moments_are_matched_by_label():
+    y = np.random.default_rng(4).random(400) < 0.3
+    options = {"weighting": "identity", "start": {"p": 0.6}, **QUIET}
+    with pm.Model():
+        pm.Bernoulli("y", pm.Uniform("p"), observed=y)
+        fit = ps.fit_msm(moments=lambda y: pd.Series(y).value_counts(normalize=True), **options)
+    assert abs(fit.params["p"] - y.mean()) < 0.02
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=np.arange(20.0) / 10)
+    with pytest.warns(ps.FitWarning, match="matched by position"):
+        ps.fit_msm(model, moments=lambda y: pd.Series(y).nlargest(2), draws=2, **QUIET)
+
+
+def test_labelled_matrices_follow_the_coordinates_of_published_moments():
+    def shuffled(matrix):
+        return pd.DataFrame(matrix, NAMES, NAMES).iloc[[2, 0, 1], [2, 0, 1]]
+
+    with pm.Model(coords={"moment": NAMES}):
+        pm.Normal("m", pm.Normal("a") * np.array([1, 0.5, 0]), 1e-4, observed=TARGET, dims="moment")
+        fit = ps.fit_msm(moments_cov=shuffled(V), weighting=shuffled(np.linalg.inv(V)), **QUIET)
+    weights = np.linalg.solve(V, [1, 0.5, 0])
+    assert list(fit.moment_table().index) == NAMES
+    assert_allclose(fit.params["a"], weights @ TARGET / (weights @ [1, 0.5, 0]), rtol=1e-3)
+    assert_allclose(fit.std_errors["a"], (weights @ [1, 0.5, 0]) ** -0.5, rtol=1e-3)
+    with pytest.warns(ps.FitWarning, match="moments_cov has labels, but the moments have none"):
+        ps.fit_msm(published_model(length=50), moments_cov=shuffled(V), draws=4, **QUIET)
+
+
+def test_rows_that_use_a_sample_statistic_get_the_errors_of_the_whole_sample():
+    with pm.Model():
+        y = np.random.default_rng(5).normal(3, 2, 500)
+        pm.Normal("y", pm.Normal("mu"), pm.HalfNormal("s"), observed=y)
+        rows = ps.fit_msm(moments=lambda y: {"m": y / y.std(), "v": y * y}, **QUIET)
+        whole = ps.fit_msm(moments=lambda y: [np.mean(y / y.std()), np.mean(y * y)], **QUIET)
+    assert_allclose(rows.summary().iloc[:, :3], whole.summary().iloc[:, :3], rtol=0.01)
+
+
+def test_lagged_columns_are_rows_and_other_shapes_are_named():
+    model = ma1_model(ma1_series(1))
+    fit = ps.fit_msm(
+        model, moments=lambda y: {"v": y[1:] ** 2, "c": y[1:] * y[:-1]}, draws=4, **QUIET
+    )
+    assert list(fit.moment_table().index) == ["v", "c"]
+    with pytest.raises(ValueError, match="Transpose"):
+        ps.fit_msm(model, moments=lambda y: np.array([y, y * y]))
+    with pytest.raises(ps.FitWarning, match="401 numbers"):
+        ps.fit_msm(model, moments=lambda y: {"m": y, "v": y.var()})
+
+
+def test_a_function_that_fails_on_overflowed_data_only_turns_the_search_back():
+    def strict(y):
+        return np.asarray_chkfinite(y).mean()
+
+    def draw(mean, rng=None, size=None):
+        return np.where(mean < 1.2, np.exp(3 * mean), np.inf) + rng.normal(size=size)
+
+    with pm.Model():
+        pm.CustomDist("y", pm.Normal("mean"), random=draw, observed=np.full(30, np.exp(3)))
+        assert abs(ps.fit_msm(moments=strict, **QUIET).params["mean"] - 1) < 0.01
