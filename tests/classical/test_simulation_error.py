@@ -169,7 +169,8 @@ def test_the_coverage_study_runs_and_its_stored_results_hold():
     found = intervals.study(2, executor=1)
     assert found.index.equals(stored.index) and (found.xs("converged", level=2) == 1).all()
     coverage = stored.drop(["converged", "J test at 5%"], level="event")
-    assert coverage.drop(("counts", "MSM")).between(0.92, 0.98).all()
+    assert (coverage >= 0.92).all()
+    assert (coverage.drop(("counts", "MSM")) <= 0.98).all()  # those errors are cautious by design
     assert (
         stats.binomtest(round(500 * stored.xs("J test at 5%", level=2).item()), 500, 0.05).pvalue
         > 0.01
