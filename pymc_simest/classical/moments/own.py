@@ -57,9 +57,14 @@ def _aligned(result: object, like: object) -> object:
                 "simulated data. Return the same ones always."
             )
         return {name: _aligned(result[name], x) for name, x in like.items()}
-    if not (isinstance(result, pd.Series | pd.DataFrame) and type(result) is type(like)):
-        return result
-    assert isinstance(like, pd.Series | pd.DataFrame)
+    if isinstance(result, pd.Series | pd.DataFrame) and type(result) is type(like):
+        return _by_label(result, like)
+    return result
+
+
+def _by_label(
+    result: pd.Series | pd.DataFrame, like: pd.Series | pd.DataFrame
+) -> pd.Series | pd.DataFrame:
     for axis, (own, wanted) in enumerate(zip(result.axes, like.axes, strict=True)):
         if own.equals(wanted):
             continue
