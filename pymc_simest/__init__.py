@@ -46,6 +46,7 @@ from pymc_simest.frames.system.equation import Equation
 from pymc_simest.importance.result import ImportanceSample
 from pymc_simest.importance.sampler import importance_sample
 from pymc_simest.kernels.threads import get_num_threads, set_num_threads
+from pymc_simest.precompiling import precompile
 from pymc_simest.reporting.classes import class_probabilities
 from pymc_simest.reporting.compare import compare_fits, plot_fits
 from pymc_simest.reporting.effects import (
@@ -172,6 +173,7 @@ __all__ = [
     "plot_fits",
     "plot_moments",
     "plot_simulation_error",
+    "precompile",
     "predict",
     "recentre",
     "sample",

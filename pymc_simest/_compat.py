@@ -21,9 +21,12 @@ from pymc.logprob.abstract import _logprob as logprob_dispatch
 from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.mode import Mode, get_mode, predefined_modes
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
     numba_njit,
@@ -144,6 +147,19 @@ def with_backend(backend: str | None, options: Mapping[str, object] | None) -> d
 def as_plain_tensor(variable: Variable) -> TensorVariable:
     """Drop the named dimensions that a variable from ``pymc.dims`` has."""
     return variable if isinstance(variable, TensorVariable) else variable.values
+
+
+def has_named_dimensions(variable: Variable) -> bool:
+    """Say whether a variable is of the kind that ``pymc.dims`` makes."""
+    return "xtensor" in type(variable.type).__module__
+
+
+def without_named_dimensions(graph: TensorVariable) -> TensorVariable:
+    """Rewrite a graph's operations from ``pymc.dims`` as plain ones, which have gradients."""
+    if not any(map(has_named_dimensions, ancestors([graph]))):
+        return graph
+    own = FunctionGraph(outputs=[graph], copy_inputs=False, copy_orphans=False)
+    return rewrite_graph(own, include=("lower_xtensor",)).outputs[0]
 
 
 def pyplot() -> ModuleType:

@@ -8,6 +8,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytensor
 import pytest
 from hypothesis import settings
+from pytensor.compile.mode import Mode
+
+from pymc_simest.graph.linker import NumpyLinker
+
+UNCOMPILED = Mode(NumpyLinker(use_cloop=False, c_thunks=False), "fast_compile")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -25,5 +30,5 @@ def _backend(request):
     if request.node.get_closest_marker("compiled"):
         yield
     else:
-        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        with pytensor.config.change_flags(mode=UNCOMPILED, cxx=""):
             yield

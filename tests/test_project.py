@@ -18,6 +18,7 @@ PAGES = [
     p for p in (ROOT / "README.md", *ROOT.glob("docs/*.md")) if "```python" in p.read_text("utf-8")
 ]
 LAYERS = [
+    {"garbage"},
     {"kernels"},
     {"_compat", "annotations", "blas", "errors", "figures", "interrupts", "progress"},
     {"executors", "optimize"},
@@ -31,7 +32,7 @@ LAYERS = [
     {"reporting"},
     {"experiments"},
     {"conformance"},
-    {"extend"},
+    {"extend", "precompiling"},
 ]
 WITHOUT_PYMC = {"kernels", "optimize", "simulators"}
 

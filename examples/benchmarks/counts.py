@@ -110,7 +110,10 @@ def measure(folder: Path | None, seeds: int) -> list[Row]:
     with threads(1), warnings.catch_warnings():
         warnings.simplefilter("error", ps.FitWarning)
         timed_fit(*panels["epilepsy"], "u")  # loads the kernel
-        show(compare(panels, seeds))
+        show(table := compare(panels, seeds))
         if "patents" in panels:
             show(scaling(panels["patents"][0], 21))
-    return []
+    if "glmmTMB" not in table:
+        return []
+    ratios = (table["glmmTMB", "seconds"] / table["ours", "seconds"]).dropna()
+    return [Row(f"count panel: {', '.join(k)}", "glmmTMB", x, 1.5) for k, x in ratios.items()]

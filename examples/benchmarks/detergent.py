@@ -66,4 +66,4 @@ def measure(folder: Path | None, seeds: int) -> Iterator[Row]:
             f"pybhatlib: {seconds:.1f} s, converged: {fit.converged}, "
             f"its approximate log-likelihood {fit.loglik * len(data):.1f}"
         )
-        yield Row("detergent MSL", "pybhatlib", seconds / table["seconds"].median(), 20)
+        yield Row("detergent MSL", "pybhatlib", seconds / table["seconds"].median(), 60)

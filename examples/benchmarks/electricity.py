@@ -1,7 +1,7 @@
-"""Huber and Train's (2000) electricity suppliers by mixed logit, beside xlogit.
+"""Huber and Train's (2000) electricity suppliers by mixed logit, beside xlogit and jaxlogit.
 
-Each program is run under several sets of draws, on all cores. xlogit's Halton points have no
-seed, so its runs start at different places in the sequence; the first is its default.
+Each program is run under several sets of draws, on all cores. The peers' Halton points have no
+seed, so their runs start at different places in the sequence; the first is their default.
 """
 
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ def ours(data, seed):
     return fit.loglik, *fit.summary()["estimate"]
 
 
-def theirs(data, seed):
+def xlogit(data, seed):
     model = python_peer("xlogit").MixedLogit()
     model.fit(
         data[TERMS], data["choice"], TERMS, data["alt"], data["chid"], dict.fromkeys(TERMS, "n"),
@@ -43,19 +43,31 @@ def theirs(data, seed):
     return model.loglikelihood, *model.coeff_[:6], *np.abs(model.coeff_[6:])
 
 
+def jaxlogit(data, seed):
+    peer = python_peer("jaxlogit.mixed_logit")
+    python_peer("jax").config.update("jax_enable_x64", True)
+    model, drop = peer.MixedLogit(), {"drop": 100 + 10_007 * seed}
+    config = peer.ConfigData(panels=data["id"], n_draws=600, halton_opts=drop)
+    model.fit(
+        data[TERMS], data["choice"], TERMS, data["alt"], data["chid"], dict.fromkeys(TERMS, "n"),
+        config, verbose=0,
+    )  # fmt: skip
+    return float(model.loglikelihood), *model.coeff_[:6], *np.logaddexp(0, model.coeff_[6:])
+
+
 def measure(folder: Path | None, seeds: int) -> Iterator[Row]:
     data, rows = pd.read_csv(data_file(folder, "electricity.csv")), {}
     estimates = np.reshape(ours(data, 0)[1:], (2, 6))  # this also loads the kernel
-    with unless_missing():
-        for who, run in (("ours", ours), ("xlogit", theirs)):
+    for run in (ours, xlogit, jaxlogit):
+        with unless_missing():
             for seed in range(seeds):
                 seconds, result = timed(run, data, seed)
-                rows[who, seed] = seconds, *result
+                rows[run.__name__, seed] = seconds, *map(float, result)
     names = ["seconds", "loglik", *TERMS, *(f"sd {term}" for term in TERMS)]
     table = pd.DataFrame(rows, index=names).T.groupby(level=0).agg(["median", "std"])
     show(table.T.unstack(), 6)
     accurate = build(data, ps.LaplaceImportance(2**15))
     at_fit = dict(zip(("mean", "sd"), estimates, strict=True))
     print(f"With 32,768 draws at our estimates: {pm.do(accurate, at_fit).compile_logp()({}):.2f}")
-    if "xlogit" in (median := table["seconds", "median"]):
-        yield Row("electricity mixed logit", "xlogit", median["xlogit"] / median["ours"], 10)
+    if len(peers := (median := table["seconds", "median"]).drop("ours")):
+        yield Row("electricity mixed logit", peers.idxmin(), peers.min() / median["ours"], 20)

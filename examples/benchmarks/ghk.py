@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import arithmetic
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -94,7 +95,8 @@ def compare(n: int, repeats: int) -> pd.DataFrame:
         both, value = our_ghk(mu, cov, y, DRAWS, repeats)
         error = record("ours, value and gradient", DRAWS, *both)
         record("ours, value", DRAWS, *value)
-        record("ours, value and gradient", 16, *our_ghk(mu, cov, y, 16, repeats)[0])
+        for draws in (16, 12):
+            record("ours, value and gradient", draws, *our_ghk(mu, cov, y, draws, repeats)[0])
         halton = qmc.Halton(ALTERNATIVES - 1, scramble=False).random(DRAWS + 1)[1:]
         plain = partial(numpy_ghk, groups, halton)
         record("NumPy", DRAWS, median_seconds(plain, repeats), plain())
@@ -108,9 +110,15 @@ def compare(n: int, repeats: int) -> pd.DataFrame:
 
 def measure(n: int = 2000, repeats: int = 21) -> Iterator[Row]:
     show(table := compare(n, repeats))
+    ours = table.loc["ours, value and gradient"]
+    (ms, error), peak = ours.iloc[0], arithmetic.peak_rate()
+    rate = n * DRAWS * arithmetic.operations_per_draw(ALTERNATIVES - 1) / (ms / 1e3)
+    print(f"That is {rate / 1e9:.1f} GFLOPS, of this core's peak of {peak / 1e9:.1f}.")
     if "bayesm" in table.index:
-        (ms, error), peer = table.iloc[0], table.loc["bayesm"]
-        yield Row("GHK value and gradient", "bayesm::ghkvec", peer["ms"].iloc[0] / ms, 10)
+        peer, against = table.loc["bayesm"], "bayesm::ghkvec"
+        yield Row("GHK value and gradient", against, peer["ms"].iloc[0] / ms, 25)
+        quickest = ours["ms"][ours["error"] <= peer["error"].iloc[0]].min()
+        yield Row("the same, at the peer's error", against, peer["ms"].iloc[0] / quickest, 150)
         # Its longest run that is still the less accurate gives a lower bound.
         longest = peer["ms"][peer["error"] > error].max()
-        yield Row("the same, time to equal error", "bayesm::ghkvec", longest / ms, 100)
+        yield Row("the same, at our error", against, longest / ms, 100)

@@ -57,7 +57,7 @@ def probit(folder: Path | None, draws: int) -> Iterator[Row]:
             seconds = float(run_r(peer, "gibbs.R", scratch, *arguments))
             chain = pd.read_csv(f"{scratch}/draws").to_numpy()
             rows[peer] = speed(chain[None, len(chain) // 10 :], seconds)
-    return summary("detergent posterior", rows, 10)
+    return summary("detergent posterior", rows, 35)
 
 
 def latent_model(X, y, centred):

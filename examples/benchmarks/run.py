@@ -1,13 +1,14 @@
 """Measure pymc_simest beside its peers, in one run. Let nothing else use the machine meanwhile.
 
 A peer or a data file that is missing is skipped, with a notice. The peers are R with bayesm, MNP
-and glmmTMB, and the Python packages pybhatlib, xlogit, nutpie and biogeme. The data are not
-shipped; docs/performance.md says where each file comes from.
+and glmmTMB, and the Python packages pybhatlib, xlogit, jaxlogit, nutpie and biogeme. The data are
+not shipped; docs/performance.md says where each file comes from.
 """
 
 import argparse
 from pathlib import Path
 
+import answers
 import counts
 import detergent
 import electricity
@@ -35,7 +36,8 @@ BENCHMARKS = {
     "systems": lambda folder, quick: system_peers.labour_supply(1500 if quick else None),
     "rankings": lambda folder, quick: system_peers.rankings(50 if quick else 1000),
     "mixed": lambda folder, quick: mixed_peers.measure(*(60, 1) if quick else ()),
-    "startup": lambda folder, quick: startup.measure(),
+    "startup": lambda folder, quick: startup.measure(quick),
+    "answers": lambda folder, quick: answers.measure(folder, 1 if quick else 3),
     "scale": lambda folder, quick: scale.with_ten_times_the_units(0.5 if quick else 1),
     "counts": lambda folder, quick: counts.measure(folder, 1 if quick else 5),
 }

@@ -80,7 +80,7 @@ def compare(model: pm.Model, seed: int) -> dict:
     options["compute_convergence_checks"] = False
     names, tables, row = [rv.name for rv in model.free_RVs], {}, {}
     for name, sample in (("ps", ps.sample), ("pm", pm.sample)):
-        sample(2, tune=2, **options)
+        sample(**options)  # compiles; a shorter run might not
         row[f"{name} seconds"], trace = timed(sample, **options)
         tables[name] = az.summary(trace, var_names=names, round_to="none")
         row[f"{name} ESS"] = tables[name]["ess_bulk"].min()

@@ -6,7 +6,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_simest._compat import as_plain_tensor, observed_variables
+from pymc_simest._compat import as_plain_tensor, observed_variables, without_named_dimensions
 from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV, given_to
 from pymc_simest.graph.simulations import is_simulation
 from pymc_simest.graph.values import random_inputs
@@ -47,7 +47,7 @@ def log_densities(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
 def under_simulator(model: pm.Model, rv: TensorVariable, simulator: Simulator) -> TensorVariable:
     """Return an observed variable's log-probabilities as another simulator gives them."""
     logp = rv.owner.op.with_simulator(simulator).logp(model.rvs_to_values[rv], rv.owner)
-    return model.replace_rvs_by_values([logp])[0]
+    return without_named_dimensions(model.replace_rvs_by_values([logp])[0])
 
 
 def behind(

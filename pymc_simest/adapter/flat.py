@@ -27,7 +27,7 @@ from pymc_simest.distributions.covariance.structures import (
 )
 from pymc_simest.distributions.protocol import Given, OutcomeRV, given_to
 from pymc_simest.errors import listed
-from pymc_simest.graph.numpy_mode import Rewrite, compile_to_numpy
+from pymc_simest.graph.numpy_mode import Rewrite, compile_to_numpy, is_numpy_mode
 from pymc_simest.graph.values import containers, held, is_masked, unmasked
 
 
@@ -250,7 +250,7 @@ class FlatModel:
         self, inputs: Sequence[TensorVariable], outputs: TensorVariable | Sequence[TensorVariable]
     ) -> Callable[..., Any]:
         """Compile as PyMC's samplers would, for a function that is called very often."""
-        if pytensor.config.mode == "FAST_COMPILE":
+        if pytensor.config.mode == "FAST_COMPILE" or is_numpy_mode(pytensor.config.mode):
             return self.compile(inputs, outputs)
         options = {"on_unused_input": "ignore", "trust_input": True, **self._compile_kwargs}
         with self.model:

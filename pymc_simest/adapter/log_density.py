@@ -11,19 +11,21 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile import Function
-from pytensor.graph.basic import Apply
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import PullbackOp
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.linear_scores import LinearScores, moving_inputs
 from pymc_simest.adapter.penalty import Penalty
-from pymc_simest.graph.hoisting import Hoisted
+from pymc_simest.graph.hoisting import Hoisted, shared_behind
 from pymc_simest.graph.kernel_op import Anchor, KernelOp, LogProbOp
-from pymc_simest.graph.values import substituted
+from pymc_simest.graph.numpy_mode import Rewrite, is_tame
+from pymc_simest.graph.straight_line import needs_no_rewrites
+from pymc_simest.graph.values import substituted, typical_value
 from pymc_simest.optimize.objective import Evaluation, Objective
 
 
@@ -34,6 +36,11 @@ def hold_anchors(flat: FlatModel, graph: TensorVariable) -> tuple[TensorVariable
         still = graph_replace(marks, {flat.theta: anchor}, strict=False)
         graph = graph_replace(graph, dict(zip(marks, still, strict=True)))
     return anchor, graph
+
+
+def _stabilised(terms: TensorVariable) -> TensorVariable:
+    with pytensor.config.change_flags(cxx=""):
+        return rewrite_pregrad(terms)
 
 
 def _as_matrix(x: TensorVariable) -> TensorVariable:
@@ -91,14 +98,15 @@ class _Recalled:
     A fit asks several times about its start and its estimate.
     """
 
-    def __init__(self, function: Function) -> None:
-        self._function, self._shared = function, function.get_shared()
+    def __init__(
+        self, function: Callable[..., list[np.ndarray]], graph: TensorVariable, reads_anchor: bool
+    ) -> None:
+        self._function, self._shared = function, shared_behind([graph])
         self._calls = WeakValueDictionary[bytes, _Call]()
         self._last: _Call | None = None
-        nodes = function.maker.fgraph.apply_nodes
-        kept = (x.op for x in nodes if isinstance(x.op, PullbackOp))
+        kept = (x.op for x in toposort([graph]) if isinstance(x.op, PullbackOp))
         self._has_state = not all(isinstance(op, KernelOp) for op in kept)
-        self._reads_anchor = bool(function.maker.fgraph.clients[function.maker.fgraph.inputs[1]])
+        self._reads_anchor = reads_anchor
 
     def __call__(self, theta: np.ndarray, anchor: np.ndarray) -> _Call:
         stored = [x.get_value(borrow=True) for x in self._shared]  # new values are new objects
@@ -121,32 +129,56 @@ class LogDensity(Objective):
         [terms] = flat.in_theta([pt.concatenate([term.ravel() for term in log_densities])])
         self._hoisted = Hoisted(terms)
         theta, (anchor, terms) = flat.theta, hold_anchors(flat, self._hoisted.graph)
-        with pytensor.config.change_flags(cxx=""):
-            terms = rewrite_pregrad(terms)
+        plain = any(isinstance(x.op, LogProbOp) for x in toposort([terms]))
+        self._as_written = (anchor, terms) if plain and is_tame([terms], [theta]) else None
+        terms = terms if self._as_written else _stabilised(terms)
         self._linear = LinearScores.of(terms, theta)
         gradient = pytensor.grad(terms.sum(), theta, disconnected_inputs="ignore")
         expanded, needed, given = _expanded(terms, theta)
         self.has_kernel, self.has_anchor = bool(needed), anchor in ancestors([terms])
         outputs = [terms, gradient, *needed]
-        self._whole = _Recalled(
-            flat.compile([theta, anchor], outputs, "lightly" if needed else True)
-        )
+        rewrite: Rewrite = False if self._as_written else "lightly" if needed else True
+        whole = flat.compile([theta, anchor], outputs, rewrite)
+        self._whole = _Recalled(whole, terms, self.has_anchor)
+        self._graphs = terms, gradient
+        self._careful: list[Callable[..., np.ndarray]] = []
+        """The gradient of the rewritten graph, once it is needed; copies share it."""
         self._expanded = flat.compile([theta, anchor, *given], expanded, rewrite=not needed)
 
     @property
     def penalised(self) -> np.ndarray:
         return self.penalty.entries if self.penalty and self.strength else super().penalised
 
+    @property
+    def work_in_numpy(self) -> float:
+        """About the microseconds that a gradient takes longer than if it were compiled."""
+        nodes = list(toposort(self._graphs))
+        if not needs_no_rewrites(nodes):  # as with a scan
+            return np.inf
+        stored = (x for x in ancestors(self._graphs) if isinstance(x, Constant | SharedVariable))
+        sizes = [np.size(typical_value(x)) for x in stored if isinstance(x, TensorVariable)]
+        return len(nodes) * (1.5 + 5e-5 * max(sizes, default=0))
+
     def at(self, theta: np.ndarray, anchor: np.ndarray) -> Evaluation:
         """Run the kernels once, and return all that this gives."""
         call = self._call(self._whole, theta, anchor)
         terms, gradient = call.outputs[:2]
+        if self._as_written and not np.isfinite(gradient).all() and np.isfinite(terms).all():
+            gradient = self._call(self._careful_gradient(*self._as_written), theta, anchor)
         with np.errstate(all="ignore"):
             extra, extra_gradient = self._penalty_at(theta)
             total, gradient = float(terms.sum(dtype=float)) + extra, gradient + extra_gradient
 
         near = partial(self._near, call, np.where(self._held, self._held_at, theta), anchor)
         return Evaluation(total, np.where(self._held, 0.0, gradient), terms, near)
+
+    def _careful_gradient(self, anchor: TensorVariable, terms: TensorVariable) -> Callable:
+        """PyTensor's rewrites keep 0 times infinity, as in a branch not taken, from giving NaN."""
+        if not self._careful:
+            theta = self.flat.theta
+            gradient = pytensor.grad(_stabilised(terms).sum(), theta, disconnected_inputs="ignore")
+            self._careful.append(self.flat.compile([theta, anchor], gradient, "lightly"))
+        return self._careful[0]
 
     def _near(
         self, call: _Call, theta: np.ndarray, anchor: np.ndarray, other: np.ndarray

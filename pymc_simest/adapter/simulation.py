@@ -12,9 +12,14 @@ from pymc_simest.graph.simulations import is_nested, simulations, with_draws
 from pymc_simest.kernels.uniforms import SEED
 
 _MOST_DRAWS = 2**14
-# A search begins on fewer draws once all units together have this many.
-_COSTLY = 2**20
-_THINNED_DRAWS = 128
+_COSTLY = 10_000  # microseconds for a gradient, from which a search begins on fewer draws
+_FEWEST_THINNED, _AMPLE_THINNED = 32, 128
+_HUGE = 2**20  # draws of all units together
+
+
+def _thinned(count: int) -> int:
+    """Return about an eighth of some draws, or a sixteenth of many; an even number."""
+    return max(_FEWEST_THINNED, min(count // 16 * 2, _AMPLE_THINNED), count // 32 * 2)
 
 
 class Simulation(Draws):
@@ -44,6 +49,7 @@ class Simulation(Draws):
         self._stated: list[DrawPlan] = [node.op.plan for node in nodes]
         self._adjustable = [adjustable or plan.simulator.draws is None for plan in self._stated]
         self._most = min([_MOST_DRAWS, *(node.op.most_draws(cells) / n_units for node in nodes)])
+        self._work = n_units * sum(node.op.unit_work(cells) for node in nodes)
         self._shared = [[pytensor.shared(x) for x in plan.arrays()] for plan in self._stated]
         self.graph = with_draws(graph, dict(zip(nodes, self._shared, strict=True)))
         self.reset()
@@ -102,8 +108,8 @@ class Simulation(Draws):
 
     @property
     def costly(self) -> bool:
-        enough = self.by_unit and self.count >= 4 * _THINNED_DRAWS
-        return enough and self.count * self.n_units >= _COSTLY
+        enough = self.by_unit and self.count >= 4 * _FEWEST_THINNED
+        return enough and self._work * self.count >= _COSTLY * max(x.count for x in self._stated)
 
     @contextmanager
     def _restored(self) -> Iterator[None]:
@@ -117,13 +123,11 @@ class Simulation(Draws):
     def thinned(self) -> Iterator[None]:
         with self._restored():
             if self.costly:
-                self._use(
-                    [x.with_count(max(_THINNED_DRAWS, x.count // 32 * 2)) for x in self._plans]
-                )
+                self._use([x.with_count(_thinned(x.count)) for x in self._plans])
             yield
 
     @contextmanager
     def multiplied(self) -> Iterator[None]:
         with self._restored():
-            self.multiply(4 if self.costly else 16)
+            self.multiply(4 if self.costly and self.count * self.n_units >= _HUGE else 16)
             yield

@@ -39,6 +39,7 @@ from pymc_simest.errors import FitWarning, Problem
 from pymc_simest.frames.design import design_digest, design_notes
 from pymc_simest.frames.ordering import in_model_order
 from pymc_simest.graph.draws import Draws
+from pymc_simest.graph.numpy_mode import quick_graphs
 from pymc_simest.optimize.optimizers import as_optimizer
 from pymc_simest.simulators.settings import Simulator
 
@@ -109,7 +110,8 @@ class Estimator:
         self.strength = 0.0 if self.automatic else float(options.penalty)
         self.optimizer = as_optimizer(options.optimizer)
         self.factors = requirements.likelihood_factors(model, options.include_potentials)
-        check_data(model)
+        with quick_graphs():
+            check_data(model)
         self.weighting = in_model_order(model, "weights", options.weights), options.weight_type
         self.cluster = in_model_order(model, "cluster", options.cluster)
         self.covariance = options.covariance
@@ -125,7 +127,7 @@ class Estimator:
         self.simulators = {
             rv: self.adjusted(rv.owner.op.simulator) for rv in simulated_variables(model)
         }
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), quick_graphs():
             flat, start = FlatModel(model, None, options.compile_kwargs), options.start
             stated = (start or [{}]) if isinstance(start, Sequence) else [start or {}]
             starts = [*(start_at(flat, x) for x in stated), flat.start]
@@ -160,7 +162,7 @@ class Estimator:
             weighting=self.weighting,
             adjust=self.adjusted,
         )
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), quick_graphs():
             likelihood = build(self.flat)
             if self.has_start:
                 self.starts = [likelihood.off_plateaus(x, self._default_start) for x in self.starts]

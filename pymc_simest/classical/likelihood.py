@@ -30,7 +30,7 @@ from pymc_simest.errors import FitError, Problem
 from pymc_simest.graph.draws import Draws, replicate_seed
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.graph.simulations import simulations, with_plans
-from pymc_simest.graph.values import is_data, typical_value
+from pymc_simest.graph.values import is_data, random_inputs, typical_value
 from pymc_simest.optimize.conditioning import well_conditioned_basis
 from pymc_simest.optimize.curvature import unit_scores
 from pymc_simest.optimize.differences import jacobian
@@ -63,7 +63,7 @@ class Likelihood:
         adjust: Callable[[Simulator], Simulator] = lambda simulator: simulator,
     ) -> None:
         self.flat, self.factors, self.strength, model = flat, factors, 0.0, flat.model
-        stated = dict(zip(factors, _log_likelihoods(model, factors), strict=True))
+        stated = _log_likelihoods(model, factors, simulators)
         if any(isinstance(v.type, RandomType) for v in ancestors(stated.values())):
             raise FitError(
                 "The likelihood is random, as with a Minibatch. Fit all the data at once."
@@ -79,8 +79,6 @@ class Likelihood:
         self.simulators, parts = simulators, []
         self._multipliers: dict[str, float] = {}
         for factor, term in stated.items():
-            if factor in simulators and simulators[factor] != factor.owner.op.simulator:
-                term = under_simulator(model, factor, simulators[factor])
             if isinstance(factor.owner.op, StructuralRV):
                 [self.simulations[factor.name]] = reweightings(term)
             else:
@@ -273,9 +271,18 @@ class Likelihood:
                 )
 
 
-def _log_likelihoods(model: pm.Model, factors: Sequence[TensorVariable]) -> list[TensorVariable]:
+def _log_likelihoods(
+    model: pm.Model,
+    factors: Sequence[TensorVariable],
+    simulators: Mapping[TensorVariable, Simulator],
+) -> dict[TensorVariable, TensorVariable]:
+    terms = {x: under_simulator(model, x, own) for x, own in simulators.items() if x in factors}
+    # PyMC's own derivation is slow, but knows more, such as variables that are not the model's.
+    others = [x for x in factors if x not in terms or random_inputs([terms[x]])]
     try:
-        return log_terms(model, factors, jacobian=False)
+        derived = log_terms(model, others, jacobian=False) if others else []
+        terms = dict(zip(others, derived, strict=True)) | terms
+        return {x: terms[x] for x in factors}
     except (RuntimeError, ValueError) as error:
         if not any(x in str(error) for x in ("could not be derived", "Random variables detected")):
             raise

@@ -13,14 +13,13 @@ from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.maximum import maximum
 from pymc_simest.classical.results.covariances import Covariances, compressed
 from pymc_simest.graph.draws import Draws
-from pymc_simest.optimize.curvature import one_sided_hessian
 from pymc_simest.optimize.optimizers import Optimizer
 from pymc_simest.optimize.search import Maximum
 
 REPLICATES = 24  # sets of draws behind a simulation error, which so is good to about 15%
 # Fewer will do once the units' own variances add up to so many degrees of freedom.
 _LEAST_REPLICATES, _ENOUGH_DEGREES = 6, 40
-_PROBES, _PROBE_STEP, _OTHER_HESSIANS = 2, 1e-2, 3  # the step is in standard errors
+_PROBE_STEP, _OTHER_HESSIANS = 1e-3, 3  # the step is in standard errors
 
 
 def likelihood_facts(
@@ -76,32 +75,47 @@ class MSL(Estimator):
                 break
         return root / np.sqrt(len(logs) - 1), logs
 
+    def _bend(self, end: Maximum, root: np.ndarray, replicate: int, least: float) -> np.ndarray:
+        """Return the change in the Hessian on other draws, where ``root`` makes it the identity.
+
+        It comes from a few rare draws, and so has few directions. Lanczos's method finds those
+        in which it is over ``least``, by one gradient for each.
+        """
+        likelihood, size = self.likelihood, root.shape[1]
+        objective = likelihood.objective.holding(end.pinned | end.idle, end.theta)
+        likelihood.reseed(replicate)
+        here = objective(end.theta, end.anchor)[1]
+        axes, bends = np.zeros((size, 0)), np.zeros((size, 0))
+        rng = np.random.default_rng([self.seed, replicate])
+        ahead = rng.standard_normal(size)
+        for k in range(size):
+            axis = ahead - axes @ (axes.T @ ahead)
+            axis /= np.linalg.norm(axis)
+            there = objective(end.theta + _PROBE_STEP * root @ axis, end.anchor)[1]
+            bend = np.nan_to_num(likelihood.scale * (here - there) @ root / _PROBE_STEP - axis)
+            axes, bends = np.c_[axes, axis], np.c_[bends, bend]
+            if k and np.linalg.norm(bend) < least:
+                break
+            ahead = bend + 1e-6 * rng.standard_normal(size)
+        likelihood.reseed(0)
+        change = 2 * bends @ axes.T - axes @ (axes.T @ bends) @ axes.T
+        return (change + change.T) / 2
+
     def _other_roots(self, end: Maximum, root: np.ndarray) -> list[np.ndarray]:
         """Return roots of the inverse Hessian on these and other draws, if those seem to differ.
 
-        A few rare draws can bend the Hessian and hardly move the estimate. One product with a
-        random vector shows that, and spares measuring the whole matrix again.
+        A few rare draws can bend the Hessian and hardly move the estimate.
         """
-        likelihood, roots = self.likelihood, [root]
-        if self.tolerance is None or not any(likelihood.kernels.values()) or not root.size:
+        if self.tolerance is None or not any(self.likelihood.kernels.values()) or not root.size:
             return []
-        objective = likelihood.objective.holding(end.pinned | end.idle, end.theta)
-        rng, suspect = np.random.default_rng(self.seed), False
-        for replicate in range(1, 1 + _PROBES):
-            signs = rng.choice([-1.0, 1.0], root.shape[1])
-            likelihood.reseed(replicate)
-            here, there = (
-                objective(end.theta + x * root @ signs, end.anchor)[1] for x in (0, _PROBE_STEP)
-            )
-            bends = likelihood.scale * (here - there) @ root / _PROBE_STEP
-            suspect |= not np.abs(bends - signs).max() < 1.5 * max(self.tolerance, LEAST_BEND)
-        for replicate in range(1, 1 + _OTHER_HESSIANS * suspect):
-            likelihood.reseed(replicate)
-            hessian = one_sided_hessian(objective, end.theta, end.anchor, 0.1 * end.steps)
-            values, vectors = np.linalg.eigh(likelihood.scale * root.T @ hessian @ root)
-            roots.append(root @ vectors / np.sqrt(values.clip(1e-2)))
-        likelihood.reseed(0)
-        return roots * suspect
+        least, roots = max(self.tolerance, LEAST_BEND), [root]
+        for replicate in range(1, 1 + _OTHER_HESSIANS):
+            values, vectors = np.linalg.eigh(self._bend(end, root, replicate, least))
+            roots.append(root @ vectors / np.sqrt((1 + values).clip(1e-2)))
+            own, other = (np.linalg.norm(x, axis=1) for x in (root, roots[-1]))
+            if replicate == 1 and np.allclose(other, own, rtol=0.7 * least, atol=0):
+                return []
+        return roots
 
     def _solve(self, last: Solution | None) -> Solution:
         likelihood, logs = self.likelihood, []  # type: ignore[var-annotated]

@@ -85,14 +85,19 @@ def importance_sampling_agrees(subject: Subject) -> None:
     _require_near(table["mean"], fit["estimate"], table["sd"] / 3, "The posterior misses MSL")
 
 
+_COARSEST = 0.5  # the Monte Carlo error, in posterior sds, under which a chain can be judged
+
+
+def _errors(subject: Subject, trace: Trace) -> tuple[pd.Series, pd.Series]:
+    """Return a chain's means, and the Monte Carlo errors of their gaps from the reference."""
+    ours = posterior_table(trace.posterior, list(subject.truth), 0.95)
+    return ours["estimate"], np.hypot(ours["simulation_error"], subject.shared(_reference)["nse"])
+
+
 def _agrees_with_reference(subject: Subject, trace: Trace, name: str) -> None:
-    ours, theirs = (
-        posterior_table(trace.posterior, list(subject.truth), 0.95),
-        subject.shared(_reference),
-    )
-    error = np.hypot(ours["simulation_error"], theirs["nse"])
-    require(error < 0.5 * theirs["sd"], f"{name} mixes too slowly to be judged.")
-    _require_near(ours["estimate"], theirs["mean"], error, f"{name} misses importance sampling")
+    (means, error), theirs = _errors(subject, trace), subject.shared(_reference)
+    require(error < _COARSEST * theirs["sd"], f"{name} mixes too slowly to be judged.")
+    _require_near(means, theirs["mean"], error, f"{name} misses importance sampling")
 
 
 def _options(subject: Subject) -> dict:
@@ -128,9 +133,11 @@ def nuts_agrees(subject: Subject) -> None:
 def gibbs_agrees(subject: Subject) -> None:
     """With importance sampling, within their Monte Carlo errors."""
     step = gibbs_step(subject)(model=subject.model, compile_kwargs={"mode": numpy_mode()})
-    _agrees_with_reference(
-        subject, pm.sample(400, tune=100, step=step, **_options(subject)), "Gibbs"
-    )
+    trace = pm.sample(400, tune=100, step=step, **_options(subject))
+    if (_errors(subject, trace)[1] > _COARSEST * subject.shared(_reference)["sd"]).any():
+        step.sweeps *= 10  # as where an outcome is a term, and no excluded one identifies it
+        trace = pm.sample(400, tune=100, step=step, **_options(subject))
+    _agrees_with_reference(subject, trace, "Gibbs")
 
 
 def pseudo_marginal_agrees(subject: Subject) -> None:

@@ -182,6 +182,8 @@ class Integration:
         Whether ``Expected.derivatives`` will be used.
     past : Past or None
         What the prediction is given, for the same units, under ``learns_from_past``.
+    thinning : int
+        By how much the usual draws may be divided, as in a derivative of an average.
     """
 
     seed: int
@@ -189,6 +191,11 @@ class Integration:
     anchors: Parameters[np.ndarray]
     derivatives: bool = False
     past: Past | None = None
+    thinning: int = 1
+
+    def count(self, usual: int) -> int:
+        """Return the draws for each cell: those asked for, or else the usual ones, thinned."""
+        return self.draws or max(usual // self.thinning, min(usual, 32))
 
 
 @dataclass(frozen=True)

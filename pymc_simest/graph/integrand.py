@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.graph.grouping import Groups, groups_placeholder
 from pymc_simest.graph.numpy_mode import numpy_mode
-from pymc_simest.graph.straight_line import straight_line
+from pymc_simest.graph.straight_line import StraightLine
 from pymc_simest.graph.values import held, substituted
 from pymc_simest.graph.vectorizing import vectorized
 
@@ -104,12 +104,12 @@ class _Functions:
         self._weighing = pt.dmatrix(), pt.dvector(), pt.scalar(dtype="bool")
 
     def _compiled(self, outputs: Sequence[TensorVariable], *more: TensorVariable) -> Function:
-        return straight_line([*self._inputs, *more], outputs)
+        return StraightLine([*self._inputs, *more], outputs).run
 
     def _rewritten(self, outputs: Sequence[TensorVariable]) -> list[TensorVariable]:
         graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
         with pytensor.config.change_flags(cxx=""):
-            numpy_mode(on_arrays=False).optimizer.rewrite(graph)
+            numpy_mode().optimizer.rewrite(graph)
         return graph.outputs
 
     @cached_property

@@ -20,7 +20,8 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from pymc_simest._compat import PullbackOp, numba_njit, register_funcify_and_cache_key
 from pymc_simest.graph.draws import DrawPlan
 from pymc_simest.interrupts import interruptible
-from pymc_simest.kernels.threads import MOST_AXES, source_digest
+from pymc_simest.kernels.store import source_digest
+from pymc_simest.kernels.threads import MOST_AXES
 from pymc_simest.simulators.settings import Simulator
 
 Launcher = Callable[..., tuple[np.ndarray, ...]]

@@ -1,31 +1,31 @@
 """Running a graph as NumPy calls, which needs neither C nor numba and so starts at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
+from pymc import Model
+from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import compile as pymc_compile
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.traversal import ancestors
-from pytensor.link.vm import VMLinker
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_simest.graph.array_ops import on_arrays
+from pymc_simest.garbage import rare_collections
+from pymc_simest.graph.linker import NumpyLinker
+from pymc_simest.graph.straight_line import StraightLine, needs_no_rewrites
 from pymc_simest.graph.values import substituted
 
-
-@node_rewriter([Elemwise, CAReduce])
-def _use_arrays(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
-    return on_arrays(node, node.inputs)
-
-
+# How the names of Ops begin, for which PyTensor knows forms that round less.
+_DELICATE = ("Log", "Erf", "Softmax", "Softplus", "Gamma")
 Rewrite = bool | Literal["lightly"]
 # These take over half of the time to rewrite, and gain little beside a kernel.
 _REFINEMENTS = [
@@ -38,8 +38,8 @@ _REFINEMENTS = [
 ]
 
 
-def numpy_mode(rewrite: Rewrite = True, on_arrays: bool = True) -> Mode:
-    """Return the PyTensor mode that runs a graph as NumPy calls, or else its rewrites alone."""
+def numpy_mode(rewrite: Rewrite = True) -> Mode:
+    """Return the PyTensor mode that runs a graph as NumPy calls."""
     rewrites = RewriteDatabaseQuery(
         include=["fast_run" if rewrite else "minimum_compile"],
         exclude=[
@@ -50,8 +50,45 @@ def numpy_mode(rewrite: Rewrite = True, on_arrays: bool = True) -> Mode:
             *_REFINEMENTS * (rewrite == "lightly"),
         ],
     )
-    mode = Mode(VMLinker(use_cloop=False, c_thunks=False), rewrites)
-    return mode.register((in2out(_use_arrays), 200)) if on_arrays else mode
+    return Mode(NumpyLinker(use_cloop=False, c_thunks=False), rewrites)
+
+
+def is_numpy_mode(mode: object) -> bool:
+    """Say whether a mode is one from :func:`numpy_mode`."""
+    return isinstance(getattr(mode, "linker", None), NumpyLinker)
+
+
+def is_tame(outputs: Sequence[Variable], parameters: Sequence[Variable]) -> bool:
+    """Say whether some graphs can run as they stand, and rewrites would not refine them."""
+    nodes, moving = list(toposort(outputs)), set(parameters)
+    for node in nodes:
+        if moving.intersection(node.inputs):
+            moving.update(node.outputs)
+            kind = type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op)
+            if kind.__name__.startswith(_DELICATE) and kind.__module__.startswith("pytensor"):
+                return False
+    return needs_no_rewrites(nodes)
+
+
+@contextmanager
+def quick_graphs() -> Iterator[None]:
+    """Make graphs without noting each variable's line of source, and with few collections."""
+    with rare_collections(), pytensor.config.change_flags(traceback__limit=0):
+        yield
+
+
+def _without_check(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Do as PyMC does when it compiles: a parameter out of its range gives -inf."""
+    if not (isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf):
+        return None
+    value, *conditions = inputs
+    if (model := Model.get_context(error_if_none=False)) and not model.check_bounds:
+        return [value]
+    return [pt.switch(pt.all(conditions), value, -np.inf).astype(value.dtype)]
+
+
+def _only(function: StraightLine, *values: object) -> np.ndarray:
+    return function(*values)[0]
 
 
 def compile_to_numpy(
@@ -61,8 +98,12 @@ def compile_to_numpy(
     **options: Any,
 ) -> Callable[..., Any]:
     """Make a function of NumPy calls. Without ``rewrite`` it is made faster, and runs slower."""
+    listed = [outputs] if isinstance(outputs, Variable) else list(outputs)
+    if not (rewrite or options) and needs_no_rewrites(toposort(listed, blockers=inputs)):
+        line = StraightLine(inputs, substituted(listed, {x: x for x in inputs}, _without_check))
+        return partial(_only, line) if isinstance(outputs, Variable) else line
     options = {"on_unused_input": "ignore", "mode": numpy_mode(rewrite), **options}
-    with pytensor.config.change_flags(cxx=""):
+    with quick_graphs(), pytensor.config.change_flags(cxx=""):
         return pymc_compile(list(inputs), outputs, **options)
 
 

@@ -11,7 +11,6 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.scalar.basic import Add, Cast, UnaryScalarOp, as_scalar
 from pytensor.tensor import TensorVariable
@@ -20,7 +19,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.type import TensorType
 
 from pymc_simest._compat import default_transform
-from pymc_simest.graph.array_ops import on_arrays
+from pymc_simest.graph.straight_line import StraightLine
 
 
 class Held(UnaryScalarOp):
@@ -178,7 +177,7 @@ def _at_points(
 
     random = filter(replaced, _upstream(variable, replaced))
     points = {v: v.type.filter_variable(_at_points(point(v), point, v)) for v in random}
-    return clone_replace(variable.copy(), points)
+    return substituted([variable], points)[0]
 
 
 def _without_values(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
@@ -207,9 +206,11 @@ def typical_value(variable: TensorVariable, off_centre: bool = False) -> np.ndar
             for x in containers([graph])
             if is_masked(x)
         }
-        [graph] = substituted([graph], masked, on_arrays)
-        function = pytensor.function([], graph, mode=Mode("py", None), accept_inplace=True)
+        [graph] = substituted([graph], masked)
         with np.errstate(all="ignore"):
+            if not any(node.op.destroy_map for node in toposort([graph])):
+                return np.asarray(StraightLine([], [graph])()[0])
+            function = pytensor.function([], graph, mode=Mode("py", None), accept_inplace=True)
             return np.asarray(function())
     except NotImplementedError:
         return None

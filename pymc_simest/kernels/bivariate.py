@@ -11,7 +11,7 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, reduction, routine, select
+from pymc_simest.kernels.jit import allocating, integers, reduction, routine, select, zeros
 from pymc_simest.kernels.rectangle import Rectangle
 from pymc_simest.kernels.special import CDF_RANGE, LOG_ROOT_2PI, clamp, log_normal_interval
 
@@ -28,10 +28,8 @@ Rules = namedtuple("Rules", "rho count by_gap by_product weight spare")
 @allocating
 def new_rules() -> Rules:
     """Allocate one thread's scratch space."""
-    m = np.zeros((3, _RULES, 64))
-    return Rules(
-        np.full(_RULES, -1.0), np.zeros(_RULES + 1, np.int64), m[0], m[1], m[2], np.zeros(64)
-    )
+    m = zeros((3, _RULES, 64))
+    return Rules(np.full(_RULES, -1.0), integers(_RULES + 1), m[0], m[1], m[2], zeros(64))
 
 
 @routine

@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
+from pymc_simest.kernels.jit import zeros
 from pymc_simest.kernels.linear_index import dot
 from pymc_simest.kernels.rectangle import cholesky, solve
-from pymc_simest.kernels.threads import cached
+from pymc_simest.kernels.store import cached
 
 
 @cached
 def invert(cov: np.ndarray) -> tuple[np.ndarray, float]:
     """Return a covariance's inverse and log-determinant; the latter is NaN if it is not valid."""
-    d, chol, log_det = len(cov), np.empty(cov.shape), 0.0
-    precision = np.zeros((d, d))
+    d, chol, log_det = len(cov), zeros(cov.shape), 0.0
+    precision = zeros((d, d))
     for i in range(d):
         for j in range(i + 1):
             chol[i, j] = cov[i, j]
@@ -44,7 +45,7 @@ def normal_change(
     The likelihood adds score' x - x' information x / 2, with the variables at ``places``.
     The result is empty if the posterior is improper.
     """
-    chol, change = np.empty((len(which), len(which))), np.empty(len(which))
+    chol, change = zeros((len(which), len(which))), zeros(len(which))
     for i in range(len(which)):
         change[i] = score[places[i]] + dot(precision[which[i]], gap)
         for j in range(i + 1):
@@ -82,7 +83,7 @@ def wishart_factor(
     dividing the factor's first column by its top gives a draw given that this entry is 1.
     """
     d, trace = len(scale), dot(scale.ravel(), precision.ravel())
-    root, chol = np.empty((d, d)), np.zeros((d, d))
+    root, chol = zeros((d, d)), zeros((d, d))
     for i in range(d):
         for j in range(i + 1):
             root[i, j] = scatter[i, j] + scale[i, j] * squares[0] / trace
@@ -103,7 +104,7 @@ def normalised(chol: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
     Return its rows from the second on, with logarithms on the diagonal; and the covariance.
     """
     d, top, at = len(chol), chol[0, 0], 0
-    packed, cov = np.empty(d * (d + 1) // 2 - 1), np.empty((d, d))
+    packed, cov = zeros(d * (d + 1) // 2 - 1), zeros((d, d))
     for i in range(d):
         for j in range(i + 1):
             if whole or j == 0:

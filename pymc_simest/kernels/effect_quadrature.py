@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 
 from pymc_simest.kernels import threads
-from pymc_simest.kernels.jit import allocating
+from pymc_simest.kernels.jit import allocating, zeros
 from pymc_simest.kernels.special import LOG_ROOT_2PI, log_normal_interval
 from pymc_simest.kernels.threads import view
 
@@ -70,7 +70,7 @@ def _run(frame: types.CPointer) -> int:
     d_lower, d_upper = view(frame, 4, np.float64, 2), view(frame, 5, np.float64, 2)
     d_variance = view(frame, 6, np.float64, 2)
     (n_units, size), gradient = lower.shape, len(d_lower) > 0
-    ratios = np.zeros((2, size))
+    ratios = zeros((2, size))
     while True:
         unit = threads.claim(frame, 1)
         if unit >= n_units:
@@ -126,8 +126,8 @@ def _launcher(
     if upper.shape != lower.shape or len(variance) not in (1, n_units):
         raise ValueError("The data, the means and rho differ in shape: update all of them.")
     rows = n_units if gradient else 0
-    d_lower, d_upper = np.zeros((rows, size)), np.zeros((rows, size))
-    results = (np.zeros(n_units), d_lower, d_upper, np.zeros((rows, 1)))
+    d_lower, d_upper = zeros((rows, size)), zeros((rows, size))
+    results = (zeros(n_units), d_lower, d_upper, zeros((rows, 1)))
     arrays = (lower, upper, variance, results[0], d_lower, d_upper, results[3])
     threads.launch(threads.address_of("pymc_simest_effect"), arrays, n_units, 400 * size)
     return results

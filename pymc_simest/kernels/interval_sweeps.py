@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from pymc_simest.kernels.jit import routine
-from pymc_simest.kernels.threads import cached
+from pymc_simest.kernels.jit import routine, zeros
+from pymc_simest.kernels.store import cached
 from pymc_simest.kernels.truncated import normal_between
 from pymc_simest.kernels.uniforms import mix
 
@@ -41,7 +41,7 @@ def sweep(
 ) -> None:
     """Draw each row of ``residual`` (d, N) in turn, given the others and the latents' limits."""
     d, n_units = residual.shape
-    spare = np.empty((6, n_units))
+    spare = zeros((6, n_units))
     centre, low, high, z = spare[0], spare[1], spare[2], spare[3]
     for j in range(d):
         root, n_free = math.sqrt(precision[j, j]), 0
@@ -65,7 +65,7 @@ def sweep(
 @cached
 def positions(latent: np.ndarray, code: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return the latent values' positions."""
-    out = np.empty(latent.shape)
+    out = zeros(latent.shape)
     for j in range(len(latent)):
         for n in range(latent.shape[1]):
             lower, upper = _limits(edges[j], code[j, n])
@@ -77,7 +77,7 @@ def positions(latent: np.ndarray, code: np.ndarray, edges: np.ndarray) -> np.nda
 @cached
 def latents(position: np.ndarray, code: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return the latent values at some positions."""
-    out = np.empty(position.shape)
+    out = zeros(position.shape)
     for j in range(len(position)):
         for n in range(position.shape[1]):
             lower, upper = _limits(edges[j], code[j, n])
@@ -91,7 +91,7 @@ def by_edges(
     by_latent: np.ndarray, position: np.ndarray, code: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
     """Turn a gradient in the latent values into one in the edges, with the positions held."""
-    out = np.zeros(edges.shape)
+    out = zeros(edges.shape)
     for j in range(len(position)):
         for n in range(position.shape[1]):
             if code[j, n] >= 0:

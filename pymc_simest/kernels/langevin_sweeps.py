@@ -13,9 +13,9 @@ import numpy as np
 
 from pymc_simest.kernels import special, utility_sweeps
 from pymc_simest.kernels.conjugate_draws import invert
-from pymc_simest.kernels.jit import allocating
+from pymc_simest.kernels.jit import allocating, zeros
 from pymc_simest.kernels.linear_index import dot, pull, push
-from pymc_simest.kernels.threads import cached
+from pymc_simest.kernels.store import cached
 from pymc_simest.kernels.uniforms import mix, open_uniform
 
 Design = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -34,7 +34,7 @@ def _drift(
     """Return the residuals' weighted sum of squares, and R' times the guided gradient."""
     (d, n_units), size = residual.shape, len(entries)
     n_outputs = guide.shape[1] - 3 - size
-    weighted, by_output, squares = np.zeros((d, n_units)), np.zeros(n_outputs), 0.0
+    weighted, by_output, squares = zeros((d, n_units)), zeros(n_outputs), 0.0
     for j in range(d):
         row = weighted[j]
         for k in range(d):
@@ -47,7 +47,7 @@ def _drift(
             by_output[n_outputs - d * d + j * d + k] = slope
             by_output[n_outputs - d * d + k * d + j] = slope
     pull(design[0], design[1], design[2], weighted, by_output)
-    drift = np.zeros(size)
+    drift = zeros(size)
     for i in range(size):
         centre, slope, curvature = (
             guide[i, n_outputs],
@@ -115,7 +115,7 @@ def decide(
     Return the chance of that; and the new weighted sum of squares, or 0 if it did not pass.
     """
     (d, n_units), (new_precision, log_det) = residual.shape, invert(new_cov)
-    change, new_residual = np.empty(len(features)), residual.copy()
+    change, new_residual = zeros(len(features)), residual.copy()
     for k in range(len(features)):
         change[k] = features[k] - new_features[k]
     push(design[0], design[1], design[2], change, new_residual)

@@ -7,7 +7,7 @@ Row m of ``values`` (M, N) holds what feature ``feature[m]`` adds to latent vari
 import numpy as np
 
 from pymc_simest.kernels.jit import reduction
-from pymc_simest.kernels.threads import cached
+from pymc_simest.kernels.store import cached
 
 
 @reduction

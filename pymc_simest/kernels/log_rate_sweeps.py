@@ -16,8 +16,8 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, routine, select
-from pymc_simest.kernels.threads import cached
+from pymc_simest.kernels.jit import allocating, routine, select, zeros
+from pymc_simest.kernels.store import cached
 
 COUNT, SEEN, WEIGHT, PULL = range(4)
 SIGMA_U, RHO, SIGMA_E, SIGMA_FIRST = range(4)
@@ -28,7 +28,7 @@ _Filter = namedtuple("_Filter", "root level on_error on_effect eta slope effect 
 
 @allocating
 def _new_filter(n_periods: int, n_units: int) -> _Filter:
-    x, v = np.zeros((6, n_periods + 1, n_units)), np.zeros((6, n_units))
+    x, v = zeros((6, n_periods + 1, n_units)), zeros((6, n_units))
     return _Filter(x[0], x[1], x[2], x[3], x[4], x[5], v[0], v[1:])
 
 
@@ -177,7 +177,7 @@ def _force(f: _Filter, cells: np.ndarray, scales: np.ndarray, out: np.ndarray) -
 def errors(scales: np.ndarray, shock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return u (N,) and e (T, N)."""
     n_periods, n_units = len(shock) - 1, shock.shape[1]
-    u, e = np.empty(n_units), np.empty((n_periods, n_units))
+    u, e = zeros(n_units), zeros((n_periods, n_units))
     for n in range(n_units):
         u[n] = scales[SIGMA_U, n] * shock[n_periods, n]
         e[0, n] = scales[SIGMA_FIRST, n] * shock[0, n]
@@ -190,7 +190,7 @@ def errors(scales: np.ndarray, shock: np.ndarray) -> tuple[np.ndarray, np.ndarra
 @cached
 def standardise(scales: np.ndarray, u: np.ndarray, e: np.ndarray, old: np.ndarray) -> np.ndarray:
     """Return the shocks behind u and e; where an sd is zero, the ``old`` ones."""
-    shock = np.empty_like(old)
+    shock = zeros(old.shape)
     for t in range(len(shock)):
         effect = t == len(e)
         sd, now = (scales[SIGMA_U], u) if effect else (scales[SIGMA_E if t else SIGMA_FIRST], e[t])
@@ -207,9 +207,9 @@ def whiten(
 ) -> np.ndarray:
     """Return the ``white`` that gives ``shock``."""
     n_periods, n_units = mean.shape
-    f, white = _new_filter(n_periods, n_units), np.empty_like(shock)
+    f, white = _new_filter(n_periods, n_units), zeros(shock.shape)
     _filter(f, mean, cells, scales)
-    e = np.zeros(n_units)
+    e = zeros(n_units)
     for t in range(n_periods + 1):
         sd = scales[SIGMA_E if t else SIGMA_FIRST]
         for n in range(n_units):
@@ -234,18 +234,18 @@ def density(
     The third result is the gradient in ``mean`` if that is wanted, and else the log rates.
     """
     n_periods, n_units = mean.shape
-    f, shock, logp = _new_filter(n_periods, n_units), np.empty_like(white), np.empty(n_units)
+    f, shock, logp = _new_filter(n_periods, n_units), zeros(white.shape), zeros(n_units)
     _filter(f, mean, cells, scales)
     _density(f, mean, cells, scales, gamma, white, shock, logp)
     if not gradient:
         return logp, shock, f.eta[:n_periods]
     # With J the map from white to the errors, it is slope - weight * J (the gradient in white).
-    direction = np.empty_like(white)
+    direction = zeros(white.shape)
     _force(f, cells, scales, direction)
     for t in range(n_periods + 1):
         for n in range(n_units):
             direction[t, n] -= white[t, n]
-    _errors(f, scales, direction, np.empty_like(white), 0.0)
+    _errors(f, scales, direction, zeros(white.shape), 0.0)
     for t in range(n_periods):
         for n in range(n_units):
             f.slope[t, n] -= cells[WEIGHT, t, n] * f.eta[t, n]
@@ -270,7 +270,7 @@ def move(
     """
     n_periods, n_units = mean.shape
     f, x = _new_filter(n_periods, n_units), white.copy()
-    shock, force, v = np.empty_like(x), np.empty_like(x), np.zeros((5, n_units))
+    shock, force, v = zeros(x.shape), zeros(x.shape), zeros((5, n_units))
     logp, gain, angle, cosine, sine = v[0], v[1], v[2], v[3], v[4]
     for n in range(n_units):  # short steps now and then free a unit where the sites fit badly
         turn = math.sqrt(uniform[0, n]) * 0.6 / n_steps

@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_simest.kernels import ghk, rectangle, textbook_rectangle, threads
 from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, integers, routine, zeros
 from pymc_simest.kernels.rectangle import Rectangle
+from pymc_simest.kernels.store import cached
 from pymc_simest.kernels.threads import view
 from pymc_simest.kernels.uniforms import ADAPTIVE
 
@@ -73,7 +74,7 @@ def _over_units(simulate: Any, allocate: Any, planned: bool) -> Any:
         d_lower, d_upper = view(frame, 9, np.float64, 2), view(frame, 10, np.float64, 2)
         (n_units, size), gradient = lower.shape, len(d_lower) > 0
         box, scratch = rectangle.new_rectangle(size), allocate(size)
-        index, sign = np.zeros(size, np.int64), np.zeros(size)
+        index, sign = integers(size), zeros(size)
         batch, checked, valid = 1 + 8192 // (size * points.shape[1]), -1, False
         while True:
             start = threads.claim(frame, batch)
@@ -102,7 +103,7 @@ def _over_units(simulate: Any, allocate: Any, planned: bool) -> Any:
                     for b in range(d):
                         d_cov[unit, i, index[b]] = sign[a] * sign[b] * box.d_cov[a, b]
 
-    run.py_func.__qualname__ = f"run_{planned}"
+    run.__qualname__ = f"run_{planned}"
     return run
 
 
@@ -131,8 +132,8 @@ def _launch(kernel: int, inputs: Any, gradient: bool) -> tuple[np.ndarray, ...]:
     if anchor_cov.shape != cov.shape or size == 0:
         raise ValueError("The anchor must have the shape of cov, which must not be empty.")
     rows = n_units if gradient else 0
-    d_lower, d_upper = np.zeros((rows, size)), np.zeros((rows, size))
-    results = (np.zeros(n_units), d_lower, d_upper, np.zeros((rows, size, size)))
+    d_lower, d_upper = zeros((rows, size)), zeros((rows, size))
+    results = (zeros(n_units), d_lower, d_upper, zeros((rows, size, size)))
     threads.launch(kernel, inputs + results, n_units, (size - 1) * points.shape[1] + 32)
     return results
 
@@ -156,7 +157,7 @@ def rectangle_kernel(by_ghk: bool) -> Any:
     rectangle, a NaN or an invalid covariance gives -inf and zero derivatives.
     """
     if by_ghk:
-        return threads.export("pymc_simest_mvn_ghk", _ghk_kernel, _ghk_launcher)
+        return threads.export("pymc_simest_mvn_ghk", _ghk_kernel, _ghk_launcher, has_vectors=True)
     return threads.export("pymc_simest_mvn_textbook", _textbook_kernel, _textbook_launcher)
 
 
@@ -179,4 +180,4 @@ def saddle_kernel() -> Any:
     It gives whether Botev's saddle point was found; the ``order``, ``scale``, ``factor`` and
     ``tilt`` of :mod:`~pymc_simest.kernels.rectangle`; and the saddle point less the tilt.
     """
-    return threads.cached(_saddle)
+    return cached(_saddle)

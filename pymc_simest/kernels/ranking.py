@@ -14,7 +14,7 @@ import numpy as np
 from numba import types
 
 from pymc_simest.kernels import ghk, rectangle, threads
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, integers, routine, zeros
 from pymc_simest.kernels.rectangle import TILT_GRID, Rectangle
 from pymc_simest.kernels.special import log_normal_interval
 from pymc_simest.kernels.threads import view
@@ -31,8 +31,8 @@ above the variable ``under[k]`` unless that is -1.
 
 @allocating
 def _new_ranking(size: int) -> Ranking:
-    v = np.zeros((7, size + 1), np.int64)
-    return Ranking(v[0], v[1], v[2], v[3], v[4], v[5], v[6], np.zeros(size))
+    v = integers((7, size + 1))
+    return Ranking(v[0], v[1], v[2], v[3], v[4], v[5], v[6], zeros(size))
 
 
 @routine
@@ -214,7 +214,7 @@ def _launcher(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     if len(offered) not in (1, n_units) or len(cov) not in (1, n_units):
         raise ValueError("observed, cov and available differ in their rows: update all of them.")
     rows = n_units if gradient else 0
-    results = np.zeros(n_units), np.zeros((rows, size)), np.zeros((rows, size, size))
+    results = zeros(n_units), zeros((rows, size)), zeros((rows, size, size))
     kernel = threads.address_of("pymc_simest_ranking")
     threads.launch(kernel, inputs[:-1] + results, n_units, size * points.shape[1])
     return results
@@ -228,4 +228,4 @@ def ranking_kernel() -> Callable[..., tuple[np.ndarray, ...]]:
     J), those two again as anchors, ``points`` and ``rule``. The results are each log-probability,
     and its derivatives in ``mu`` and ``cov``. Invalid parameters give -inf.
     """
-    return threads.export("pymc_simest_ranking", _kernel, _launcher)
+    return threads.export("pymc_simest_ranking", _kernel, _launcher, has_vectors=True)

@@ -9,8 +9,8 @@ from collections import namedtuple
 
 import numpy as np
 
-from pymc_simest.kernels.jit import allocating, routine
-from pymc_simest.kernels.special import log_normal_interval
+from pymc_simest.kernels.jit import allocating, integers, routine, select, stage, zeros
+from pymc_simest.kernels.special import CDF_RANGE, log_normal_interval, normal_cdf, normal_pdf
 
 Rectangle = namedtuple(
     "Rectangle",
@@ -22,30 +22,34 @@ Rectangle = namedtuple(
 The caller fills ``lower``, ``upper`` and ``cov`` and reads ``d_lower``, ``d_upper`` and
 ``d_cov``. The other fields are in the order of integration. Where ``floor`` is not -1, it names an
 earlier step, whose variable is added to the lower limit; the event is then no longer a rectangle.
+
+``factorise`` and ``pull_back`` also take a rectangle whose floats are vectors.
 """
 
-# Plain GHK's weights degenerate in rare events, so those below this rough log-probability
-# are tilted.
-_TILT_BELOW = -10.0
+# Plain GHK's weights degenerate in rare events, so those below this rough probability are tilted.
+TILT_BELOW = math.exp(-10.0)
 # Rounded to a grid, the tilt is locally constant, and so drops out of the exact gradient.
 TILT_GRID = 0.125
 # Moves ties in the order off symmetric points such as mu = 0, where searches start.
-_TIE_BREAK = 1.0009765625
+TIE_BREAK = 2.0**-10
 
 
 @allocating
 def new_rectangle(size: int) -> Rectangle:
     """Allocate scratch space for up to ``size`` dimensions."""
-    v, m = np.zeros((16, size)), np.zeros((7, size, size))
+    v, m, floor = zeros((16, size)), zeros((7, size, size)), integers(size)
+    for k in range(size):
+        floor[k] = -1
     return Rectangle(
-        v[0], v[1], m[0], np.zeros(size, np.int64), v[2], m[1], v[3], v[4], v[5],
-        v[6], v[7], m[2], v[8], v[9], m[3], v[10:], m[4:], np.full(size, -1),
+        v[0], v[1], m[0], integers(size), v[2], m[1], v[3], v[4], v[5],
+        v[6], v[7], m[2], v[8], v[9], m[3], v[10:], m[4:], floor,
     )  # fmt: skip
 
 
 @routine
 def cholesky(matrix: np.ndarray, d: int) -> bool:
     """Overwrite the lower triangle with its factor; say whether it was positive definite."""
+    valid = True
     for k in range(d):
         for i in range(k, d):
             rest = matrix[i, k]
@@ -53,11 +57,10 @@ def cholesky(matrix: np.ndarray, d: int) -> bool:
                 rest -= matrix[i, j] * matrix[k, j]
             if i > k:
                 matrix[i, k] = rest / matrix[k, k]
-            elif 1e-15 * matrix[k, k] < rest < math.inf:
-                matrix[k, k] = math.sqrt(rest)
             else:
-                return False
-    return True
+                valid &= (1e-15 * matrix[k, k] < rest) & (rest < math.inf)
+                matrix[k, k] = math.sqrt(rest)
+    return valid
 
 
 @routine
@@ -81,41 +84,50 @@ def solve(chol: np.ndarray, x: np.ndarray, d: int) -> None:
 
 
 @routine
+def _truncated_mean(low: float, high: float) -> tuple[float, float]:
+    """Return the probability of an interval under a standard normal, and its mean there."""
+    if low == -math.inf and high > -CDF_RANGE:  # the usual case needs no logarithms
+        density = normal_pdf(min(high, CDF_RANGE))
+        p = normal_cdf(min(high, CDF_RANGE), density)
+        return p, -density / p
+    log_p, at_low, at_high = log_normal_interval(low, high)
+    return math.exp(log_p), at_low - at_high
+
+
+@routine
 def choose_order(box: Rectangle, d: int) -> float:
-    """Put the tightest limit first at each step (Genz's rule); return a rough log-probability."""
+    """Put the tightest limit first at each step (Genz's rule); return a rough probability."""
     order, chol = box.order, box.matrices[0]
     mean, variance = box.vectors[0], box.vectors[1]
     for i in range(d):
         order[i], mean[i], variance[i] = i, 0.0, box.cov[i, i]
-    total = 0.0
+    total, inverses = 1.0, box.vectors[2]
     for k in range(d):
         best, least = k, math.inf
         for place in range(k, d):
             i = order[place]
-            sd = math.sqrt(variance[i])
-            low, high = (box.lower[i] - mean[i]) / sd, (box.upper[i] - mean[i]) / sd
+            inverses[i] = inverse = 1.0 / math.sqrt(variance[i])
+            low, high = (box.lower[i] - mean[i]) * inverse, (box.upper[i] - mean[i]) * inverse
             # The one-sided limit that leaves about as much probability, which saves the CDF.
             room = min(high, -low)
             if high - low < 2.0:
-                room -= 0.5 * (2.0 / (high - low) - 1.0) ** 0.5
-            room += i * (_TIE_BREAK - 1.0)
-            if room < least:
-                best, least = place, room
+                room -= 0.5 * math.sqrt(2.0 / (high - low) - 1.0)
+            room += i * TIE_BREAK
+            best, least = place if room < least else best, select(room < least, room, least)
         order[k], order[best] = order[best], order[k]
         i = order[k]
-        sd = math.sqrt(variance[i])
-        log_p, at_low, at_high = log_normal_interval(
-            (box.lower[i] - mean[i]) / sd, (box.upper[i] - mean[i]) / sd
+        inverse = inverses[i]
+        p, centre = _truncated_mean(
+            (box.lower[i] - mean[i]) * inverse, (box.upper[i] - mean[i]) * inverse
         )
-        total += log_p
+        total *= p
         for place in range(k + 1, d):
             other = order[place]
             entry = box.cov[other, i]
             for j in range(k):
                 entry -= chol[other, j] * chol[i, j]
-            entry /= sd
-            chol[other, k] = entry
-            mean[other] += entry * (at_low - at_high)
+            chol[other, k] = entry = entry * inverse
+            mean[other] += entry * centre
             variance[other] -= entry * entry
     return total
 
@@ -127,19 +139,18 @@ def factorise(box: Rectangle, d: int) -> bool:
     for k in range(d):
         for j in range(k + 1):
             factor[k, j] = box.cov[order[k], order[j]]
-    if not cholesky(factor, d):
-        return False
+    valid = cholesky(factor, d)
     for k in range(d):
         box.scale[k] = factor[k, k]
         inverse = 1.0 / factor[k, k]
         box.low[k], box.high[k] = box.lower[order[k]] * inverse, box.upper[order[k]] * inverse
         for j in range(k):
             factor[k, j] *= inverse
-        factor[k, k] = 1.0
-    return True
+        factor[k, k] /= factor[k, k]
+    return valid
 
 
-@routine
+@stage
 def minimax_tilt(box: Rectangle, d: int, tolerance: float) -> bool:
     """Set ``tilt`` to the means of Botev's (2017) proposal; say whether they were found.
 
@@ -199,7 +210,7 @@ def plan(box: Rectangle, d: int, adaptive: bool) -> None:
     """Set ``order`` and ``tilt``. Any choice keeps GHK unbiased; a good one lowers its variance."""
     for k in range(d):
         box.order[k], box.tilt[k] = k, 0.0
-    rare = adaptive and d > 1 and choose_order(box, d) < _TILT_BELOW
+    rare = adaptive and d > 1 and choose_order(box, d) < TILT_BELOW
     if rare and factorise(box, d) and minimax_tilt(box, d, 1e-3):
         for k in range(d):
             box.tilt[k] = TILT_GRID * np.rint(box.tilt[k] / TILT_GRID)
@@ -209,10 +220,10 @@ def plan(box: Rectangle, d: int, adaptive: bool) -> None:
 def rescale_sums(box: Rectangle, d: int, by: float) -> None:
     """Multiply ``d_low``, ``d_high`` and ``d_factor``; 0 clears them whatever they held."""
     for k in range(d):
-        box.d_low[k] = box.d_low[k] * by if by else 0.0
-        box.d_high[k] = box.d_high[k] * by if by else 0.0
+        box.d_low[k] = select(by > 0.0, box.d_low[k] * by, 0.0)
+        box.d_high[k] = select(by > 0.0, box.d_high[k] * by, 0.0)
         for j in range(k + 1):
-            box.d_factor[k, j] = box.d_factor[k, j] * by if by else 0.0
+            box.d_factor[k, j] = select(by > 0.0, box.d_factor[k, j] * by, 0.0)
 
 
 @routine
@@ -226,11 +237,8 @@ def pull_back(box: Rectangle, d: int) -> None:
         inverse = 1.0 / box.scale[k]
         box.d_lower[order[k]] = box.d_low[k] * inverse
         box.d_upper[order[k]] = box.d_high[k] * inverse
-        total = -d_chol[k, k]
-        if box.low[k] > -math.inf:
-            total += box.d_low[k] * box.low[k]
-        if box.high[k] < math.inf:
-            total += box.d_high[k] * box.high[k]
+        total = select(box.low[k] > -math.inf, box.d_low[k] * box.low[k], 0.0) - d_chol[k, k]
+        total += select(box.high[k] < math.inf, box.d_high[k] * box.high[k], 0.0)
         for j in range(k):
             total += d_chol[k, j] * box.factor[k, j]
             d_chol[k, j] *= inverse

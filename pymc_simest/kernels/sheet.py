@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from pymc_simest.kernels import threads
+from pymc_simest.kernels.jit import zeros
 from pymc_simest.kernels.threads import view
-from pymc_simest.kernels.uniforms import ANTITHETIC, fill_uniforms
+from pymc_simest.kernels.uniforms import ANTITHETIC, fill_uniforms, padded
 
 
 def _kernel(frame: Any) -> int:
     points, rule = view(frame, 0, np.int64, 2), view(frame, 1, np.int64, 1)
     uniforms, weights = view(frame, 2, np.float64, 3), view(frame, 3, np.float64, 2)
     n_units, dimension, n = uniforms.shape[1], uniforms.shape[2], points.shape[1]
-    uniform, weight = np.zeros((dimension, n)), np.zeros(n)
+    uniform, weight = zeros((dimension, padded(n))), zeros(padded(n))
     while True:
         start = threads.claim(frame, 16)
         if start >= n_units:
@@ -32,7 +33,7 @@ def _launcher(
     shape: np.ndarray, points: np.ndarray, rule: np.ndarray, unused: int
 ) -> tuple[np.ndarray, np.ndarray]:
     n_units, dimension, draws = shape[0], shape[1], points.shape[1] * (1 + rule[ANTITHETIC])
-    uniforms, weights = np.zeros((draws, n_units, dimension)), np.zeros((draws, n_units))
+    uniforms, weights = zeros((draws, n_units, dimension)), zeros((draws, n_units))
     arrays = (points, rule, uniforms, weights)
     threads.launch(threads.address_of("pymc_simest_sheet"), arrays, n_units, draws * dimension // 4)
     return uniforms, weights

@@ -3,7 +3,7 @@
 import math
 
 from pymc_simest.kernels import coefficients as c
-from pymc_simest.kernels.jit import bits_float, float_bits, polynomial, routine, select
+from pymc_simest.kernels.jit import bits_float, float_bits, polynomial, routine, select, stage
 
 INV_ROOT_2PI = 1 / math.sqrt(2 * math.pi)
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -89,7 +89,7 @@ def mills_ratio(x: float) -> float:
     return polynomial(1.0 / (x * x), (1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0)) / x
 
 
-@routine
+@stage
 def log_normal_cdf(x: float) -> tuple[float, float]:
     """Return log Phi(x) and its derivative phi(x) / Phi(x), for any x."""
     ratio = mills_ratio(abs(x))
@@ -99,7 +99,7 @@ def log_normal_cdf(x: float) -> tuple[float, float]:
     return math.log1p(-density * ratio), density / (1.0 - density * ratio)
 
 
-@routine
+@stage
 def log_normal_quantile(log_p: float) -> float:
     """Return the inverse of Phi at exp(log_p), however small that is."""
     if log_p > -600.0:
@@ -112,7 +112,7 @@ def log_normal_quantile(log_p: float) -> float:
     return x
 
 
-@routine
+@stage
 def log_normal_interval(lower: float, upper: float) -> tuple[float, float, float]:
     """Return log P, phi(lower) / P and phi(upper) / P, where P = Phi(upper) - Phi(lower)."""
     mirrored = lower + upper > 0.0

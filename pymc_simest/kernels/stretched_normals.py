@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 
 from pymc_simest.kernels import threads
+from pymc_simest.kernels.jit import zeros
 from pymc_simest.kernels.special import log, normal_quantile, tail_log
 from pymc_simest.kernels.threads import view
-from pymc_simest.kernels.uniforms import ANTITHETIC, fill_uniforms
+from pymc_simest.kernels.uniforms import ANTITHETIC, fill_uniforms, padded
 
 
 def _kernel(frame: np.ndarray) -> int:
@@ -18,7 +19,7 @@ def _kernel(frame: np.ndarray) -> int:
     draws, log_weights = view(frame, 4, np.float64, 3), view(frame, 5, np.float64, 2)
     quadrature = view(frame, 6, np.float64, 2)
     n_units, dimension, n = draws.shape[0], draws.shape[1], points.shape[1]
-    uniform, weight, tail = np.zeros((dimension, n)), np.zeros(n), np.zeros(n)
+    uniform, weight, tail = zeros((dimension, padded(n))), zeros(padded(n)), zeros(n)
     while True:
         start = threads.claim(frame, 16)
         if start >= n_units:
@@ -48,8 +49,8 @@ def _launcher(
     shape: np.ndarray, stretch: np.ndarray, points: np.ndarray, rule: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n_units, dimension, count = shape[0], shape[1], points.shape[1] * (1 + rule[ANTITHETIC])
-    draws, log_weights = np.empty((n_units, dimension, count)), np.empty((n_units, count))
-    quadrature = np.empty((n_units, count))
+    draws, log_weights = zeros((n_units, dimension, count)), zeros((n_units, count))
+    quadrature = zeros((n_units, count))
     arrays = (points, rule, shape, stretch, draws, log_weights, quadrature)
     address = threads.address_of("pymc_simest_stretched_normals")
     threads.launch(address, arrays, n_units, count * dimension // 4)

@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 
 from pymc_simest.kernels import bivariate, ghk, mvn, rectangle, threads
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, integers, routine, zeros
 from pymc_simest.kernels.rectangle import Rectangle
 from pymc_simest.kernels.special import LOG_ROOT_2PI
 from pymc_simest.kernels.threads import view
@@ -52,9 +52,10 @@ def _views(frame: types.CPointer) -> Views:
 
 @allocating
 def _new_cells(size: int) -> Cells:
-    whole, v, m = np.full((3, size), -1), np.zeros((5, size)), np.zeros((3, size, size))
+    whole, v, m = integers((3, size)), zeros((5, size)), zeros((3, size, size))
+    whole[1, 0] = -1  # nothing is known yet
     return Cells(
-        whole[0], whole[1], v[0], v[1], v[2], v[3], whole[2], v[4], m[0], m[1], m[2], np.zeros(1)
+        whole[0], whole[1], v[0], v[1], v[2], v[3], whole[2], v[4], m[0], m[1], m[2], zeros(1)
     )
 
 
@@ -319,8 +320,8 @@ def _results(inputs: tuple[np.ndarray, ...], gradient: bool) -> tuple[np.ndarray
         if count not in (1, n_units):
             raise ValueError("observed and the parameters differ in their rows: update them all.")
     rows = n_units if gradient else 0
-    d_cuts, d_cov = np.zeros((rows, size, cuts.shape[2])), np.zeros((rows, size, size))
-    return np.zeros(n_units), np.zeros((rows, size)), d_cuts, d_cov
+    d_cuts, d_cov = zeros((rows, size, cuts.shape[2])), zeros((rows, size, size))
+    return zeros(n_units), zeros((rows, size)), d_cuts, d_cov
 
 
 def _exact_launcher(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -354,5 +355,7 @@ def system_kernel(simulated: bool) -> Callable[..., tuple[np.ndarray, ...]]:
     derivatives in those three. An impossible outcome or an invalid parameter gives -inf.
     """
     if simulated:
-        return threads.export("pymc_simest_system", _simulated_kernel, _simulated_launcher)
+        return threads.export(
+            "pymc_simest_system", _simulated_kernel, _simulated_launcher, has_vectors=True
+        )
     return threads.export("pymc_simest_exact_system", _exact_kernel, _exact_launcher)

@@ -9,7 +9,7 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import rectangle, special
-from pymc_simest.kernels.jit import allocating, bits_float, routine
+from pymc_simest.kernels.jit import allocating, bits_float, routine, zeros
 from pymc_simest.kernels.rectangle import Rectangle
 from pymc_simest.kernels.uniforms import ADAPTIVE, ANTITHETIC, fill_uniforms
 
@@ -28,8 +28,8 @@ Scratch = namedtuple("Scratch", "uniform weight z x d_low d_high d_x inverse pow
 @allocating
 def new_scratch(size: int) -> Scratch:
     """Allocate scratch space for up to ``size`` dimensions."""
-    v, m = np.zeros((5, size)), np.zeros((3, size, size))
-    uniform, weight = np.zeros((size, _BLOCK)), np.zeros(_BLOCK)
+    v, m = zeros((5, size)), zeros((3, size, size))
+    uniform, weight = zeros((size, _BLOCK)), zeros(_BLOCK)
     return Scratch(uniform, weight, v[0], v[1], v[2], v[3], v[4], m[0], m[1], m[2])
 
 

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from pymc_simest.kernels.jit import routine, select
+from pymc_simest.kernels.jit import routine, select, zeros
 from pymc_simest.kernels.linear_index import dot
-from pymc_simest.kernels.threads import cached
+from pymc_simest.kernels.store import cached
 from pymc_simest.kernels.truncated import normal_below, normal_between
 from pymc_simest.kernels.uniforms import mix
 
@@ -53,8 +53,8 @@ def sweep(
     """
     (d, n_units), size = residual.shape, len(side)
     width = size // (size - d) if size > d else 0
-    full, spare = np.zeros((size, size)), np.zeros((8, _BLOCK))
-    error, rival = np.zeros((size, _BLOCK)), np.zeros((size, _BLOCK))
+    full, spare = zeros((size, size)), zeros((8, _BLOCK))
+    error, rival = zeros((size, _BLOCK)), zeros((size, _BLOCK))
     centre, bound, limit, z, zero = spare[0], spare[1], spare[2], spare[3], spare[4]
     again = np.zeros(_BLOCK, np.uint64)
     _with_bases(full, precision, width)
@@ -109,8 +109,8 @@ def ranked_sweep(
     ``ranks`` is (d + 1, N), with the base first. It is NaN where an alternative is not on offer.
     """
     size, n_units = ranks.shape
-    full, spare = np.zeros((size, size)), np.zeros((6, _BLOCK))
-    error, utility = np.zeros((size, _BLOCK)), np.zeros((size, _BLOCK))
+    full, spare = zeros((size, size)), zeros((6, _BLOCK))
+    error, utility = zeros((size, _BLOCK)), zeros((size, _BLOCK))
     centre, low, high, z = spare[0], spare[1], spare[2], spare[3]
     _with_bases(full, precision, size)
     for first in range(0, n_units, _BLOCK):
@@ -151,7 +151,7 @@ def ranked_sweep(
 @cached
 def scatter(residual: np.ndarray) -> np.ndarray:
     """Return the sum over units of the residuals' outer products."""
-    out = np.empty((len(residual), len(residual)))
+    out = zeros((len(residual), len(residual)))
     for j in range(len(residual)):
         for k in range(j + 1):
             out[j, k] = out[k, j] = dot(residual[j], residual[k])

@@ -149,7 +149,7 @@ def shares(
     def average(at: Prediction) -> np.ndarray:
         return outcomes.average(share, at.mean(predictor.base))
 
-    return Quantity(predictor, average, outcomes.labels, outcomes.link).table()
+    return Quantity(predictor, average, outcomes.labels, outcomes.link, is_average=True).table()
 
 
 def _variables(predictor: Predictor, given: str | Sequence[str] | None, numeric: bool) -> list[str]:
@@ -210,9 +210,8 @@ def _effects(
         return (np.array(found) / divisor)[np.array([shown for _, shown in effects])]
 
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "changed", *labels.names])
-    return Quantity(
-        predictor, averages, index if predictor.design.alternatives else index.droplevel("changed")
-    ).table()
+    index = index if predictor.design.alternatives else index.droplevel("changed")
+    return Quantity(predictor, averages, index, is_average=True).table()
 
 
 def marginal_effects(
@@ -319,4 +318,4 @@ def diversion(
         before, after = (outcomes.average(share, at.mean(x)) for x in (predictor.base, without))
         return (after - before)[others] / before[~others]
 
-    return Quantity(predictor, ratios, outcomes.labels[others]).table()
+    return Quantity(predictor, ratios, outcomes.labels[others], is_average=True).table()

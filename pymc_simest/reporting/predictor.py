@@ -26,7 +26,7 @@ from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.reader import constant_in
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.graph.draws import replicate_seed
-from pymc_simest.graph.numpy_mode import compile_to_numpy
+from pymc_simest.graph.numpy_mode import compile_to_numpy, is_tame
 from pymc_simest.graph.values import current_shape, substituted, typical_value
 from pymc_simest.optimize.differences import derivative
 from pymc_simest.reporting.outcomes import Outcomes
@@ -182,9 +182,9 @@ class Predictor:
         """Make a function of a point and of some containers' values."""
         variables = [*self.free, *containers.values()]
         inputs = {x: x.type() for x in variables}
-        function = compile_to_numpy(
-            list(inputs.values()), substituted([x.copy() for x in outputs], inputs)
-        )
+        graphs = substituted([x.copy() for x in outputs], inputs)
+        rewrite = not is_tame(graphs, list(inputs.values())[: len(self.free)])
+        function = compile_to_numpy(list(inputs.values()), graphs, rewrite)
 
         def evaluate(point: Point, arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
             values = [*(point[x.name] for x in self.free), *(arrays[k] for k in containers)]
@@ -296,6 +296,7 @@ class Prediction:
     """A predictor at one ``point``, on one set of draws.
 
     Simulators are tuned at ``anchor``, by default the point. ``used`` counts their draws.
+    The usual draws are divided by ``thinning``.
     """
 
     predictor: Predictor
@@ -304,6 +305,7 @@ class Prediction:
     draws: int | None = None
     anchor: "Prediction | None" = None
     used: int = 0
+    thinning: int = 1
     _values: dict[Scenario, Parameters[np.ndarray]] = field(default_factory=dict)
     _expected: dict[Scenario, Expected] = field(default_factory=dict)
 
@@ -319,7 +321,8 @@ class Prediction:
         seed = replicate_seed(
             op.simulator.seed if isinstance(op, SimulatedRV) else 0, self.replicate
         )
-        return Integration(seed, self.draws, (self.anchor or self).values(scenario), derivatives)
+        anchors = (self.anchor or self).values(scenario)
+        return Integration(seed, self.draws, anchors, derivatives, thinning=self.thinning)
 
     def _compute(
         self, values: Parameters[np.ndarray], scenario: Scenario, derivatives: bool

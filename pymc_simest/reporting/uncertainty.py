@@ -1,5 +1,6 @@
 """The standard errors, intervals and simulation errors of any function of predictions."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,7 +21,8 @@ from pymc_simest.progress import count_progress
 from pymc_simest.reporting.predictor import Point, Prediction, Predictor
 
 COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
-_STEP = 1e-3  # standard errors
+_STEP, _FORWARD_STEP = 1e-3, 1e-4  # standard errors
+_MANY_CELLS, _THINNING = 128, 8
 _REPLICATES = 8
 _MOST_DRAWS, _MOST_WORK = 2**20, 2**30  # for a cell; and for all rows under all sets together
 _LINKS: dict[str, tuple[Function, Function, Function]] = {
@@ -57,6 +59,8 @@ class Quantity:
     median: bool = False
     n_rows: int | None = None
     """Those over which each draw runs, if not the predictor's."""
+    is_average: bool = False
+    """Whether each value is one over the cells, in which their simulation errors cancel."""
 
     def table(self) -> pd.DataFrame:
         """Return the estimates with their errors and intervals."""
@@ -76,10 +80,10 @@ class Quantity:
                 report(len(values))
         return np.array(values)
 
-    def _first(self, point: Point) -> tuple[Prediction, np.ndarray, np.ndarray]:
+    def _first(self, point: Point, thinning: int = 1) -> tuple[Prediction, np.ndarray, np.ndarray]:
         """Return the prediction on the usual draws, its values, and those of other sets too."""
         self.predictor.check(point)
-        first = Prediction(self.predictor, point, draws=self.predictor.draws)
+        first = Prediction(self.predictor, point, draws=self.predictor.draws, thinning=thinning)
         estimate = self._at(first)
         return first, estimate, self._replicates(first, first.draws, [estimate])
 
@@ -147,23 +151,39 @@ class Quantity:
                 "The fit did not converge, or has no covariance, so it cannot predict."
             )
         sampling = _SamplingDistribution(self.predictor, fit)
-        first, estimate, sets = self._first(sampling.point(sampling.origin))
+        # Over many cells, an eighth of the draws is enough for the slopes, and to bound the noise.
+        shared = self.is_average and len(self.predictor.rows.index) >= _MANY_CELLS
+        thinning = _THINNING if shared and self.predictor.draws is None else 1
+        first, estimate, sets = self._first(sampling.point(sampling.origin), thinning)
 
         def moved(by: np.ndarray) -> np.ndarray:
             if not by.any():
                 return estimate
             # Differences around the estimate must not meet a simulator's jumps.
-            values = self._at(Prediction(self.predictor, sampling.point(by), 0, first.draws, first))
+            point = sampling.point(by)
+            values = self._at(
+                Prediction(self.predictor, point, 0, first.draws, first, thinning=thinning)
+            )
             report(next(counter))
             return values
 
-        size = len(sampling.origin)
-        counter = iter(range(1, 2 * size + 1))
-        with count_progress("Predicting", 2 * size, True) as report:
-            delta = DeltaMethod(moved, sampling.origin, np.full(size, _STEP))
+        size, central = len(sampling.origin), not (shared and first.used)
+        steps, counter = np.full(size, _STEP if central else _FORWARD_STEP), itertools.count(1)
+        with count_progress("Predicting", (1 + central) * size, True) as report:
+            delta = DeltaMethod(moved, sampling.origin, steps, central)
         error, noise = delta.errors(np.eye(size)), delta.errors(sampling.noise)
 
-        estimate, own = self._within_tolerance(first, sets, error)
+        if thinning > 1 and first.used:
+            thinned, first = first.used, replace(first, thinning=1, _expected={})
+            estimate, own = (
+                self._at(first),
+                sets.std(axis=0, ddof=1) * np.sqrt(thinned / first.used),
+            )
+            if self._excess(own, estimate, error).max(initial=0) > 1:
+                sets = self._replicates(first, None, [estimate])
+                estimate, own = self._within_tolerance(first, sets, error)
+        else:
+            estimate, own = self._within_tolerance(first, sets, error)
         link, inverse, slope = _link_functions(self.link)
         width = self.predictor.z * error / slope(estimate)
         limits = np.where(

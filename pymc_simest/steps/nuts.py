@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
@@ -22,6 +23,7 @@ from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.annotations import Values
 from pymc_simest.errors import FitWarning
+from pymc_simest.graph.numpy_mode import is_numpy_mode, numpy_mode
 from pymc_simest.interrupts import interruptible
 from pymc_simest.optimize.search import Maximum
 
@@ -34,6 +36,8 @@ _CHECKED_DRAWS = 5
 # A mode whose posterior mean is this many of its sds away does not describe the posterior. Tuning
 # can then learn a dense matrix for only so many parameters.
 _FAR, _MOST_LEARNED = 4.0, 25
+# The gradients for a draw; and the microseconds that two cores may lose for want of compiling.
+_GRADIENTS, _COMPILING = 10, 2 * 8e6
 _DEFAULTS = {"target_accept": 0.9}
 NUTS_OPTIONS = ("max_treedepth", "early_max_treedepth", "Emax")
 
@@ -68,6 +72,23 @@ def own_arguments(model: pm.Model, options: Mapping[str, object]) -> dict[str, o
     return alone | ({"nuts": rest} if rest else {})
 
 
+def _too_short_to_compile(objective: LogDensity, iterations: int) -> bool:
+    """Say whether a run would lose less time in NumPy's calls than it takes to compile them.
+
+    Work is counted, and no cache is consulted, so that a seed always gives the same draws.
+    """
+    return iterations * _GRADIENTS * objective.work_in_numpy < _COMPILING
+
+
+def announce_compiling(compile_kwargs: Mapping[str, object]) -> None:
+    """Say that PyTensor is about to compile a graph, unless it is not."""
+    mode = compile_kwargs.get("mode") or pytensor.config.mode
+    if mode != "FAST_COMPILE" and not is_numpy_mode(mode):
+        _log.info(
+            "Compiling the model's graph. That can take a minute, once for each form of model."
+        )
+
+
 def nuts_arguments(
     model: pm.Model,
     initvals: Values | None,
@@ -75,6 +96,7 @@ def nuts_arguments(
     chains: int,
     tune: int,
     compile_kwargs: Mapping[str, object],
+    draws: int,
     progressbar: bool,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -87,10 +109,17 @@ def nuts_arguments(
     if not isinstance(found, str):
         objective, mode = found
         if len(mode.theta) <= _MOST_LEARNED or distance_of_bulk(objective, mode) < _FAR:
+            if "mode" not in compile_kwargs and _too_short_to_compile(
+                objective, chains * (tune + draws)
+            ):
+                compile_kwargs = {**compile_kwargs, "mode": numpy_mode()}
+            announce_compiling(compile_kwargs)
             options = {**options, "compile_kwargs": compile_kwargs}
             step, starts = guided_nuts(objective, mode, rng, chains, tune, **options)
-            return {"step": step, "initvals": [objective.flat.as_initvals(x) for x in starts]}
+            own = {"compile_kwargs": compile_kwargs} if compile_kwargs else {}
+            return {"step": step, "initvals": list(map(objective.flat.as_initvals, starts)), **own}
         found = "the mode is far from the bulk of the posterior"
+    announce_compiling(compile_kwargs)
     _log.warning("Using PyMC's own start and mass matrix, as %s.", found)
     return {"initvals": initvals, **({} if found == NO_GRADIENT else own_arguments(model, options))}
 

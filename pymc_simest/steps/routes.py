@@ -9,16 +9,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor import config
 
 from pymc_simest._compat import Trace, group_of, with_backend
 from pymc_simest.adapter.flat import check_data
 from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.frames.design import design_stamp
+from pymc_simest.graph.numpy_mode import is_numpy_mode
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.trial import piloted_gibbs
 from pymc_simest.steps.labels import replace_draws, with_ordered_classes
-from pymc_simest.steps.nuts import NUTS_OPTIONS, nuts_arguments, own_arguments, warn_of_weights
+from pymc_simest.steps.nuts import (
+    NUTS_OPTIONS,
+    announce_compiling,
+    nuts_arguments,
+    own_arguments,
+    warn_of_weights,
+)
 
 _log = logging.getLogger("pymc")
 ROUTES = ("auto", "nuts", "gibbs")
@@ -134,16 +142,21 @@ def sample(
     else:
         report("Route: NUTS, as %s.", arguments)
         if chosen in ({}, {"nuts_sampler": "pymc"}):
-            arguments = nuts_arguments(*run, bool(progressbar), nuts)
+            arguments = nuts_arguments(*run, draws, bool(progressbar), nuts)
         else:
+            announce_compiling(compile_kwargs)
             arguments = {"initvals": initvals, **own_arguments(model, nuts)}
         route, arguments = "nuts", arguments | chosen
 
     if isinstance(initvals, Sequence):
         arguments["initvals"] = initvals
     kwargs |= {"tune": tune, "chains": chains, "cores": cores, "progressbar": progressbar}
-    with one_blas_thread() if "step" in arguments else nullcontext():
-        result = pm.sample(draws, random_seed=rng, model=model, **arguments, **kwargs)
+    kwargs |= arguments
+    # PyMC would compile what it stores of each draw under the default mode.
+    mode = kwargs.get("compile_kwargs", {}).get("mode")
+    flags = {"mode": mode, "cxx": ""} if is_numpy_mode(mode) else {}
+    with one_blas_thread() if "step" in arguments else nullcontext(), config.change_flags(**flags):
+        result = pm.sample(draws, random_seed=rng, model=model, **kwargs)
     if (posterior := group_of(result, "posterior")) is not None:
         if (ordered := with_ordered_classes(posterior, model)) is not posterior:
             replace_draws(result, ordered)

@@ -243,7 +243,7 @@ def test_beginning_on_fewer_draws_changes_no_result(monkeypatch):
         simulation.Simulation, "_use", lambda self, x: (used.append(x[0].count), thinned(self, x))
     )
     fit = ps.fit_msl(model)
-    assert used.count(128) == 1 and set(used) == {128, 512} and fit.draws == {"y": 512}
+    assert used.count(64) == 1 and set(used) == {64, 512} and fit.draws == {"y": 512}
     assert (abs(fit.table()["estimate"] - plain["estimate"]) < 1e-3 * plain["std_error"]).all()
     assert_allclose(fit.table()["std_error"], plain["std_error"], rtol=0.01)
 

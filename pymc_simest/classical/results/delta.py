@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from pymc_simest.adapter.flat import FlatModel, axes_of, joined
 from pymc_simest.adapter.labels import all_labels, as_dataset
 from pymc_simest.classical.diagnosis import INVOLVED
-from pymc_simest.graph.numpy_mode import Rewrite, compile_to_numpy
+from pymc_simest.graph.numpy_mode import Rewrite, compile_to_numpy, is_tame
 from pymc_simest.graph.values import containers, substituted
 from pymc_simest.optimize.differences import jacobian
 
@@ -38,7 +38,8 @@ class Reported:
         outputs = flat.in_theta(flat.model.replace_rvs_by_values([v.copy() for v in variables]))
         self._data = containers(outputs)
         given = {x: x.type() for x in self._data}
-        rewrite: Rewrite = False if all(v in flat.model.free_RVs for v in variables) else "lightly"
+        plain = all(v in flat.model.free_RVs for v in variables) or is_tame(outputs, [flat.theta])
+        rewrite: Rewrite = False if plain else "lightly"
         self._function = compile_to_numpy(
             [flat.theta, *given.values()], substituted(outputs, given), rewrite
         )
@@ -60,10 +61,14 @@ class DeltaMethod:
     """A function's ``estimate`` at an estimated point, and its ``jacobian`` there."""
 
     def __init__(
-        self, function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, steps: np.ndarray
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        point: np.ndarray,
+        steps: np.ndarray,
+        central: bool = True,
     ) -> None:
         self.estimate = function(point)
-        self.jacobian = jacobian(function, point, steps)
+        self.jacobian = jacobian(function, point, steps, value=None if central else self.estimate)
         # A difference at the level of rounding is no dependence.
         rounding = 2 * np.spacing(np.abs(self.estimate))[:, None]
         self.jacobian[np.abs(self.jacobian) * steps <= rounding] = 0.0

@@ -56,7 +56,7 @@ class MixedShares:
         self.terms = self._terms(values.mu, values.X)
         size = offered.shape[-1] if any_offers else self.terms.shape[1]
         usual = np.clip(_USUAL_WORK // (len(self.terms) * size), _FEWEST_DRAWS, _MOST_DRAWS)
-        self.n_draws = 2 ** math.ceil(math.log2(max(integration.draws or usual, 2)))
+        self.n_draws = 2 ** math.ceil(math.log2(max(integration.count(int(usual)), 2)))
         self.block = max(_TILE // (size * _TILE_DRAWS), 1)
 
     def _terms(self, mu: np.ndarray | float, X: np.ndarray | float) -> np.ndarray:

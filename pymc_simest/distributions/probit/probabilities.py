@@ -27,7 +27,7 @@ def probit_choices(
     The order of integration is the best one at ``anchor``; near a singular matrix it matters much.
     """
     sets, size = ChoiceSets(offered), offered.shape[-1]
-    draws = integration.draws or 2 * GHK().draws_for(size - 1)
+    draws = integration.count(2 * GHK().draws_for(size - 1))
     arguments = [np.ascontiguousarray(offered[sets.cells])]
     for mean, cov in (utilities, anchor):
         shared = cov.size == size**2

@@ -166,7 +166,7 @@ class Expectations:
         moving = mean, np.zeros((1, d, 1)), cross @ loadings.swapaxes(1, 2)
         arguments = [np.ascontiguousarray(x) for x in (*data, *moving)]
         if d > MOST_EXACT:  # a fixed order of integration keeps the result smooth
-            draws = self.integration.draws or 2 * GHK().draws_for(d)
+            draws = self.integration.count(2 * GHK().draws_for(d))
             simulator = GHK(draws, adaptive=False, random_seed=self.integration.seed)
             arguments += [*arguments[4:], *simulator.kernel_arguments(d)]
             self.draws = max(self.draws, draws)
@@ -199,7 +199,7 @@ class Expectations:
         if not drawn:
             yield
             return
-        count = 1 << ((self.integration.draws or _DRAWS) - 1).bit_length()
+        count = 1 << (self.integration.count(_DRAWS) - 1).bit_length()
         rng, self.draws = np.random.default_rng(self.integration.seed), max(self.draws, count)
         points, shifts = qmc.Sobol(len(drawn), seed=rng).random(count), rng.random((self.n_rows, 1))
         root = np.linalg.cholesky(cov[:, drawn][:, :, drawn])

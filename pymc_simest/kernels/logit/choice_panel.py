@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_simest.kernels import threads, weights
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, integers, routine, zeros
 from pymc_simest.kernels.logit import coefficient_draws, coefficient_mode, mixing
 from pymc_simest.kernels.logit.coefficient_draws import Lanes
 from pymc_simest.kernels.logit.coefficient_mode import Mode, Person, Sums
@@ -101,8 +101,11 @@ def _simulate(
                 coefficient_draws.reverse(lanes, p, at, d, size, own, task == GRADIENT_IN_X)
             elif task == MOMENTS:
                 if k_set + first == 0:  # any draw will do to keep the squares from cancelling
+                    heaviest = 0
+                    for r in range(size):
+                        heaviest = r if lanes.weight[r] > lanes.weight[heaviest] else heaviest
                     for k in range(p.size[2]):
-                        at.b[k] = lanes.b[k, np.argmax(lanes.weight[:size])]
+                        at.b[k] = lanes.b[k, heaviest]
                 coefficient_draws.add_moments(lanes, p, d, size, at.b)
     weights.scale(sums, 1.0 / total)
     effective = total * total / squares if n_dims else math.inf
@@ -112,7 +115,7 @@ def _simulate(
 @allocating
 def _new_sums(n_rivals: int, k: int) -> tuple[Sums, np.ndarray]:
     """Allocate the sums as parts of one row, which can then be rescaled at once."""
-    m = np.zeros((1, 2 + n_rivals * (k + 1) + k * (3 * k + 2)))
+    m = zeros((1, 2 + n_rivals * (k + 1) + k * (3 * k + 2)))
     x, rest = m[0, 2 : 2 + n_rivals * k].reshape(n_rivals, k), m[0, 2 + n_rivals * k :]
     v, squares = rest[n_rivals:], rest[n_rivals + 2 * k :].reshape(3, k, k)
     return Sums(rest[:n_rivals], v[:k], v[k : 2 * k], squares[0], squares[1:], m[0, :2], x), m
@@ -131,17 +134,18 @@ def _kernel(frame: Any) -> int:
     n_rivals = most_rivals(choice, n_cells)
     tasks = new_tasks(n_rivals, choice.shape[2])
     p = Person(
-        np.full(5, -1), tasks.ends, np.zeros((n_terms, n_rivals)).T, np.zeros(n_rivals),
-        np.zeros(n_terms), np.zeros((n_terms, n_terms)), rule[ADAPTIVE + 1 :],
+        integers(5), tasks.ends, zeros((n_terms, n_rivals)).T, zeros(n_rivals),
+        zeros(n_terms), zeros((n_terms, n_terms)), rule[ADAPTIVE + 1 :],
     )  # fmt: skip
+    d_v, order, p.size[4] = zeros(n_rivals), integers(n_terms), -1
     for k in range(n_terms):
+        order[k] = k
         if p.kinds[k] == mixing.SCALE:
             p.size[4] = k
     at = coefficient_mode.new_mode(n_rivals, n_terms)
     lanes = coefficient_draws.new_lanes(n_rivals, n_terms)
     d, sums = _new_sums(n_rivals, n_terms)
-    cells, columns = tasks.cells, np.zeros(n_terms, np.int64)
-    d_v, order = np.zeros(n_rivals), np.arange(n_terms)
+    cells, columns = tasks.cells, integers(n_terms)
     batch = 1 + 16384 // (points.shape[1] * n_cells)
     while True:
         start = threads.claim(frame, batch)
@@ -202,11 +206,13 @@ def _launcher(*inputs: Any) -> tuple[np.ndarray, ...]:
     n_draws = points.shape[1] * (1 + rule[ANTITHETIC]) * (2 if rule[ADAPTIVE] else 1)
     latents = (n_units, 2 + k, n_draws) if task == WEIGHTED_DRAWS else (n_units, 2, k)
     results = (
-        np.zeros(n_units), np.zeros((rows, n_cells)), np.zeros((rows, k)), np.zeros((rows, k, k)),
-        np.zeros((n_units if task == GRADIENT_IN_X else 0, n_cells, k)), np.zeros(n_units),
-        np.zeros(latents if task in (MOMENTS, WEIGHTED_DRAWS) else (0, 0, 0)),
+        zeros(n_units), zeros((rows, n_cells)), zeros((rows, k)), zeros((rows, k, k)),
+        zeros((n_units if task == GRADIENT_IN_X else 0, n_cells, k)), zeros(n_units),
+        zeros(latents if task in (MOMENTS, WEIGHTED_DRAWS) else (0, 0, 0)),
     )  # fmt: skip
-    arrays = inputs[:-1] + results + (np.full(1, task),)
+    asked = integers(1)
+    asked[0] = task
+    arrays = inputs[:-1] + results + (asked,)
     steps = n_cells * (points.shape[1] + 64) // 4
     threads.launch(threads.address_of("pymc_simest_logit"), arrays, n_units, steps)
     return results

@@ -6,7 +6,7 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, routine, select
+from pymc_simest.kernels.jit import allocating, routine, select, zeros
 from pymc_simest.kernels.linear_index import dot
 from pymc_simest.kernels.logit import mixing
 from pymc_simest.kernels.logit.coefficient_mode import (
@@ -33,9 +33,9 @@ comes from the proposal which did not make the draw.
 @allocating
 def new_lanes(n_rivals: int, k: int) -> Lanes:
     """Allocate scratch space for ``k`` coefficients."""
-    m = np.zeros((6, k, BLOCK + 8))
-    v = np.zeros((6, BLOCK + 8))
-    share = np.zeros((n_rivals, BLOCK + 8))
+    m = zeros((6, k, BLOCK + 8))
+    v = zeros((6, BLOCK + 8))
+    share = zeros((n_rivals, BLOCK + 8))
     return Lanes(m[0], m[1], m[2], m[3], m[4], m[5], share, v[0], v[1], v[2], v[3], v[4], v[5])
 
 
@@ -147,7 +147,9 @@ def forward(
     """Fill ``log_weight`` from ``uniform``, and return its maximum."""
     _coefficients(lanes, p, at, size, own, fitted)
     log_weight, product, top, total = lanes.log_weight, lanes.product, lanes.top, lanes.total
-    ties = tasks.tied[: p.size[0]].sum() > 0
+    ties = False
+    for t in range(p.size[0]):
+        ties |= tasks.tied[t] > 0
     for t in range(p.size[0]):
         for r in range(size):
             top[r] = 0.0

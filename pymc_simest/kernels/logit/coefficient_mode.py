@@ -5,7 +5,7 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import rectangle
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, routine, zeros
 from pymc_simest.kernels.linear_index import dot
 from pymc_simest.kernels.logit import mixing
 from pymc_simest.kernels.logit.tasks import to_probabilities
@@ -40,8 +40,8 @@ _MOST_ITERATIONS = 100
 @allocating
 def new_mode(n_rivals: int, k: int) -> Mode:
     """Allocate space for ``k`` coefficients."""
-    v, m = np.zeros((9, k)), np.zeros((6, k, k))
-    share, tasks = np.zeros(n_rivals), np.zeros((k + 2, n_rivals))
+    v, m = zeros((9, k)), zeros((6, k, k))
+    share, tasks = zeros(n_rivals), zeros((k + 2, n_rivals))
     return Mode(v[0], v[1], v[2], v[3], m[3], v[4], share, m[4:], m[0], m[1], v[5:], m[2], tasks)
 
 

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from pymc_simest.kernels import threads
+from pymc_simest.kernels.jit import integers, zeros
 from pymc_simest.kernels.logit.tasks import (
     add_unit,
     most_rivals,
@@ -24,8 +25,8 @@ def _kernel(frame: int) -> int:
     n_units, n_cells = mu.shape
     each = most_rivals(outcomes, n_cells)
     batch = 1 + 1024 // each  # whose tasks share the vector lanes
-    tasks, firsts = new_tasks(batch * each, outcomes.shape[2]), np.zeros(batch + 1, np.int64)
-    share, loss, total = np.zeros(batch * each), np.zeros(batch * each), np.zeros(batch * each)
+    tasks, firsts = new_tasks(batch * each, outcomes.shape[2]), integers(batch + 1)
+    share, loss, total = zeros(batch * each), zeros(batch * each), zeros(batch * each)
     utility, slope, ends, cells = mu.ravel(), d_mu.ravel(), tasks.ends, tasks.cells
     while True:
         start = threads.claim(frame, batch)
@@ -61,7 +62,7 @@ def _launcher(
     size = outcomes.shape[1] * outcomes.shape[2]
     if size == 0 or n_cells % size or (outcomes.shape[2] > 1 and size != n_cells):
         raise ValueError("observed and mu differ in their tasks or alternatives: update both.")
-    logp, d_mu = np.zeros(n_units), np.zeros((n_units if gradient else 0, n_cells))
+    logp, d_mu = zeros(n_units), zeros((n_units if gradient else 0, n_cells))
     arrays = outcomes, offered, mu, logp, d_mu
     threads.launch(threads.address_of("pymc_simest_exact_logit"), arrays, n_units, n_cells)
     return logp, d_mu

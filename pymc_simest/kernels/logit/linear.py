@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from pymc_simest.kernels import special, threads
-from pymc_simest.kernels.jit import allocating, routine, select
+from pymc_simest.kernels.jit import allocating, routine, select, zeros
 from pymc_simest.kernels.threads import view
 
 _MOST_LANES, _SCRATCH = 64, 2**15
@@ -26,7 +26,7 @@ def _to_lanes(values: np.ndarray, places: np.ndarray, lanes: np.ndarray) -> None
 @allocating
 def _transposed_places(lanes: int, size: int, n_terms: int) -> np.ndarray:
     """Say where each cell of a (lanes, J, K) array lies in a (K, J, lanes) one."""
-    places = np.empty(lanes * size * n_terms, np.uint32)
+    places = np.zeros(lanes * size * n_terms, np.uint32)
     for cell in range(len(places)):
         row, k = divmod(cell, n_terms)
         places[cell] = (k * size + row % size) * lanes + row // size
@@ -74,9 +74,9 @@ def _kernel(frame: int) -> int:
     scores = view(frame, 6, np.float64, 2)
     n_units, size, n_terms = x.shape
     lanes = max(min(_SCRATCH // (1 + size * n_terms), _MOST_LANES), 1)
-    gaps = np.zeros((n_terms, size, lanes))
-    share, on_offer = np.zeros((size, lanes)), np.zeros((size, lanes))
-    check, loss, total = np.zeros(lanes), np.zeros(lanes), np.zeros(lanes)
+    gaps = zeros((n_terms, size, lanes))
+    share, on_offer = zeros((size, lanes)), zeros((size, lanes))
+    check, loss, total = zeros(lanes), zeros(lanes), zeros(lanes)
     by_cell, by_term = _transposed_places(lanes, size, 1), _transposed_places(lanes, size, n_terms)
     while True:
         first = threads.claim(frame, lanes)
@@ -126,7 +126,7 @@ def _launcher(
         raise ValueError("observed, mu and available differ in shape: update all of them.")
     if (offset.size and offset.shape != offered.shape) or beta.shape != (1, n_terms):
         raise ValueError("The terms of mu differ in shape from its offset or its coefficients.")
-    logp, scores = np.empty(n_units), np.empty((n_terms, n_units if gradient else 0))
+    logp, scores = zeros(n_units), zeros((n_terms, n_units if gradient else 0))
     arrays = choice, offered, offset, x, beta, logp, scores
     threads.launch(threads.address_of("pymc_simest_linear_logit"), arrays, n_units, size)
     return logp, scores.T

@@ -11,9 +11,9 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, routine, select
+from pymc_simest.kernels.jit import allocating, routine, select, zeros
 from pymc_simest.kernels.logit import mixing
-from pymc_simest.kernels.threads import cached
+from pymc_simest.kernels.store import cached
 
 VOID = -1e300
 _FOLD = 32  # tasks over which a product of denominators cannot overflow
@@ -25,8 +25,8 @@ Lanes = namedtuple("Lanes", "a b d_a share logp top total product")
 @allocating
 def _new_lanes(x: np.ndarray) -> Lanes:
     _, n_rivals, k, size = x.shape
-    m, v = np.zeros((3, k, size)), np.zeros((4, size))
-    return Lanes(m[0], m[1], m[2], np.zeros((n_rivals, size)), v[0], v[1], v[2], v[3])
+    m, v = zeros((3, k, size)), zeros((4, size))
+    return Lanes(m[0], m[1], m[2], zeros((n_rivals, size)), v[0], v[1], v[2], v[3])
 
 
 @routine
@@ -123,7 +123,7 @@ def likelihood(
 
     ``d_offset`` gets the derivatives in the offsets, unless it is empty.
     """
-    lanes, size, d_a, total = _new_lanes(x), x.shape[3], np.empty(a.shape), 0.0
+    lanes, size, d_a, total = _new_lanes(x), x.shape[3], zeros(a.shape), 0.0
     for block in range(len(x)):
         first = block * size
         count = min(size, a.shape[1] - first)
@@ -214,8 +214,8 @@ def move(
     u has the prior ``precision``. A person's mass matrix adds their ``information`` (K, K, N) in a.
     """
     (n_terms, n_people), size, lanes = u.shape, x.shape[3], _new_lanes(x)
-    root, chance = np.ones((n_terms, n_terms, size)), np.empty(n_people)
-    state, gain = np.zeros((3, n_terms, size)), np.zeros(size)
+    root, chance = np.ones((n_terms, n_terms, size)), zeros(n_people)
+    state, gain = zeros((3, n_terms, size)), zeros(size)
     here, momentum, force = state[0], state[1], state[2]
     for block in range(len(x)):
         first = block * size

@@ -10,7 +10,7 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, routine, select
+from pymc_simest.kernels.jit import allocating, integers, routine, select, zeros
 
 MOST_TIED = 12
 """Alternatives in a tie, unless it is for the last place. The work doubles with each."""
@@ -29,9 +29,9 @@ def most_rivals(outcomes: np.ndarray, n_cells: int) -> int:
 @allocating
 def new_tasks(n_rivals: int, width: int) -> Tasks:
     """Allocate space; ``width`` is the length of one outcome."""
-    whole = np.zeros((4, n_rivals + 1), np.int64)
-    subsets = np.zeros((2, 1 << min(width, MOST_TIED)))
-    return Tasks(whole[0], whole[1:3], whole[3], np.zeros((2, MOST_TIED)), subsets)
+    whole = integers((4, n_rivals + 1))
+    subsets = zeros((2, 1 << min(width, MOST_TIED)))
+    return Tasks(whole[0], whole[1:3], whole[3], zeros((2, MOST_TIED)), subsets)
 
 
 @routine

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_simest.kernels import threads, weights
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, routine, zeros
 from pymc_simest.kernels.poisson import error_draws, error_mode, proposal
 from pymc_simest.kernels.poisson.error_mode import Peak, Scales, Series
 from pymc_simest.kernels.threads import view
@@ -121,8 +121,8 @@ def _kernel(frame: Any) -> int:
     n_units, size = mu.shape
     task = GRADIENT if len(d_mu) else MOMENTS if len(moments) else VALUE
     fitted, gamma = rule[ADAPTIVE] != 0, rule[GAMMA] != 0
-    s, sums, kept = error_mode.new_series(size), np.zeros((6, size + 2)), proposal.new_moments(size)
-    steps, d = proposal.as_steps(np.zeros((6, size + 2))), proposal.as_steps(sums)
+    s, sums, kept = error_mode.new_series(size), zeros((6, size + 2)), proposal.new_moments(size)
+    steps, d = proposal.as_steps(zeros((6, size + 2))), proposal.as_steps(sums)
     space = _Space(s, steps, d, kept, error_draws.new_lanes(size), sums)
     batch = 1 + 4096 // (points.shape[1] * (size + 1))
     while True:
@@ -192,9 +192,9 @@ def _launcher(
     _check_shapes(count.shape, present.shape, mu.shape, scales.shape)
     n_units, size = mu.shape
     rows = n_units if task == GRADIENT else 0
-    logp, d_mu, d_scales = np.zeros(n_units), np.zeros((rows, size)), np.zeros((rows, 4))
-    moments = np.zeros((n_units if task == MOMENTS else 0, 2, size + 2))
-    results = (logp, d_mu, d_scales, np.zeros(n_units), moments)
+    logp, d_mu, d_scales = zeros(n_units), zeros((rows, size)), zeros((rows, 4))
+    moments = zeros((n_units if task == MOMENTS else 0, 2, size + 2))
+    results = (logp, d_mu, d_scales, zeros(n_units), moments)
     arrays = (count, present, mu, scales, points, rule, *results)
     steps = size * (points.shape[1] + 32)
     threads.launch(threads.address_of("pymc_simest_poisson"), arrays, n_units, steps)

@@ -10,7 +10,7 @@ from collections import namedtuple
 import numpy as np
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, reduction, routine, select
+from pymc_simest.kernels.jit import allocating, reduction, routine, select, zeros
 from pymc_simest.kernels.poisson.error_mode import MOST_LOG_RATE
 from pymc_simest.kernels.poisson.proposal import Steps
 
@@ -36,7 +36,7 @@ _FOLD = 256  # periods over which a product of slopes cannot underflow
 @allocating
 def new_lanes(size: int) -> Lanes:
     """Allocate scratch space for ``size`` periods."""
-    m, v = np.zeros((6, size + 1, BLOCK + 8)), np.zeros((9, BLOCK + 8))
+    m, v = zeros((6, size + 1, BLOCK + 8)), zeros((9, BLOCK + 8))
     return Lanes(
         m[0], m[1], m[2], m[3], m[4], m[5], v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8]
     )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_simest.kernels import special
-from pymc_simest.kernels.jit import allocating, polynomial, routine
+from pymc_simest.kernels.jit import allocating, polynomial, routine, zeros
 
 Scales = namedtuple("Scales", "sigma_u rho sigma_e sigma_first")
 
@@ -41,7 +41,7 @@ _CURVE = tuple(1 / math.factorial(k) for k in range(2, 13))
 @allocating
 def new_series(size: int) -> Series:
     """Allocate space for ``size`` periods."""
-    m = np.zeros((16, size))
+    m = zeros((16, size))
     return Series(
         m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7], m[8], m[9], m[10], m[11], m[12], m[13],
         m[14], m[15],

@@ -10,7 +10,7 @@ from collections import namedtuple
 
 import numpy as np
 
-from pymc_simest.kernels.jit import allocating, routine
+from pymc_simest.kernels.jit import allocating, routine, zeros
 from pymc_simest.kernels.poisson.error_mode import Peak, Scales, Series, step_of
 
 Steps = namedtuple("Steps", "rate load slope sd skew shift")
@@ -38,7 +38,7 @@ def as_steps(m: np.ndarray) -> Steps:
 @allocating
 def new_moments(size: int) -> Moments:
     """Allocate space for ``size`` periods."""
-    m = np.zeros((8, size))
+    m = zeros((8, size))
     return Moments(m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7])
 
 

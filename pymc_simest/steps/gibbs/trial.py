@@ -23,7 +23,7 @@ from pymc_simest.distributions.protocol import given_to
 from pymc_simest.graph.simulations import simulations
 from pymc_simest.graph.values import typical_value
 from pymc_simest.steps.gibbs.augmentation import Augmentation
-from pymc_simest.steps.nuts import DISPERSION
+from pymc_simest.steps.nuts import DISPERSION, announce_compiling
 from pymc_simest.steps.step import StartError
 
 # Below this much for a gradient NUTS is done within about a minute, and its diagnostics are better.
@@ -123,6 +123,7 @@ def piloted_gibbs(
         return work
     if isinstance(step := _gibbs_step(model, compile_kwargs, store_latents), str):
         return step
+    announce_compiling(compile_kwargs or {})
     # On the examples' data NUTS takes at least this many for an effective draw, tuning included.
     gradients = np.clip(2.5 * len(step.flat.start), 10, 50)
     longest = min(gradients * work / step.sweep_work(), _LONGEST_MEMORY)
