@@ -169,7 +169,8 @@ class _StoredWithVectors(_Stored):
 
 def cached(function: Function) -> Function:
     """Let Python call a function, which is compiled or loaded at its first call."""
-    return numba.njit(nogil=True, error_model="numpy", pipeline_class=_Stored)(function)
+    options: dict = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    return numba.njit(pipeline_class=_Stored, **options)(function)
 
 
 def callback(kernel: Callable[[types.CPointer], int], has_vectors: bool = False) -> int:

@@ -7,57 +7,36 @@ import numpy as np
 from pymc_simest.kernels import special
 from pymc_simest.kernels.jit import routine, select
 from pymc_simest.kernels.special import CDF_RANGE
-from pymc_simest.kernels.uniforms import mix, open_uniform
+from pymc_simest.kernels.uniforms import mix, open_uniform, open_uniforms
+from pymc_simest.kernels.vectors import WIDTH, load_from, store_in
 
 _FAR = -30.0  # below this limit a uniform times the CDF could underflow
-_LAYERS = 256
-_TAIL = 3.6541528853610088  # where the lowest layer must end for the highest to close at 0
-
-
-def _layer_widths() -> np.ndarray:
-    """Cover exp(-x^2 / 2) with layers of equal area; the lowest stands in for the tail too."""
-    height = math.exp(-(_TAIL**2) / 2)
-    area = _TAIL * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
-    widths = [area / height, _TAIL]
-    while len(widths) < _LAYERS:
-        height += area / widths[-1]
-        widths.append(math.sqrt(-2 * math.log(height)))
-    return np.array([*widths, 0.0])
-
-
-_WIDTHS = _layer_widths()
-_HEIGHTS = np.exp(-(_WIDTHS**2) / 2)
-_LOG_TAIL = math.log(math.erfc(_TAIL / math.sqrt(2)) / 2)
 
 
 @routine
-def _try_normal(bits: int) -> float:
-    """Make one try of Marsaglia's ziggurat: return a standard normal, or inf if it failed."""
-    layer = np.uint64(bits & (_LAYERS - 1))
-    x = (bits >> 10) * 2.0**-53 * _WIDTHS[layer]
-    if abs(x) < _WIDTHS[layer + np.uint64(1)]:
-        return x
-    u = open_uniform(bits, 0)
-    if layer == 0:
-        return math.copysign(special.log_normal_quantile(_LOG_TAIL + math.log(u)), x)
-    low, high = _HEIGHTS[layer], _HEIGHTS[layer + np.uint64(1)]
-    return x if low + u * (high - low) < special.exp(-0.5 * x * x) else math.inf
+def _fill_normals(z: np.ndarray, size: int, key: int) -> None:
+    """Overwrite ``z[:size]`` by Box and Muller's method. It needs room for pairs of vectors."""
+    for n in range(0, size, 2 * WIDTH):
+        store_in(z, n, math.sqrt(-2.0 * special.log(open_uniforms(key, n))))
+    for n in range(0, size, 2 * WIDTH):
+        radius, half = load_from(z, n), open_uniforms(key, n + WIDTH) - 0.5
+        sine, cosine = special.sin_pi(half), special.sin_pi(0.5 - abs(half))  # of half the angle
+        store_in(z, n, radius * (2.0 * sine * cosine))
+        store_in(z, n + WIDTH, radius * ((cosine - sine) * (cosine + sine)))
 
 
 @routine
 def _invert(z: np.ndarray, limit: np.ndarray, spare: np.ndarray, size: int, key: int) -> None:
     """Overwrite ``z[:size]`` with the truncated normals' quantiles at the uniforms of ``key``."""
-    lanes = (size + 7) & -8  # whole vectors are quicker than a scalar remainder
-    for n in range(lanes):
-        z[n] = open_uniform(key, n)
-    for n in range(lanes):
-        spare[n] = special.normal_pdf(special.clamp(limit[n], _FAR, -_FAR))
-    for n in range(lanes):
-        z[n] *= special.normal_cdf(special.clamp(limit[n], _FAR, -_FAR), spare[n])
-    for n in range(lanes):
-        spare[n] = special.tail_log(z[n])
-    for n in range(lanes):
-        z[n] = special.normal_quantile(z[n], spare[n])
+    for n in range(0, size, WIDTH):
+        store_in(spare, n, special.normal_pdf(special.clamp(load_from(limit, n), _FAR, -_FAR)))
+    for n in range(0, size, WIDTH):
+        p = special.normal_cdf(special.clamp(load_from(limit, n), _FAR, -_FAR), load_from(spare, n))
+        store_in(z, n, p * open_uniforms(key, n))
+    for n in range(0, size, WIDTH):
+        store_in(spare, n, special.tail_log(load_from(z, n)))
+    for n in range(0, size, WIDTH):
+        store_in(z, n, special.normal_quantile(load_from(z, n), load_from(spare, n)))
     for n in range(size):
         if limit[n] < _FAR:
             log_p = special.log_normal_cdf(limit[n])[0]
@@ -72,17 +51,17 @@ def normal_below(
 
     Most limits in a sweep are mild, so a plain normal is tried first, and only those that miss
     are drawn by inversion. ``spare`` (3, n) and ``again`` (n,) are scratch, with n >= size a
-    multiple of 8.
+    multiple of 32.
     """
     count = np.uint64(0)
+    _fill_normals(z, size, mix(key, -2))
     for n in range(size):
-        z[n] = _try_normal(mix(key, n))
         again[count] = n
         count += np.uint64(not z[n] < limit[n])
     missed, quantile = spare[0], spare[1]
     for k in range(count):
         missed[k] = limit[again[k]]
-    _invert(quantile, missed, spare[2], np.int64(count), mix(key, size))
+    _invert(quantile, missed, spare[2], np.int64(count), mix(key, -3))
     for k in range(count):
         z[again[k]] = min(quantile[k], missed[k])
 

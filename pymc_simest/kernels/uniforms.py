@@ -52,6 +52,12 @@ def open_uniform(key: int, index: int) -> float:
 
 
 @routine
+def open_uniforms(key: int, first: int) -> Vector:
+    """Return a vector of those, from number ``first`` on."""
+    return _fraction(_word(key, counting() + (first + 1))) + 2.0 ** -(POINT_BITS + 1)
+
+
+@routine
 def padded(count: int) -> int:
     """Round a number of draws up to whole vectors."""
     return (count + WIDTH - 1) & -WIDTH

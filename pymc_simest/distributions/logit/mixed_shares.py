@@ -13,12 +13,15 @@ from pymc_simest.distributions.descriptions import Expected, Integration
 from pymc_simest.distributions.logit.mixing import Mixing
 from pymc_simest.distributions.parameters import Parameters
 from pymc_simest.distributions.protocol import ByCost
+from pymc_simest.interrupts import interruptible
+from pymc_simest.kernels.logit.shares import add_shares
+from pymc_simest.kernels.vectors import WIDTH
 
 # A small scenario cannot average its errors over cells, and can afford many more draws.
 _FEWEST_DRAWS, _MOST_DRAWS, _USUAL_WORK = 2**8, 2**14, 2**19
-# A tile of so many draws, and of so many utilities in all, stays in the processor's cache.
-_TILE_DRAWS, _TILE = 256, 2**16
-_HELD_AT_ONCE = 2**21  # numbers in the draws of people whose past is known
+_BLOCK_WORK = 2**16  # utilities on the same draws; a surplus keeps so many in the cache
+_TILE_DRAWS = 256
+_HELD_AT_ONCE = 2**21  # numbers in a tile's draws
 _BITS = 30
 
 GivenPast = Callable[[np.ndarray, int, int], tuple[np.ndarray, np.ndarray]]
@@ -29,9 +32,13 @@ It returns (people, draws, K) coefficients given those people's past, and weight
 
 
 class _Tile(NamedTuple):
-    """Some cells, (1 or cells, 1 + K, draws) factors on mu and X, and the draws' weights."""
+    """Some cells, and each one's group; and by group, factors on mu and X with their weights.
+
+    Those are (groups, 1 + K, draws) and (groups, draws).
+    """
 
     cells: slice
+    group: np.ndarray
     factors: np.ndarray
     weights: np.ndarray
 
@@ -57,7 +64,8 @@ class MixedShares:
         size = offered.shape[-1] if any_offers else self.terms.shape[1]
         usual = np.clip(_USUAL_WORK // (len(self.terms) * size), _FEWEST_DRAWS, _MOST_DRAWS)
         self.n_draws = 2 ** math.ceil(math.log2(max(integration.count(int(usual)), 2)))
-        self.block = max(_TILE // (size * _TILE_DRAWS), 1)
+        # On fewer draws the blocks are smaller, so that an average rests on as many points.
+        self.block = max(_BLOCK_WORK // size * min(self.n_draws, _TILE_DRAWS) // _TILE_DRAWS**2, 1)
 
     def _terms(self, mu: np.ndarray | float, X: np.ndarray | float) -> np.ndarray:
         """Return (cells, slots, 1 + K), with mu before X."""
@@ -84,63 +92,62 @@ class MixedShares:
         points = (sobol * 2**_BITS).astype(int)
         root = self._by_cell(np.linalg.cholesky(values.corr), 2).swapaxes(1, 2)
         given = self._by_cell(values.mean, 1)[:, None], self._by_cell(values.sd, 1)[:, None], root
-        for first in range(0, len(self.terms), self.block):
-            part, shift = slice(first, first + self.block), rng.integers(2**_BITS, size=n_terms)
+        n_cells, width = len(self.terms), min(self.n_draws, _TILE_DRAWS)
+        shifts = rng.integers(2**_BITS, size=(-(-n_cells // self.block), 1, n_terms))
+        shared = all(len(x) == 1 for x in given)
+        step = self.block * max(
+            _HELD_AT_ONCE // (8 * width * n_terms * (1 if shared else self.block)), 1
+        )
+        for first in range(0, n_cells, step):
+            part, own = (
+                slice(first, first + step),
+                shifts[first // self.block :][: step // self.block],
+            )
+            block = np.arange(min(step, n_cells - first)) // self.block
             mean, sd, root = (x if len(x) == 1 else x[part] for x in given)
-            width = max(_TILE // self.sets.filled[part].size, _TILE_DRAWS)
-            for start in range(0, self.n_draws, width):
-                normals = special.ndtri(((points[start : start + width] ^ shift) + 0.5) / 2**_BITS)
+            widest = max(_BLOCK_WORK // (len(own) if shared else len(block)) // n_terms, width)
+            for chunk in np.split(points, range(widest, self.n_draws, widest)):
+                normals = special.ndtri(((chunk ^ own) + 0.5) / 2**_BITS)
+                normals = normals if shared else normals[block]
                 factors = self._factors(self.mixing.coefficients(mean, sd, normals @ root))
-                yield _Tile(part, factors, np.full((1, 1, len(normals)), 1 / self.n_draws))
+                weights = np.full((len(factors), len(chunk)), 1 / self.n_draws)
+                yield _Tile(part, block if shared else np.arange(len(block)), factors, weights)
 
     def _own_tiles(self, given_past: GivenPast, rng: np.random.Generator) -> Iterator[_Tile]:
         people, owner = np.unique(self.sets.cells[0], return_inverse=True)
         count = max(_HELD_AT_ONCE // (self.n_draws * self.terms.shape[-1]), 1)
-        step = max(self.block * _TILE_DRAWS // self.n_draws, 1)
         for first in range(0, len(people), count):
             seed = int(rng.integers(2**62))
             coefficients, weights = given_past(people[first : first + count], self.n_draws, seed)
-            factors, (low, high) = (
-                self._factors(coefficients),
-                np.searchsorted(owner, [first, first + count]),
-            )
-            for start in range(low, high, step):
-                own = owner[part := slice(start, min(start + step, high))] - first
-                yield _Tile(part, factors[own], weights[own, None])
+            part = slice(*np.searchsorted(owner, [first, first + count]))
+            yield _Tile(part, owner[part] - first, self._factors(coefficients), weights)
 
-    def _utilities(self) -> Iterator[tuple[_Tile, np.ndarray]]:
-        """Yield each tile with its (cells, slots, draws) utilities."""
-        rng, void = (
-            np.random.default_rng(self.integration.seed),
-            np.where(self.sets.filled, 0, -np.inf),
-        )
-        tiles = (
+    def _tiles(self) -> Iterator[_Tile]:
+        rng = np.random.default_rng(self.integration.seed)
+        return (
             self._own_tiles(self.given_past, rng)
             if self.given_past
             else self._population_tiles(rng)
         )
-        for tile in tiles:
-            utility = _product(self.terms[tile.cells], tile.factors)
-            utility += void[tile.cells, :, None]
-            yield tile, utility
 
     def probabilities(self) -> Expected:
         """Return them, with their derivatives in ``mu`` and ``X`` if those are wanted."""
         (n_cells, size, n_terms), wanted = self.terms.shape, self.integration.derivatives
-        mean, jacobian = (
-            np.zeros((n_cells, size)),
-            np.zeros((n_cells * wanted, size, size, n_terms)),
+        mean = np.zeros((n_cells, size))
+        jacobian = np.zeros((n_cells * wanted, size, size, n_terms))
+        terms, filled = (
+            np.ascontiguousarray(self.terms, float),
+            np.ascontiguousarray(self.sets.filled),
         )
-        for (part, factors, weights), shares in self._utilities():
-            shares -= shares.max(axis=1, keepdims=True)
-            np.exp(shares, out=shares)
-            shares *= 1 / shares.sum(axis=1, keepdims=True)
-            mean[part] += _product(shares, weights.swapaxes(1, 2))[..., 0]
-            if wanted:
-                factors = (factors * weights).swapaxes(1, 2)
-                for j in range(size):  # d p_j / d u_k = p_j (1[j = k] - p_k)
-                    jacobian[part, j] -= _product(shares[:, j, None] * shares, factors)
-                jacobian[part, range(size), range(size)] += _product(shares, factors)
+        for part, group, *draws in self._tiles():
+            interruptible(add_shares)(
+                terms[part],
+                filled[part],
+                *map(_in_whole_vectors, draws),
+                group,
+                mean[part],
+                jacobian[part],
+            )
         parts = {"mu": jacobian[..., 0], "X": jacobian[..., 1:]} if wanted else {}
         derivatives = {name: self.sets.derivative(x) for name, x in parts.items()}
         return Expected(self.sets.probabilities(mean), derivatives, self.n_draws)
@@ -150,15 +157,23 @@ class MixedShares:
         slopes = self._terms(by_cost.get("mu", 0.0), by_cost.get("X", 0.0))[:, :1]
         total = np.zeros((*self.sets.shape[:-1], 1))
         packed = np.zeros((len(slopes), 1))
-        for (part, factors, weights), utility in self._utilities():
-            best = special.logsumexp(utility, axis=1, keepdims=True)
-            packed[part] += (in_money(best, _product(slopes[part], factors)) * weights).sum(axis=-1)
+        void = np.where(self.sets.filled, 0, -np.inf)[..., None]
+        for part, group, factors, weights in self._tiles():
+            step = max(_BLOCK_WORK // (self.terms.shape[1] * weights.shape[1]), 1)
+            for first in range(0, len(group), step):
+                own = group[first : first + step]
+                cells = slice(part.start + first, part.start + first + len(own))
+                own = own[:1] if own[0] == own[-1] else own
+                utility = self.terms[cells] @ factors[own] + void[cells]
+                best = special.logsumexp(utility, axis=1, keepdims=True)
+                money = in_money(best, slopes[cells] @ factors[own])
+                packed[cells] += (money * weights[own, None]).sum(axis=-1)
         total[self.sets.cells] = packed
         return Expected(total, draws=self.n_draws)
 
 
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Multiply stacks of matrices; by one call of BLAS, if all cells share the second."""
-    if len(right) > 1:
-        return left @ right
-    return (left.reshape(-1, left.shape[-1]) @ right[0]).reshape(*left.shape[:-1], -1)
+def _in_whole_vectors(draws: np.ndarray) -> np.ndarray:
+    """Add zeros along the last axis, as many as the kernel needs."""
+    whole = np.zeros((*draws.shape[:-1], -(-draws.shape[-1] // WIDTH) * WIDTH))
+    whole[..., : draws.shape[-1]] = draws
+    return whole

@@ -63,7 +63,7 @@ class Mixing:
 
     def marks(self, *codes: int) -> np.ndarray:
         """Mark the coefficients of some kinds."""
-        return np.isin(self.codes, codes)
+        return np.array([x in codes for x in self.codes], bool)
 
     @property
     def is_plain(self) -> bool:
