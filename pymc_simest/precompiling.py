@@ -14,7 +14,7 @@ from pymc_simest.conformance.estimator_checks import gibbs_step
 from pymc_simest.conformance.subject import DoesNotApply, Subject
 from pymc_simest.conformance.system_subject import SystemSubject
 from pymc_simest.errors import FitWarning
-from pymc_simest.frames.family import registered
+from pymc_simest.frames.family import Family, registered
 from pymc_simest.frames.system.equation import Equation
 from pymc_simest.graph.numpy_mode import numpy_mode
 from pymc_simest.kernels.sheet import uniform_kernel
@@ -50,7 +50,7 @@ def _use_toolbox() -> None:
 
 
 def _jobs() -> Iterator[tuple[str, Callable[[], None]]]:
-    for family in registered():
+    for family in registered(Family):
         examples = [(x, False) for x in family.examples()]
         examples += [(examples[0][0], True)] * bool(getattr(family, "ranked_distribution", None))
         for example, ranked in examples:

@@ -19,6 +19,7 @@ from pymc_simest.optimize.search import Maximum
 # the noise in the value itself, which is larger.
 _LOSS = {True: 0.005, False: 0.1}
 _WIDE = 10.0  # the standard error of a logarithm whose argument is a tenth of its own from zero
+_NARROW = 0.25  # and of one that is four of them away
 
 Maximiser = Callable[[LogDensity, np.ndarray], Maximum]
 
@@ -64,9 +65,11 @@ def _try_bound(
 ) -> Maximum | None:
     """Search again with entry ``k`` on its bound; return the result if it is as good."""
     theta, pinned = _put(end.theta, k, bound), _put(end.pinned, k, True)
+    error = np.linalg.norm(end.curvature.root[k]) if end.converged and end.curvature else np.inf
+    if 0 < error < _NARROW:
+        return None
     there = _value(objective, theta)
-    clear = end.converged and end.curvature and np.linalg.norm(end.curvature.root[k]) < _WIDE
-    if not np.isfinite(there) or (clear and top - there > _LOSS[True]):
+    if not np.isfinite(there) or (error < _WIDE and top - there > _LOSS[True]):
         return None
     idle, start = _idle(objective, theta, pinned), objective.flat.start
     # Far out, a bounded parameter is on a plateau that a search would not leave.

@@ -156,7 +156,8 @@ class LogDensity(Objective):
         if not needs_no_rewrites(nodes):  # as with a scan
             return np.inf
         stored = (x for x in ancestors(self._graphs) if isinstance(x, Constant | SharedVariable))
-        sizes = [np.size(typical_value(x)) for x in stored if isinstance(x, TensorVariable)]
+        values = (typical_value(x) for x in stored if isinstance(x, TensorVariable))
+        sizes = [x.size for x in values if x is not None]
         return len(nodes) * (1.5 + 5e-5 * max(sizes, default=0))
 
     def at(self, theta: np.ndarray, anchor: np.ndarray) -> Evaluation:

@@ -162,7 +162,7 @@ class Estimator:
             weighting=self.weighting,
             adjust=self.adjusted,
         )
-        with np.errstate(all="ignore"), quick_graphs():
+        with np.errstate(all="ignore"), quick_graphs(), one_blas_thread():
             likelihood = build(self.flat)
             if self.has_start:
                 self.starts = [likelihood.off_plateaus(x, self._default_start) for x in self.starts]

@@ -16,7 +16,6 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_simest.garbage import rare_collections
@@ -24,8 +23,9 @@ from pymc_simest.graph.linker import NumpyLinker
 from pymc_simest.graph.straight_line import StraightLine, needs_no_rewrites
 from pymc_simest.graph.values import substituted
 
-# How the names of Ops begin, for which PyTensor knows forms that round less.
-_DELICATE = ("Log", "Erf", "Softmax", "Softplus", "Gamma")
+# Functions, each with the kinds of argument for which PyTensor knows a form that rounds less.
+_DELICATE = {"Log": {"Add", "Sub", "Sum", "Sigmoid"}, "Log1p": {"Exp", "Neg", "Mul"}}
+_ALWAYS_DELICATE = {"Erf", "Erfc", "Erfcx", "Softmax"}
 Rewrite = bool | Literal["lightly"]
 # These take over half of the time to rewrite, and gain little beside a kernel.
 _REFINEMENTS = [
@@ -58,14 +58,26 @@ def is_numpy_mode(mode: object) -> bool:
     return isinstance(getattr(mode, "linker", None), NumpyLinker)
 
 
+def _kind(node: Apply | None) -> str:
+    return type(getattr(node.op, "scalar_op", node.op)).__name__ if node else ""
+
+
+def _is_delicate(node: Apply) -> bool:
+    argument = node.inputs[0].owner
+    while argument and (
+        argument.op.view_map or _kind(argument).endswith(("Subtensor", "Identity"))
+    ):
+        argument = argument.inputs[0].owner
+    return _kind(node) in _ALWAYS_DELICATE or _kind(argument) in _DELICATE.get(_kind(node), ())
+
+
 def is_tame(outputs: Sequence[Variable], parameters: Sequence[Variable]) -> bool:
     """Say whether some graphs can run as they stand, and rewrites would not refine them."""
     nodes, moving = list(toposort(outputs)), set(parameters)
     for node in nodes:
         if moving.intersection(node.inputs):
             moving.update(node.outputs)
-            kind = type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op)
-            if kind.__name__.startswith(_DELICATE) and kind.__module__.startswith("pytensor"):
+            if _is_delicate(node):
                 return False
     return needs_no_rewrites(nodes)
 

@@ -5,7 +5,7 @@ Nothing is rewritten, but equal nodes run once, and those on constants alone bef
 
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from pytensor.compile import SharedVariable
@@ -38,8 +38,11 @@ def needs_no_rewrites(nodes: Iterable[Apply]) -> bool:
     return True
 
 
-def _copy(value: object) -> object:
-    return np.array(value) if isinstance(value, np.ndarray) else value
+Value = TypeVar("Value")
+
+
+def _copy(value: Value) -> Value:
+    return cast(Value, np.array(value)) if isinstance(value, np.ndarray) else value
 
 
 class _Line(NamedTuple):
@@ -104,7 +107,7 @@ class StraightLine:
         return places
 
     def _constant_at(self, value: object) -> int:
-        key: Hashable = id(value)
+        key: tuple = (id(value),)
         if isinstance(value, np.ndarray | np.generic) and value.size <= _SMALL:
             key = type(value), value.dtype, value.shape, value.tobytes()
         if key not in self._known:
@@ -162,7 +165,7 @@ class StraightLine:
             # NumPy would stretch an axis of length 1, which PyTensor takes for a mistake.
             if check and isinstance(node.op, Elemwise) and len(sources) > 1:
                 check_runtime_broadcast(node, [values[k] for k in sources])
-            values[target] = step(*[values[k] for k in sources])
+            values[target] = step(*[values[k] for k in sources])  # type: ignore[index]
             for k in spent:
                 values[k] = None
         if check and len(self._checked) < _MOST_SHAPES:

@@ -13,6 +13,7 @@ from llvmlite import binding, ir
 from numba.core import codegen, compiler, imputils, registry, types
 from numba.core.base import BaseContext
 from numba.core.compiler_machinery import PassManager
+from numba.core.types.misc import VarArg, unliteral
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, type_callable
 
@@ -110,7 +111,7 @@ def part(apart: bool = False, **options: object) -> Callable[[Function], Functio
             )
 
         def typer(*kinds: types.Type) -> Signature:
-            return lowered(*map(types.unliteral, kinds)).signature
+            return lowered(*map(unliteral, kinds)).signature
 
         def call(
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
@@ -122,7 +123,7 @@ def part(apart: bool = False, **options: object) -> Callable[[Function], Functio
 
         typer.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
         type_callable(function)(lambda context: typer)
-        lower_builtin(function, types.VarArg(types.Any))(call)
+        lower_builtin(function, VarArg(types.Any))(call)
         return function
 
     return decorate

@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import cast
 
 import llvmlite
 import numba
@@ -181,4 +182,4 @@ def callback(kernel: Callable[[types.CPointer], int], has_vectors: bool = False)
     signature = types.intp(types.CPointer(types.int64))
     pipeline = _StoredWithVectors if has_vectors else _Stored
     _callbacks.append(numba.cfunc(signature, error_model="numpy", pipeline_class=pipeline)(kernel))
-    return _callbacks[-1].address
+    return cast(int, _callbacks[-1].address)

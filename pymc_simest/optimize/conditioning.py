@@ -29,7 +29,7 @@ def well_conditioned_basis(
     base, basis = rows(theta), np.eye(len(theta))
 
     effect = partial(derivative, rows, theta)
-    orthonormal = np.zeros((len(base), 0))
+    found = np.zeros((np.count_nonzero(entries), len(base)))  # orthonormal effects
     axes = np.zeros((len(theta), 0))  # the moves that have those effects
     for k in np.flatnonzero(entries):
         axis = basis[:, k]
@@ -38,11 +38,12 @@ def well_conditioned_basis(
             continue
         enough = _NEARLY_COLLINEAR
         for _ in range(6):  # each round measures what is left on its own, larger scale
-            shared = own @ orthonormal
-            rest, turned = own - orthonormal @ shared, axis - axes @ shared
+            orthonormal = found[: axes.shape[1]]
+            shared = orthonormal @ own
+            rest, turned = own - shared @ orthonormal, axis - axes @ shared
             if (size := np.linalg.norm(rest)) > enough * np.linalg.norm(own):
                 basis[:, k] = axis
-                orthonormal = np.column_stack([orthonormal, rest / size])
+                found[axes.shape[1]] = rest / size
                 axes = np.column_stack([axes, turned / size])
                 break
             step *= np.linalg.norm(own) / max(size, 1e-4 * np.linalg.norm(own))

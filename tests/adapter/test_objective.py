@@ -10,6 +10,8 @@ from helpers import choice_data
 from numpy.testing import assert_allclose
 
 import pymc_simest as ps
+from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.classical.msl import MSL, REPLICATES
 from pymc_simest.graph.kernel_op import KernelOp
 from pymc_simest.optimize.curvature import measure_curvature, measure_steps, quick_curvature
@@ -113,3 +115,18 @@ def test_linear_scores_and_hoisted_data_follow_the_data_and_the_weights():
         direct = model.compile_logp(model["y"], sum=False)({"beta": theta[:3], "bent": theta[3]})
         assert_allclose(likelihood.terms(theta, theta)[4:], direct[0][4:])
         pm.set_data({"X": rng.normal(size=(n, 2, 3))}, model=model)
+
+
+def test_a_branch_that_is_not_taken_leaves_the_gradient_finite():
+    X, y = choice_data(n=50)
+    gradients = []
+    for guarded in (True, False):
+        with pm.Model() as model:
+            beta = pm.Flat("beta", shape=2, initval=np.array([1.0, -0.5]))
+            own = pt.switch(beta > 0, pt.sqrt(beta), beta)
+            own = own if guarded else pt.stack([pt.sqrt(beta[0]), beta[1]])
+            ps.MultinomialProbit("y", X @ own, np.eye(3), observed=y)
+        flat = FlatModel(model)
+        density = LogDensity(flat, model.logp(model.observed_RVs, sum=False))
+        gradients.append(density(flat.start, flat.start)[1])
+    assert np.isfinite(gradients).all() and np.allclose(*gradients)

@@ -88,4 +88,4 @@ def test_a_branch_that_is_not_taken_is_not_run(rewrite):
 def test_a_graph_that_rewrites_would_refine_is_not_tame():
     x, data = pt.dvector(), pt.dvector()
     assert is_tame([pt.exp(x) * pt.log(data)], [x])
-    assert not is_tame([pt.log(1 + pt.exp(x))], [x])
+    assert not is_tame([pt.log((1 + pt.exp(x))[::-1])], [x])
