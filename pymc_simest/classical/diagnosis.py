@@ -79,10 +79,17 @@ class Diagnosis:
     untrusted: np.ndarray
     """Marks the entries whose standard errors mean nothing."""
     problems: list[Problem] = field(default_factory=list)
+    settled: np.ndarray | bool = False
+    """Marks the entries that came so near a bound that they have no effect any more."""
 
     def leave_open(self, directions: np.ndarray) -> None:
         """Add columns to ``unidentified``."""
         self.unidentified = np.hstack([self.unidentified, directions])
+
+
+def _has_run_far(flat: FlatModel, end: Maximum) -> np.ndarray:
+    """Mark the bounded parameters that ended orders of magnitude from their start."""
+    return flat.transformed & (np.abs(end.theta - flat.start) > _FAR)
 
 
 def _runaways(objective: LogDensity, end: Maximum, curvature: Curvature) -> np.ndarray:
@@ -174,10 +181,10 @@ def _read_curvature(
     objective: LogDensity, end: Maximum, curvature: Curvature
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a mask of the entries that ran onto a plateau, and the flat directions."""
-    runaway, flat_directions = (
-        _runaways(objective, end, curvature),
-        curvature.vectors[:, curvature.flat],
-    )
+    runaway = _runaways(objective, end, curvature)
+    # An exponential can pass for a parabola, but not with such a standard error so far out.
+    runaway |= _has_run_far(objective.flat, end) & (curvature.scale > _FAR)
+    flat_directions = curvature.vectors[:, curvature.flat]
     if flat_directions.size and (direction := _flat_runaways(objective, end, curvature)).any():
         runaway |= np.abs(direction) > INVOLVED
         rest = np.linalg.svd(flat_directions - np.outer(direction, direction @ flat_directions))[0]
@@ -228,7 +235,7 @@ def diagnose(objective: LogDensity, end: Maximum, simulators: Simulators) -> Dia
         return Diagnosis(np.eye(size), diagnosis.untrusted, [problem])
     unexplained = ~diagnosis.untrusted
     # A logarithm that has run far may have lost all effect only there.
-    far = inert & flat.transformed & (np.abs(end.theta - flat.start) > _FAR)
+    far = inert & _has_run_far(flat, end)
     for k in np.flatnonzero(inert & ~far & ~end.idle & (end.theta != flat.start)):
         far[k] = _matters_on_the_way(objective, end, int(k))
     found = {"no effect": inert & ~end.idle & ~far, "collinear": np.zeros(size, bool)}
@@ -246,6 +253,10 @@ def diagnose(objective: LogDensity, end: Maximum, simulators: Simulators) -> Dia
         found["collinear"] = np.linalg.norm(flat_directions, axis=1) > INVOLVED
         found["boundary"] = end.pinned | _nears_bound(flat, end, runaway & unexplained)
         found["separation"] = runaway & ~found["boundary"]
+    diagnosis.settled = _nears_bound(flat, end, far)
+    diagnosis.unidentified = diagnosis.unidentified[
+        :, ~(diagnosis.unidentified[diagnosis.settled] == 1).any(axis=0)
+    ]
     for cause, involved in found.items():
         if (involved & unexplained).any():
             shown = involved if cause == "collinear" else involved & unexplained

@@ -352,8 +352,9 @@ def maximum(
         evidence["least eigenvalue of the scaled Hessian"] = float(
             end.curvature.values.min(initial=1)
         )
+    on_bound = end.pinned | diagnosis.settled
     point = PointEstimate(
-        end.theta, end.steps, scale, end.pinned, diagnosis.untrusted, diagnosis.unidentified
+        end.theta, end.steps, scale, on_bound, diagnosis.untrusted, diagnosis.unidentified
     )
     solution = Solution(point, None, problems, end.n_iterations, evidence)
     return end, replace(solution, strength=likelihood.strength, inverse=end.inverse)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+from scipy.linalg import null_space
 
 from pymc_simest.annotations import ByRow, Seed, Values
 from pymc_simest.classical.estimator import LEAST_BEND, Estimator, Solution, Weighted
@@ -101,11 +102,16 @@ class MSL(Estimator):
         change = 2 * bends @ axes.T - axes @ (axes.T @ bends) @ axes.T
         return (change + change.T) / 2
 
-    def _other_roots(self, end: Maximum, root: np.ndarray) -> list[np.ndarray]:
+    def _other_roots(
+        self, end: Maximum, root: np.ndarray, untrusted: np.ndarray
+    ) -> list[np.ndarray]:
         """Return roots of the inverse Hessian on these and other draws, if those seem to differ.
 
-        A few rare draws can bend the Hessian and hardly move the estimate.
+        A few rare draws can bend the Hessian and hardly move the estimate. The ``untrusted``
+        entries are taken as known, as a probe would send them far along their plateau.
         """
+        if untrusted.any() and root.size:
+            root = root @ null_space(root[untrusted])
         if self.tolerance is None or not any(self.likelihood.kernels.values()) or not root.size:
             return []
         least, roots = max(self.tolerance, LEAST_BEND), [root]
@@ -128,7 +134,7 @@ class MSL(Estimator):
             noise = np.full((len(root), 1), np.nan)
             if not self.brief:
                 noise, logs = self._noise(end, inverse)
-                solution.other_roots = self._other_roots(end, root)
+                solution.other_roots = self._other_roots(end, root, solution.point.untrusted)
             solution.covariances = Covariances(
                 likelihood.units,
                 scores @ inverse,

@@ -113,13 +113,15 @@ def test_an_effect_over_two_periods_is_their_one_correlation():
     assert_allclose(effect[["estimate", "std_error"]], full[["estimate", "std_error"]], rtol=1e-3)
 
 
-def test_an_effect_has_no_negative_share_but_an_exchangeable_correlation_may():
-    errors = RNG.normal(size=(300, 4))
+@pytest.mark.parametrize("seed", range(1, 7))  # rounding decides how near its bound a search ends
+def test_an_effect_has_no_negative_share_but_an_exchangeable_correlation_may(seed):
+    errors = np.random.default_rng(seed).normal(size=(300, 4))
     data = PANEL.assign(y=(errors - 0.4 * errors.mean(axis=1, keepdims=True)).ravel() > 0)
     assert ps.fit_msl(panel(data, structure="exchangeable")).params["corr_rho"] < 0
     with pytest.warns(ps.FitWarning, match="boundary.*: corr_rho[.]"):
         fit = ps.fit_msl(panel(data))
     assert fit.converged and 0 <= fit.params["corr_rho"] < 1e-4
+    assert fit.draws["outcome"] <= 128  # independent errors leave nothing to simulate
 
 
 @pytest.mark.parametrize("cell", [(1, 0), (2, 1)])

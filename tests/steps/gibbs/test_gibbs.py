@@ -221,7 +221,7 @@ def assert_matches_weighted_prior_draws(step, iterations):
 @pytest.mark.parametrize(
     ("case", "make_step", "iterations"),
     [
-        (lambda: geweke.choices("laplace", "diagonal"), lambda: ps.McCullochRossi(sweeps=1), 1500),
+        (lambda: geweke.choices("laplace", "diagonal"), lambda: ps.McCullochRossi(sweeps=1), 3000),
         (lambda: geweke.counts(effect="gamma"), ps.PoissonAugmentation, 500),
     ],
     ids=["choices", "counts"],
