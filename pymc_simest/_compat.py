@@ -74,7 +74,36 @@ def quiet_object_mode(op: Op, node: Apply, **kwargs: object) -> tuple[Callable, 
 
 
 def draw(op: Op, *parameters: TensorLike, **options: object) -> tuple[Variable, TensorVariable]:
-    """Apply a PyTensor random variable, and return the next generator and the draw."""
+    """Apply a PyTensor random variable, in the same way under both generations of PyMC.
+
+    Parameters
+    ----------
+    op : RandomVariable
+        Such as ``pt.random.normal``.
+    *parameters
+        Those of its distribution.
+    **options
+        Passed on, such as ``size`` and ``rng``.
+
+    Returns
+    -------
+    rng : Variable
+        The generator for the next draw.
+    draw : TensorVariable
+        The random variable.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> import pytensor
+    >>> rng = pytensor.shared(np.random.default_rng(0))
+    >>> rng, errors = ps.extend.draw(pt.random.normal, 0, 1, size=(5, 3), rng=rng)
+    >>> errors.type.shape
+    (5, 3)
+    """
     if _RETURNS_NEXT_RNG:
         return op(*parameters, **options, return_next_rng=True)
     next_rng, value = op(*parameters, **options).owner.outputs

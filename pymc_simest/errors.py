@@ -15,11 +15,45 @@ def listed(items: Iterable[object], most: int = 6) -> str:
 
 
 class FitError(ValueError):
-    """No estimate can be given at all."""
+    """No estimate can be given at all.
+
+    References
+    ----------
+    In the manual: :doc:`/fitting`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), pm.HalfNormal("sd"), observed=np.arange(50))
+    ...     fit = ps.fit_msm(moments=lambda y: [y.mean()])
+    Traceback (most recent call last):
+    pymc_simest.errors.FitError: ...
+    """
 
 
 class FitWarning(UserWarning):
-    """An estimate comes with trouble. A ``Fit`` keeps it in ``problems``."""
+    """An estimate comes with trouble, or the data look wrong.
+
+    A :class:`Fit` also keeps its trouble in ``problems``.
+
+    References
+    ----------
+    In the manual: :doc:`/fitting`.
+
+    Examples
+    --------
+    To make a script stop at any trouble:
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> y = np.random.default_rng(0).normal(x)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", (pm.Normal("a") + pm.Normal("b")) * x, observed=y)
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=ps.FitWarning):
+    ...     fit = ps.fit_msl(model)
+    Traceback (most recent call last):
+    pymc_simest.errors.FitWarning: Not identified: a, b can change together ...
+    """
 
 
 def warn(message: str) -> None:
@@ -31,7 +65,20 @@ def warn(message: str) -> None:
 
 
 class SolveError(RuntimeError):
-    """The ``solve`` of a ``Structural`` model failed."""
+    """The ``solve`` of a ``Structural`` model failed.
+
+    Its message, and its attribute ``inputs``, give the arguments of the call that failed.
+
+    References
+    ----------
+    In the manual: :doc:`/structural`.
+
+    Examples
+    --------
+    >>> pm.draw(ps.Structural.dist(pm.Normal.dist(), lambda u: np.nan, shape=3))
+    Traceback (most recent call last):
+    pymc_simest.errors.SolveError: ...
+    """
 
     given: dict[str, object] | None = None
 
@@ -44,13 +91,35 @@ class SolveError(RuntimeError):
 
 @dataclass(frozen=True)
 class Problem:
-    """Trouble in a fit: its ``kind``, the ``parameters`` involved, and a message with a remedy.
+    """Trouble that was found in a fit.
 
-    The kinds are ``"not identified"``, ``"separation"``, ``"boundary"``,
-    ``"singular covariance"``, ``"never chosen"``, ``"degenerate weights"``,
-    ``"simulation error"``, ``"several maxima"``, ``"vanishing heterogeneity"``,
-    ``"disagreement"``, ``"weakly identified"``, ``"empty class"``, ``"dissimilarity over 1"``
-    and ``"not converged"``.
+    Attributes
+    ----------
+    kind : str
+        One of ``"not identified"``, ``"separation"``, ``"boundary"``, ``"singular covariance"``,
+        ``"never chosen"``, ``"degenerate weights"``, ``"simulation error"``, ``"several maxima"``,
+        ``"vanishing heterogeneity"``, ``"disagreement"``, ``"weakly identified"``, ``"empty
+        class"``, ``"dissimilarity over 1"`` and ``"not converged"``.
+    parameters : tuple of str
+        The labels of the parameters that it touches.
+    message : str
+        The text of its warning, with a remedy.
+
+    References
+    ----------
+    In the manual: :doc:`/fitting`.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 50)
+    >>> y = np.random.default_rng(0).normal(x)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", (pm.Normal("a") + pm.Normal("b")) * x, observed=y)
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=ps.FitWarning):
+    ...     [problem] = ps.fit_msl(model).problems
+    >>> problem.kind, problem.parameters
+    ('not identified', ('a', 'b'))
     """
 
     kind: str

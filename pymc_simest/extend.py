@@ -1,4 +1,4 @@
-"""What a new family is written with. The architecture page of the manual shows how."""
+"""What a new family is written with. The page "Adding a family" of the manual shows how."""
 
 from pymc_simest._compat import draw
 from pymc_simest.conformance.suite import check_family

@@ -1,7 +1,7 @@
 """Compiling the kernels ahead of their first use, by running small models that need them."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from pymc_simest.frames.family import Family, registered
 from pymc_simest.frames.system.equation import Equation
 from pymc_simest.graph.numpy_mode import numpy_mode
 from pymc_simest.kernels.sheet import uniform_kernel
-from pymc_simest.kernels.store import cache_folder
+from pymc_simest.kernels.store import cache_folder, filled_folder
 from pymc_simest.progress import count_progress
 from pymc_simest.reporting.effects import shares
 from pymc_simest.simulators.normal import mvn_probability, truncated_mvn_draws
@@ -85,6 +85,10 @@ def precompile(families: str | Sequence[str] | None = None, *, progressbar: bool
     OSError
         If no folder can be written.
 
+    References
+    ----------
+    In the manual: :doc:`/compiling`.
+
     Examples
     --------
     >>> ps.precompile("logit").is_dir()
@@ -92,9 +96,11 @@ def precompile(families: str | Sequence[str] | None = None, *, progressbar: bool
     """
     jobs = list(_jobs())
     known = list(dict.fromkeys(name for name, _ in jobs))
-    wanted = known if families is None else [families] if isinstance(families, str) else families
+    wanted = known if families is None else families
+    if isinstance(wanted, str) or not isinstance(wanted, Iterable):
+        wanted = [wanted]
     if unknown := [name for name in wanted if name not in known]:
-        raise ValueError(f"families has {unknown}. Choose from {known}.")
+        raise ValueError(f"families has {unknown}. Choose from the names {known}.")
     if (folder := cache_folder()) is None:
         raise OSError("No folder can be written to keep kernels. Set NUMBA_CACHE_DIR to one.")
     jobs = [x for x in jobs if x[0] in wanted]
@@ -103,4 +109,4 @@ def precompile(families: str | Sequence[str] | None = None, *, progressbar: bool
         for done, (name, job) in enumerate(jobs, 1):
             job()
             report(done, name)
-    return folder
+    return folder if any(folder.glob("*.kernel")) else filled_folder() or folder

@@ -14,6 +14,8 @@ from pymc_simest.graph.linker import NumpyLinker
 
 UNCOMPILED = Mode(NumpyLinker(use_cloop=False, c_thunks=False), "fast_compile")
 
+pytensor.config.traceback__limit = 0  # recording where each variable was made takes 4% of a run
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 

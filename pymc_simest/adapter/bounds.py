@@ -8,9 +8,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from pymc.logprob.transforms import SimplexTransform
 
 from pymc_simest.adapter.evaluation import weighted_variables
-from pymc_simest.adapter.flat import FlatModel
+from pymc_simest.adapter.flat import FlatModel, axes_of
+from pymc_simest.adapter.labels import all_labels
 from pymc_simest.adapter.log_density import LogDensity
 from pymc_simest.optimize.objective import FAR, settles
 from pymc_simest.optimize.search import Maximum
@@ -20,6 +22,7 @@ from pymc_simest.optimize.search import Maximum
 _LOSS = {True: 0.005, False: 0.1}
 _WIDE = 10.0  # the standard error of a logarithm whose argument is a tenth of its own from zero
 _NARROW = 0.25  # and of one that is four of them away
+_VANISHED = 1e-6
 
 Maximiser = Callable[[LogDensity, np.ndarray], Maximum]
 
@@ -71,18 +74,46 @@ def _try_bound(
     there = _value(objective, theta)
     if not np.isfinite(there) or (error < _WIDE and top - there > _LOSS[True]):
         return None
-    idle, start = _idle(objective, theta, pinned), objective.flat.start
+    found = hold(objective, replace(end, theta=theta), pinned, search)
+    if found is None or top - _value(objective, found.theta) > _LOSS[end.converged]:
+        return None
+    return found
+
+
+def hold(
+    objective: LogDensity, end: Maximum, pinned: np.ndarray, search: Maximiser
+) -> Maximum | None:
+    """Search again with the ``pinned`` entries held where they are; None if that fails."""
+    theta, start = end.theta, objective.flat.start
+    idle = _idle(objective, theta, pinned)
     # Far out, a bounded parameter is on a plateau that a search would not leave.
     fresh = idle | (~pinned & objective.flat.transformed & (np.abs(theta - start) > 6))
     theta = _put(theta, fresh, start[fresh])
     if not np.isfinite(_value(objective, theta)):
         return None
     found = search(objective.holding(pinned | idle, theta), theta)
-    theta = np.where(pinned | idle, theta, found.theta)
-    if not found.converged or top - _value(objective, theta) > _LOSS[end.converged]:
+    if not found.converged:
         return None
+    theta = np.where(pinned | idle, theta, found.theta)
     n_iterations = end.n_iterations + found.n_iterations
     return replace(found, theta=theta, pinned=pinned, idle=idle, n_iterations=n_iterations)
+
+
+def vanished_shares(flat: FlatModel, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """Find the elements of simplexes that are next to 0; give each the move that lowers it further.
+
+    No single entry of ``theta`` belongs to such an element, so none can be held in its place.
+    """
+    moves = {}
+    for rv in flat.model.free_RVs:
+        own = flat.owners == rv.name
+        if isinstance(flat.model.rvs_to_transforms[rv], SimplexTransform) and rv.ndim == 1:
+            [shares] = flat.evaluator([rv], quick=True)(theta)
+            labels = all_labels({rv.name: axes_of(flat.model, rv.name, shares.shape)})
+            for k in np.flatnonzero((shares < _VANISHED) & (own.sum() == len(shares) - 1 > 1)):
+                move = 1 / len(shares) - (np.arange(own.sum()) == k)
+                moves[labels[k]] = _put(np.zeros(len(theta)), own, move)
+    return moves
 
 
 def pin_to_bounds(objective: LogDensity, end: Maximum, search: Maximiser) -> Maximum:

@@ -163,9 +163,24 @@ def recentre(result: AnyResult, model: pm.Model | None = None) -> None:
     Parameters
     ----------
     result : Fit, what ``pm.sample`` returns, or a dict of values by variable name
-        Of a posterior, the mean is taken.
+        The new centre. Of a posterior, the mean is taken.
     model : pymc.Model, optional
         The default is the model in context.
+
+    References
+    ----------
+    [Ackerberg2001]_, section 3. In the manual: :doc:`/structural`.
+
+    Examples
+    --------
+    >>> def enters(profit):
+    ...     return float(profit > 0)
+    >>> size = np.linspace(-2, 2, 200)
+    >>> y = size + np.random.default_rng(0).normal(size=200) > 0
+    >>> with pm.Model() as model:
+    ...     profit = pm.Normal.dist(pm.Normal("slope", 0.5) * size, 1)
+    ...     entry = ps.Structural("entry", profit, enters, simulator=ps.Ackerberg(16), observed=y)
+    >>> ps.recentre({"slope": 1.0}, model)
     """
     model = pm.modelcontext(model)
     if not (variables := solved_variables(model)):

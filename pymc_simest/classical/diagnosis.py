@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from pymc_simest.adapter.bounds import vanished_shares
 from pymc_simest.adapter.classes import class_variable
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.adapter.labels import names_in
@@ -79,8 +80,10 @@ class Diagnosis:
     untrusted: np.ndarray
     """Marks the entries whose standard errors mean nothing."""
     problems: list[Problem] = field(default_factory=list)
-    settled: np.ndarray | bool = False
-    """Marks the entries that came so near a bound that they have no effect any more."""
+    on_bound: np.ndarray | bool = False
+    """Marks the entries that ran to a bound."""
+    to_bounds: list[np.ndarray] = field(default_factory=list)
+    """Moves of several entries that lead to a bound which has been reached."""
 
     def leave_open(self, directions: np.ndarray) -> None:
         """Add columns to ``unidentified``."""
@@ -219,6 +222,19 @@ def named_problem(cause: str, flat: FlatModel, involved: np.ndarray, *details: o
     return Problem(kind, names, message.format(flat.describe(names), *details))
 
 
+def _explain_by_shares(
+    flat: FlatModel, end: Maximum, runaway: np.ndarray, diagnosis: Diagnosis
+) -> np.ndarray:
+    """Report the elements of simplexes that ran to 0, and mark the entries that ran with them."""
+    moves = vanished_shares(flat, end.theta) if runaway.any() else {}
+    moves = {name: move for name, move in moves.items() if runaway[move != 0].any()}
+    if moves:
+        kind, message = _MESSAGES["boundary"]
+        diagnosis.problems.append(Problem(kind, tuple(moves), message.format(flat.describe(moves))))
+        diagnosis.to_bounds += moves.values()
+    return np.any([np.zeros(len(runaway)), *moves.values()], axis=0)
+
+
 def diagnose(objective: LogDensity, end: Maximum, simulators: Simulators) -> Diagnosis:
     """Name every kind of trouble at the end of a search, under the ``simulators`` that it used."""
     flat, size = objective.flat, len(end.theta)
@@ -248,15 +264,13 @@ def diagnose(objective: LogDensity, end: Maximum, simulators: Simulators) -> Dia
             flat_directions = np.hstack([flat_directions, hidden])
             runaway &= np.linalg.norm(flat_directions, axis=1) <= INVOLVED
         runaway |= far
+        runaway &= ~_explain_by_shares(flat, end, runaway & unexplained, diagnosis)
         diagnosis.untrusted |= runaway
         diagnosis.leave_open(flat_directions)
         found["collinear"] = np.linalg.norm(flat_directions, axis=1) > INVOLVED
         found["boundary"] = end.pinned | _nears_bound(flat, end, runaway & unexplained)
         found["separation"] = runaway & ~found["boundary"]
-    diagnosis.settled = _nears_bound(flat, end, far)
-    diagnosis.unidentified = diagnosis.unidentified[
-        :, ~(diagnosis.unidentified[diagnosis.settled] == 1).any(axis=0)
-    ]
+    diagnosis.on_bound = found["boundary"] & unexplained
     for cause, involved in found.items():
         if (involved & unexplained).any():
             shown = involved if cause == "collinear" else involved & unexplained

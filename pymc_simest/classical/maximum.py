@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from pymc_simest.adapter.bounds import pin_to_bounds
+from pymc_simest.adapter.bounds import hold, pin_to_bounds
 from pymc_simest.adapter.classes import ROUGH_ITERATIONS, Classes
 from pymc_simest.adapter.correlations import Correlations
 from pymc_simest.adapter.log_density import LogDensity
-from pymc_simest.classical.diagnosis import diagnose
+from pymc_simest.classical.diagnosis import Diagnosis, diagnose
 from pymc_simest.classical.estimator import Estimator, Solution
 from pymc_simest.classical.likelihood import Likelihood
 from pymc_simest.classical.problems import HARMLESS
@@ -305,6 +305,24 @@ def _several_maxima(values: list[float], expected: bool, remark: str) -> tuple[s
     return count, [Problem("several maxima", (), message)]
 
 
+def _diagnosed(climber: _Climber, end: Maximum) -> tuple[Maximum, Diagnosis]:
+    """Diagnose a search. Parameters that ran to a bound are held, lest they blur the others."""
+    objective, in_use = climber.likelihood.objective, climber.likelihood.simulators_in_use()
+
+    def examine(end: Maximum) -> Diagnosis:
+        return diagnose(objective.holding(end.pinned | end.idle, end.theta), end, in_use)
+
+    diagnosis = examine(end)
+    pinned = end.pinned | diagnosis.on_bound
+    if (
+        (pinned > end.pinned).any()
+        and not diagnosis.to_bounds
+        and (held := hold(objective, end, pinned, climber.search))
+    ):
+        return held, examine(held)
+    return end, diagnosis
+
+
 def maximum(
     estimator: Estimator, likelihood: Likelihood, last: Solution | None = None
 ) -> tuple[Maximum, Solution]:
@@ -321,10 +339,7 @@ def maximum(
     if singular := plain if climber.singular(plain) else climber.singular_on_more_draws(plain):
         end = climber.under_penalty(plain)
     end = replace(end, n_iterations=climber.n_iterations + (last.n_iterations if last else 0))
-    in_use = likelihood.simulators_in_use()
-    diagnosis = diagnose(
-        likelihood.objective.holding(end.pinned | end.idle, end.theta), end, in_use
-    )
+    end, diagnosis = _diagnosed(climber, end)
     if singular and likelihood.strength and all(x.kind in HARMLESS for x in diagnosis.problems):
         problems.append(penalised_problem(likelihood.penalty, singular.theta))
     problems, evidence = diagnosis.problems + problems, dict(last.evidence) if last else {}
@@ -352,9 +367,14 @@ def maximum(
         evidence["least eigenvalue of the scaled Hessian"] = float(
             end.curvature.values.min(initial=1)
         )
-    on_bound = end.pinned | diagnosis.settled
     point = PointEstimate(
-        end.theta, end.steps, scale, on_bound, diagnosis.untrusted, diagnosis.unidentified
+        end.theta,
+        end.steps,
+        scale,
+        end.pinned,
+        diagnosis.untrusted,
+        diagnosis.unidentified,
+        diagnosis.to_bounds,
     )
     solution = Solution(point, None, problems, end.n_iterations, evidence)
     return end, replace(solution, strength=likelihood.strength, inverse=end.inverse)

@@ -480,12 +480,19 @@ def fit_msm(
     progressbar: bool = True,
     compile_kwargs: Mapping[str, object] | None = None,
 ) -> Fit:
-    """Match simulated moments to the data's (Stern 1999, section 3.1).
+    r"""Fit a model by the method of simulated moments.
 
-    It is consistent at a fixed number of draws, under any unbiased simulator. By default,
-    choices are matched to their probabilities, and counts to their means and covariances, with
-    instruments that imitate the score. Ordinary PyMC variables add their exact scores. The
-    default covariance is the robust one, and includes the draws' noise.
+    .. math::
+
+        \hat\theta = \arg\min_\theta \hat g(\theta)' W \hat g(\theta), \qquad
+        \hat g(\theta) = \sum_i Z_i' \big(m(y_i) - \hat E_\theta\, m(y_i)\big)
+
+    Here m are statistics of a unit's outcome, Z its instruments, and W the weight matrix. The
+    estimator is consistent at a fixed number of draws, under any unbiased simulator.
+
+    By default, choices are matched to their probabilities, and counts to their means and
+    covariances, with instruments that imitate the score. Ordinary PyMC variables add their exact
+    scores. The default covariance is the robust one, and includes the draws' noise.
 
     Parameters
     ----------
@@ -511,7 +518,7 @@ def fit_msm(
     random_seed, include, include_potentials, penalty, optimizer, max_iterations, progressbar
         As for :func:`fit_msl`.
     compile_kwargs : dict, optional
-        For PyTensor.
+        As for :func:`fit_msl`.
 
     Returns
     -------
@@ -523,6 +530,23 @@ def fit_msm(
     FitError
         If there are fewer moments than parameters, the weight matrix is singular, or the default
         instruments have no MSL fit to start from.
+
+    References
+    ----------
+    [Stern1999]_, section 3.1. In the manual: :doc:`/fitting`.
+
+    Examples
+    --------
+    A normal distribution, from three quantiles:
+
+    >>> y = np.random.default_rng(0).normal(5, 2, size=500)
+    >>> def quartiles(y):
+    ...     return np.quantile(y, [0.25, 0.5, 0.75])
+    >>> with pm.Model():
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), pm.HalfNormal("sd"), observed=y)
+    ...     fit = ps.fit_msm(moments=quartiles, simulation_tolerance=None)
+    >>> print(fit.table()["estimate"].round().to_dict(), fit.j_test.df)
+    {'mean': 5.0, 'sd': 2.0} 1
     """
     return MSM(
         model,

@@ -81,6 +81,16 @@ def check_family(
     ------
     AssertionError
         If any check fails, with what each of those found.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> found = ps.extend.check_family(ps.families.Logit(), groups=["distribution"])
+    >>> found["probabilities_sum_to_one"]
+    'passed'
     """
     is_system = isinstance(family, list | tuple) and all(isinstance(x, Equation) for x in family)
     if not (is_system or isinstance(family, Family)):

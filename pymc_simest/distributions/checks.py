@@ -217,6 +217,28 @@ def refuse_outcomes(
     """Raise a ValueError that names the first ``bad`` outcome, if there is one.
 
     It reads "observed for <name> is <value> in <place>, which is <fault>. <remedy>".
+
+    Parameters
+    ----------
+    name : str
+        That of the observed variable.
+    outcomes : numpy.ndarray
+        The observed data.
+    bad : numpy.ndarray of bool
+        Marks those that cannot occur.
+    fault, remedy : str
+        The words of the message.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> y = np.array([2, -1])
+    >>> ps.extend.refuse_outcomes("y", y, y < 0, "negative", "Give counts.")
+    Traceback (most recent call last):
+    ValueError: observed for 'y' is -1 in row 1, which is negative (1 of 2 cells are). Give counts.
     """
     if bad.any():
         cell = first_true(bad)

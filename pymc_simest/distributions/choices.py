@@ -26,6 +26,14 @@ class ChoiceRV(OutcomeRV):
 
     It must declare a mask that ends in the axis ``"alternative"``. It gets the checks of choices,
     the residuals for simulated moments, and a warning about alternatives that nobody chose.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    The page :doc:`/extending` uses it in a whole new family, whose code runs in the tests.
     """
 
     @classmethod

@@ -41,6 +41,14 @@ class Outcome(Distribution):
 
     A subclass needs nothing else: its arguments, those of ``dist``, and their checks follow from
     that declaration. Observed data are checked before PyMC casts or imputes them.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    The page :doc:`/extending` uses it in a whole new family, whose code runs in the tests.
     """
 
     rv_type: ClassVar[type[OutcomeRV]]

@@ -12,7 +12,25 @@ from pymc_simest.errors import listed
 
 @dataclass(frozen=True)
 class Finding:
-    """Trouble that a distribution sees in its data or at an estimate."""
+    """Trouble that a distribution sees in its data or at an estimate.
+
+    Parameters
+    ----------
+    kind, message : str
+        Those of the :class:`~pymc_simest.Problem` that the fit will report.
+    source : TensorVariable, optional
+        The parameters behind this are named, and lose their standard errors.
+    most : int, optional
+        If given, there is trouble only if more parameters than this are behind ``source``.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> finding = ps.extend.Finding("boundary", "Nobody seems to choose at random.")
+    """
 
     kind: str
     message: str
@@ -132,22 +150,60 @@ class ResidualKind:
 
 @dataclass(frozen=True)
 class Score(ResidualKind):
-    """The likelihood is exact, so its score is the best moment."""
+    """Residuals for simulated moments where the likelihood is exact: its score, the best moment.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> residuals = ps.extend.Score()
+    """
 
 
 @dataclass(frozen=True)
 class Categories(ResidualKind):
-    """Indicators less their probabilities. ``offered`` marks the outcomes that are possible."""
+    """Residuals for simulated moments: each outcome's indicator less its probability.
+
+    Parameters
+    ----------
+    offered : TensorVariable
+        Marks the outcomes that are possible.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> residuals = ps.extend.Categories(offered=pt.ones((10, 3), bool))
+    """
 
     offered: TensorVariable
 
 
 @dataclass(frozen=True)
 class CountMoments(ResidualKind):
-    """Counts less their means, and their products less their covariances, in closed form.
+    """Residuals for simulated moments: counts and their products, less their exact means.
 
-    ``function`` takes the data's shape and the parameters' values. It returns the means m (N, T),
-    with NaN in absent cells, and k (N or 1, T, T), such that the covariance is diag(m) + k m m'.
+    Parameters
+    ----------
+    function : callable
+        It takes the data's shape and the parameters' values. It returns the means m (N, T), with
+        NaN in absent cells, and k (N or 1, T, T), such that the covariance is diag(m) + k m m'.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    Independent Poisson counts:
+
+    >>> def moments(shape, values):
+    ...     return np.exp(values.mu), np.zeros((1, shape[1], shape[1]))
+    >>> residuals = ps.extend.CountMoments(moments)
     """
 
     function: Callable[[tuple[int, ...], Parameters[np.ndarray]], tuple[np.ndarray, np.ndarray]]
@@ -155,7 +211,16 @@ class CountMoments(ResidualKind):
 
 @dataclass(frozen=True)
 class SimulatedMoments(ResidualKind):
-    """Outcomes and their products, less their means over simulated data sets."""
+    """Residuals for simulated moments: outcomes and their products, less their simulated means.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> residuals = ps.extend.SimulatedMoments()
+    """
 
 
 @dataclass(frozen=True)
@@ -184,6 +249,10 @@ class Integration:
         What the prediction is given, for the same units, under ``learns_from_past``.
     thinning : int
         By how much the usual draws may be divided, as in a derivative of an average.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
     """
 
     seed: int
@@ -212,6 +281,15 @@ class Expected:
         Finite differences serve the parameters that are left out.
     draws : int
         Those used for each cell; 0 if the prediction is exact.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> ps.extend.Expected(mean=np.full((10, 2), 0.5)).draws
+    0
     """
 
     mean: np.ndarray

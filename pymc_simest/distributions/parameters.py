@@ -33,6 +33,15 @@ class Parameter:
         Whether it is a covariance or a correlation matrix, so that a Cholesky factor is refused.
     hint : str
         The remedy that an error about its shape gives.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> ps.extend.Parameter("period alternative", by_cell=True).role
+    'parameter'
     """
 
     axes: str = ""
@@ -66,7 +75,24 @@ class Parameter:
 
 
 class Parameters(tuple[Value, ...], Generic[Value]):
-    """The values of a distribution's parameters, as attributes: ``given.mu``."""
+    """The values of a distribution's parameters, as attributes: ``given.mu``.
+
+    Parameters
+    ----------
+    values : iterable
+        Arrays, or PyTensor variables.
+    names : iterable of str
+        Their names, in the same order.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> ps.extend.Parameters([1.0, 2.0], ["mu", "sigma"]).sigma
+    2.0
+    """
 
     _names: tuple[str, ...]
 

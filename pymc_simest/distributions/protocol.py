@@ -86,6 +86,10 @@ class OutcomeRV(SymbolicRandomVariable):
         past is a ratio of log-probabilities, which takes longer.
     is_one_row : bool
         Whether all of a unit's cells count as one observation, as in the correction for clusters.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]] = {}
@@ -455,6 +459,10 @@ class SimulatedRV(OutcomeRV):
 
     The simulated probability must be unbiased, if the simulator is: it may add up simulations, or
     multiply independent ones, but not divide them.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
     """
 
     simulator: Simulator

@@ -86,7 +86,32 @@ class _Plan:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bootstrap:
-    """A fit's ``estimates`` on other data, with a row for each replication; NaN where it failed."""
+    """The results of :func:`bootstrap`.
+
+    Attributes
+    ----------
+    kind : str
+        ``"unit"``, ``"cluster"`` or ``"parametric"``.
+    estimate : pandas.Series
+        The estimates of the fit itself.
+    estimates : pandas.DataFrame
+        A row for each replication; NaN where its fit failed.
+    failures : pandas.DataFrame
+        The replications that failed, and why.
+
+    References
+    ----------
+    In the manual: :doc:`/experiments`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(1, 1, size=100)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), 1, observed=y)
+    >>> replicated = ps.bootstrap(ps.fit_msl(model), 30, executor=1)
+    >>> replicated.kind, replicated.estimates.shape
+    ('unit', (30, 1))
+    """
 
     kind: str
     estimate: pd.Series
@@ -96,7 +121,18 @@ class Bootstrap:
     """The same for the rows of the printed fit."""
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Return standard errors and their Monte Carlo errors, bias, and percentile intervals."""
+        """Return standard errors and their Monte Carlo errors, bias, and percentile intervals.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter.
+        """
         critical_value(level)
         x, n = self.estimates, self.estimates.count()
         lower, upper = (x.quantile(q) for q in ((1 - level) / 2, (1 + level) / 2))
@@ -191,14 +227,34 @@ def bootstrap(
     Parameters
     ----------
     fit : Fit
+        The fit to repeat. It must still have its model, so it cannot be a loaded one.
     replications : int
+        The number of data sets.
     kind : {"unit", "cluster", "parametric"}, optional
         Draw units or clusters with replacement, or simulate outcomes at the estimates. The default
         is by cluster if the fit or this call has ``cluster``, and otherwise by unit.
-    cluster : optional
-        As for ``fit_msl``.
+    cluster : array_like or str, optional
+        As for :func:`fit_msl`.
     random_seed, executor, checkpoint, progressbar
         As for :func:`monte_carlo`.
+
+    Returns
+    -------
+    Bootstrap
+        The estimates of every replication, with a summary.
+
+    References
+    ----------
+    In the manual: :doc:`/experiments`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(1, 1, size=100)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), 1, observed=y)
+    >>> replicated = ps.bootstrap(ps.fit_msl(model), 30, executor=1)
+    >>> print(replicated.summary()["std_error"].round(1).to_dict())
+    {'mean': 0.1}
     """
     plan = _Plan.of("fit", fit)
     own = fit._live.recipe.options["cluster"]
@@ -250,7 +306,31 @@ def bootstrap(
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MonteCarloTest:
-    """A ``statistic``, and its ``simulated`` values under the null; NaN where a fit failed."""
+    """The result of :func:`monte_carlo_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        Its value on the observed data.
+    simulated : numpy.ndarray
+        Its values under the hypothesis; NaN where a fit failed.
+    failures : pandas.DataFrame
+        The replications that failed, and why.
+
+    References
+    ----------
+    In the manual: :doc:`/experiments`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(1, 1, size=100)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), pm.HalfNormal("sd"), observed=y)
+    >>> null, alternative = ps.fit_msl(model, fixed={"mean": 0}), ps.fit_msl(model)
+    >>> test = ps.monte_carlo_test(null, alternative, 19, executor=1)
+    >>> print(test.simulated.shape, test.statistic > test.simulated.max())
+    (19,) True
+    """
 
     statistic: float
     simulated: np.ndarray
@@ -258,10 +338,13 @@ class MonteCarloTest:
 
     @property
     def p_value(self) -> float:
-        """The share of all the values, the observed included, that are as large; failures are."""
+        """The share of all the values, the observed included, that are at least as large as it.
+
+        A replication that failed counts as large.
+        """
         sizes = np.abs(self.simulated)
         smaller = self.simulated < self.statistic - _TIE * sizes[np.isfinite(sizes)].max(initial=0)
-        return float(1 - smaller.sum() / (1 + len(self.simulated)))
+        return float((1 + np.sum(~smaller)) / (1 + len(self.simulated)))
 
     def __repr__(self) -> str:
         return (
@@ -310,11 +393,15 @@ def monte_carlo_test(
     checkpoint: FilePath | None = None,
     progressbar: bool = True,
 ) -> MonteCarloTest:
-    """Rank a statistic among its values on data simulated at the ``null`` fit.
+    r"""Rank a statistic among its values on data simulated at the ``null`` fit.
 
     The p-value is exact, at any number of replications, if the statistic's distribution does not
     depend on what the null fit estimated; otherwise it is the parametric bootstrap's. It needs no
     chi-square limit, and so serves a variance at zero.
+
+    .. math::
+
+        p = \frac{1 + \#\{b : T_b \ge T\}}{1 + B}
 
     Parameters
     ----------
@@ -327,6 +414,25 @@ def monte_carlo_test(
         in log-likelihood.
     random_seed, executor, checkpoint, progressbar
         As for :func:`monte_carlo`.
+
+    Returns
+    -------
+    MonteCarloTest
+        The observed statistic T, the B simulated ones, and the p-value.
+
+    References
+    ----------
+    [Stern1999]_, section 1.3. In the manual: :doc:`/experiments`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(1, 1, size=100)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), pm.HalfNormal("sd"), observed=y)
+    >>> null, alternative = ps.fit_msl(model, fixed={"mean": 0}), ps.fit_msl(model)
+    >>> test = ps.monte_carlo_test(null, alternative, 19, executor=1)
+    >>> print(test.p_value)
+    0.05
     """
     fits = {"null": null} | ({} if alternative is None else {"alternative": alternative})
     plans = [_Plan.of(*item) for item in fits.items()]

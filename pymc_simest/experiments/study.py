@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MonteCarlo:
-    """The results of an experiment.
+    """The results of an experiment by :func:`monte_carlo`.
 
     Attributes
     ----------
@@ -47,6 +47,19 @@ class MonteCarlo:
         A row for each replication.
     failures : pandas.DataFrame
         The replication, the estimator or statistic, and the reason.
+
+    References
+    ----------
+    In the manual: :doc:`/experiments`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(1, 1, size=100)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), 1, observed=y)
+    >>> study = ps.monte_carlo({"mean": 1.0}, {"ML": ps.fit_msl}, 20, executor=1, model=model)
+    >>> dict(study.fits["estimate"].sizes)
+    {'replication': 20, 'estimator': 1, 'label': 1}
     """
 
     truth: pd.Series
@@ -68,8 +81,17 @@ class MonteCarlo:
     def summary(self, *, include_failed: bool = False) -> pd.DataFrame:
         """Return bias, RMSE and coverage, each with its Monte Carlo error, over ``n`` fits.
 
-        An estimate without an interval, as on a bound, counts as not covered. With
-        ``include_failed``, fits that did not converge count with their last values.
+        An estimate without an interval, as on a bound, counts as not covered.
+
+        Parameters
+        ----------
+        include_failed : bool
+            Whether fits that did not converge count, with their last values.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimator and parameter.
         """
         (fits, error), over = self._errors(include_failed), "replication"
         n, has_intervals = error.count(over), fits["lower"].count(over) > 0
@@ -96,7 +118,13 @@ class MonteCarlo:
         return xr.Dataset(columns).to_dataframe(["estimator", "label"])
 
     def estimators(self) -> pd.DataFrame:
-        """Return each estimator's failures, and its mean seconds a fit with their error."""
+        """Return each estimator's failures, and its mean seconds a fit with their error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimator.
+        """
         seconds, failed = (self.fits[name].to_pandas() for name in ("seconds", "failed"))
         columns = {
             "failed": failed.sum(),
@@ -106,7 +134,18 @@ class MonteCarlo:
         return pd.DataFrame(columns)
 
     def plot(self, labels: list[str] | None = None) -> "Figure":
-        """Draw the estimates' distributions against the truth, and the statistics' histograms."""
+        """Draw the estimates' distributions against the truth, and the statistics' histograms.
+
+        Parameters
+        ----------
+        labels : list of str, optional
+            The parameters to draw, as the summary labels them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+        """
         labels = self._readable() if labels is None else labels
         if len(labels) > 40:
             raise ValueError(f"There are {len(labels)} parameters to draw. Choose some in labels.")
@@ -201,6 +240,7 @@ def monte_carlo(
         ``model=`` in a partial fits another model to the same outcomes. Any other function is
         called afresh, with those of ``model``, ``data`` and ``random_seed`` that it takes.
     replications : int
+        The number of data sets.
     statistics : dict, optional
         By name, functions of a dict of one replication's results, each giving a number.
     data : callable, optional
@@ -208,15 +248,36 @@ def monte_carlo(
         the covariates stay as they are.
     level : float
         The intervals' probability.
-    random_seed : optional
+    random_seed : int or numpy.random.Generator, optional
         It fixes the results, on any executor.
     executor : int, concurrent.futures.Executor or dask.distributed.Client, optional
         A number means so many local processes, and 1 this one. The default is one for each core.
     checkpoint : path, optional
         A file for finished replications. The same call resumes from it, or extends it.
     progressbar : bool
+        Whether to show progress.
     model : pymc.Model, optional
         The default is the model in context. It is left unchanged.
+
+    Returns
+    -------
+    MonteCarlo
+        Every replication's estimates, with a summary and a plot.
+
+    References
+    ----------
+    [Stern1999]_, section 1.3. In the manual: :doc:`/experiments`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(1, 1, size=100)
+    >>> with pm.Model() as model:
+    ...     outcome = pm.Normal("y", pm.Normal("mean"), 1, observed=y)
+    >>> study = ps.monte_carlo({"mean": 1.0}, {"ML": ps.fit_msl}, 20, executor=1, model=model)
+    >>> print(study.summary()[["rmse", "n"]].round(1))
+                     rmse   n
+    estimator label
+    ML        mean    0.1  20
     """
     model, statistics = pm.modelcontext(model), dict(statistics or {})
     critical_value(level)

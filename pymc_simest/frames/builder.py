@@ -37,6 +37,14 @@ class Builder:
     design : Design
     data : dict
         The model's containers by name, such as ``data["X"]``. Their first axes are the outcome's.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    The page :doc:`/extending` uses it in a whole new family, whose code runs in the tests.
     """
 
     def __init__(self, design: Design, model: pm.Model) -> None:

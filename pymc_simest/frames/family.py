@@ -22,7 +22,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TermGroup:
-    """Some of a formula's terms: their data ``container``, its last dimension, and their labels."""
+    """Some of a formula's terms, which share a data container.
+
+    Parameters
+    ----------
+    container : str
+        The name of that container.
+    dim : str
+        The name of its last dimension.
+    labels : tuple of str
+        The terms.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> group = ps.extend.TermGroup("X", "term", ("price", "time"))
+    """
 
     container: str
     dim: str
@@ -35,6 +53,14 @@ class Coefficients:
 
     For a coefficient that varies over people, ``values`` has its median. ``near_zero`` names the
     terms whose coefficient is near 0 for some people, so that nothing can be divided by it.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> coefficients = ps.extend.Coefficients(pt.as_tensor([-1.0, 0.5]))
     """
 
     values: TensorVariable
@@ -57,6 +83,10 @@ class Family(ABC):
         Its :class:`Outcome`.
     link : {"logit", "log", "identity"}
         The scale on which intervals for its predictions are made.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
     """
 
     name: ClassVar[str]
@@ -118,7 +148,16 @@ class Family(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class ChoiceFamily(Family):
-    """A family for ``choice_model``. Its distribution's variable is a :class:`ChoiceRV`."""
+    """A family for ``choice_model``. Its distribution's variable is a :class:`ChoiceRV`.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    The page :doc:`/extending` uses it in a whole new family, whose code runs in the tests.
+    """
 
     needs_unit: ClassVar[bool] = False
     packs: ClassVar[bool] = False
@@ -150,7 +189,12 @@ class ChoiceFamily(Family):
 
 @dataclass(frozen=True, kw_only=True)
 class PanelFamily(Family):
-    """A family for ``panel_model``. Its distribution has the outcome axis ``"period"``."""
+    """A family for ``panel_model``. Its distribution has the outcome axis ``"period"``.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+    """
 
     keeps_constant: ClassVar[bool] = True
     """False if other parameters take the constant's place, as cutpoints do."""
@@ -177,7 +221,30 @@ _REGISTERED: dict[tuple[bool, str], type[Family]] = {}
 
 
 def register(family: type[Kind]) -> type[Kind]:
-    """Let ``family=`` find a class by its ``name``. Use it as a decorator."""
+    """Let ``family=`` find a class by its ``name``. Use it as a decorator.
+
+    Parameters
+    ----------
+    family : type
+        A subclass of :class:`ChoiceFamily` or :class:`PanelFamily`.
+
+    Returns
+    -------
+    type
+        The same class.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> @ps.extend.register
+    ... class Conditional(ps.families.Logit):
+    ...     name = "conditional"
+    >>> Conditional in ps.extend.registered()
+    True
+    """
     if not (isinstance(family, type) and issubclass(family, ChoiceFamily | PanelFamily)):
         raise TypeError(
             f"register takes a subclass of ChoiceFamily or PanelFamily; got {family!r}."
@@ -195,7 +262,27 @@ def register(family: type[Kind]) -> type[Kind]:
 
 
 def registered(kind: type[Kind] = Family) -> list[type[Kind]]:  # type: ignore[assignment]
-    """List the classes that ``family=`` knows by name, or those of one kind."""
+    """List the classes that ``family=`` knows by name.
+
+    Parameters
+    ----------
+    kind : type
+        Only its subclasses are listed. The default is all families.
+
+    Returns
+    -------
+    list of type
+        The classes.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> sorted(x.name for x in ps.extend.registered(ps.extend.PanelFamily))[:3]
+    ['logit', 'negative_binomial', 'normal']
+    """
     return [family for family in _REGISTERED.values() if issubclass(family, kind)]
 
 

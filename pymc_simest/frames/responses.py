@@ -12,11 +12,30 @@ from pymc_simest.frames.tables import missing_codes, text_numbers
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Each cell's outcome in ``values``, and the ``labels`` of what is predicted for a cell.
+    """Each cell's outcome, and the labels of what is predicted for a cell.
 
-    With several labels the values are codes into them. Tables leave out the first ``hidden``.
-    A ranking's value is its first place, and ``ranks`` has all of it, as (cells, slots).
-    ``by_equation`` says that the labels are a system's, and ``values`` has a column for each.
+    Parameters
+    ----------
+    values : numpy.ndarray
+        The outcomes. With several labels they are codes into those. A ranking's value is its first
+        place.
+    labels : tuple
+        What is predicted for a cell.
+    hidden : int
+        So many of the first labels are left out of tables.
+    ranks : numpy.ndarray, optional
+        A whole ranking, shaped (cells, slots).
+    by_equation : bool
+        Whether the labels are a system's equations, and ``values`` has a column for each.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> ps.extend.Response(np.array([0, 1, 1]), labels=("no", "yes"), hidden=1).categorical
+    True
     """
 
     values: np.ndarray
@@ -32,13 +51,53 @@ class Response:
 
 
 def read_numbers(column: pd.Series) -> Response:
-    """Read a continuous outcome."""
+    """Read a continuous outcome.
+
+    Parameters
+    ----------
+    column : pandas.Series
+        The outcome of each row.
+
+    Returns
+    -------
+    Response
+        The numbers.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> print(ps.extend.read_numbers(pd.Series([0.5, -2.0], name="y")).values)
+    [ 0.5 -2. ]
+    """
     values = tables.finite_numbers(column, "The outcome")
     return Response(values.to_numpy(float), (column.name,))
 
 
 def read_counts(column: pd.Series) -> Response:
-    """Read whole numbers from 0."""
+    """Read whole numbers from 0.
+
+    Parameters
+    ----------
+    column : pandas.Series
+        The outcome of each row.
+
+    Returns
+    -------
+    Response
+        The counts.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> print(ps.extend.read_counts(pd.Series([0, 3, 1], name="y")).values)
+    [0 3 1]
+    """
     values = tables.as_numbers(column, "A count")
     if (bad := ~((values >= 0) & (values < 2.0**53) & (values == values.round()))).any():
         raise ValueError(
@@ -50,13 +109,53 @@ def read_counts(column: pd.Series) -> Response:
 
 
 def read_binary(column: pd.Series) -> Response:
-    """Read flags; the probability of a true one is predicted."""
+    """Read flags; the probability of a true one is predicted.
+
+    Parameters
+    ----------
+    column : pandas.Series
+        The outcome of each row.
+
+    Returns
+    -------
+    Response
+        The outcomes as 0 and 1.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> print(ps.extend.read_binary(pd.Series(["yes", "no", "no"], name="y")).values)
+    [1 0 0]
+    """
     flags = tables.as_flags(column, "; for more categories, family='ordinal'")
     return Response(flags.astype(np.int64), (0, 1), hidden=1)
 
 
 def read_ordinal(column: pd.Series) -> Response:
-    """Read ordered categories."""
+    """Read ordered categories.
+
+    Parameters
+    ----------
+    column : pandas.Series
+        The outcome of each row.
+
+    Returns
+    -------
+    Response
+        The codes from 0, and the categories as labels.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> print(ps.extend.read_ordinal(pd.Series([10, 30, 20], name="y")).values)
+    [0 2 1]
+    """
     if (found := text_numbers.find(column)) and found.plain and column.dtype == object:
         raise ValueError(str(found))
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered

@@ -40,6 +40,18 @@ class ImportanceSample(Estimates):
         Each element's ``mean`` and ``nse`` at those points.
     problems : tuple of Problem
         Why the weights are unsafe, if they are; each was also given as a warning.
+
+    References
+    ----------
+    [VanDijk1987]_. In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     heads = pm.Binomial("heads", 8, pm.Uniform("p"), observed=2)
+    ...     result = ps.importance_sample(4000, random_seed=0)
+    >>> print(np.round(result.expectation(lambda draws: draws["p"] < 0.5).value, 1))
+    0.9
     """
 
     mean: xr.Dataset
@@ -85,6 +97,18 @@ class ImportanceSample(Estimates):
         """Return means, sds, the means' errors, and intervals with equal tails.
 
         Without kept draws the limits come from a histogram, and are NaN if they lie outside it.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            The variables to show. The default is all.
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each element.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
@@ -104,12 +128,36 @@ class ImportanceSample(Estimates):
     def cov_params(
         self, var_names: str | Sequence[str] | None = None, *, nse: bool = False
     ) -> pd.DataFrame:
-        """Return the posterior covariance matrix, or with ``nse`` its numerical errors."""
+        """Return the posterior covariance matrix, or with ``nse`` its numerical errors.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            The variables to show. The default is all.
+        nse : bool
+            Whether to give the numerical standard errors of the covariances, in their place.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The matrix, with the labels of :meth:`summary`.
+        """
         labels, rows = all_labels(self._axes), self._rows(var_names)
         return pd.DataFrame(self._sums.covariances()[nse], labels, labels).loc[rows, rows]
 
     def expectation(self, function: Callable[[xr.Dataset], Any]) -> Estimate:
-        """Return E g and its numerical error; g gets a Dataset with the dimension ``draw``."""
+        """Return the posterior mean of a function of the parameters.
+
+        Parameters
+        ----------
+        function : callable
+            It gets a Dataset with the dimension ``draw``, and returns a value for each draw.
+
+        Returns
+        -------
+        Estimate
+            The mean and its numerical standard error.
+        """
         weights, values = self._stored(", or pass g in functions=")
         g = by_draw("function", function, as_dataset(self._axes, values, ("draw",))).values
         mean = np.tensordot(weights, g, 1)
@@ -117,9 +165,20 @@ class ImportanceSample(Estimates):
         return Estimate(mean[()], error[()], self.draws, self.effective_draws)
 
     def density(self, label: str, other: str | None = None) -> xr.Dataset:
-        """Return a marginal ``density`` and its ``nse`` at the middles of bins (eq. 2.9).
+        """Return a marginal density at the middles of bins.
 
-        The labels are the summary's. The attribute ``outside`` is the probability beyond the bins.
+        Parameters
+        ----------
+        label : str
+            An element, as :meth:`summary` labels it.
+        other : str, optional
+            A second one, for their joint density.
+
+        Returns
+        -------
+        xarray.Dataset
+            The ``density`` and its ``nse``. The attribute ``outside`` is the probability beyond the
+            bins.
         """
         sums, labels, names = self._sums, all_labels(self._axes), [label, other][: 1 + bool(other)]
         if unknown := [x for x in names if x not in labels]:
@@ -170,7 +229,22 @@ class ImportanceSample(Estimates):
         )
 
     def plot_density(self, label: str, other: str | None = None, *, ax: Any = None) -> Any:
-        """Draw a marginal density with two errors to each side, or two elements' contours."""
+        """Draw a marginal density with two errors to each side, or two elements' contours.
+
+        Parameters
+        ----------
+        label : str
+            An element, as :meth:`summary` labels it.
+        other : str, optional
+            A second one, for their joint density.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         found, ax = self.density(label, other), ax or pyplot().subplots(layout="constrained")[1]
         density, error = found["density"].values, found["nse"].values
         if other is None:
@@ -188,7 +262,18 @@ class ImportanceSample(Estimates):
         return with_literal_text(ax.figure)
 
     def plot_weights(self, *, ax: Any = None) -> Any:
-        """Draw the distribution of the weights, and of the weight that they carry."""
+        """Draw the distribution of the weights, and of the weight that they carry.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that was drawn on.
+        """
         table, ax = self.weights, ax or pyplot().subplots(layout="constrained")[1]
         table = table[table.index > 1e-3]
         for name in table:
@@ -210,6 +295,20 @@ class ImportanceSample(Estimates):
         """Resample the draws by their weights, and return them as ``pm.sample`` would.
 
         They hold no more than ``effective_draws``, whatever ArviZ's ESS says.
+
+        Parameters
+        ----------
+        draws : int
+            The draws of each chain.
+        chains : int
+            The number of chains among which they are laid out.
+        random_seed : int or numpy.random.Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            What ``pm.sample`` returns, which is the first under PyMC 5 and the second under PyMC 6.
         """
         require_count("draws", draws, 1)
         require_count("chains", chains, 1)

@@ -194,10 +194,15 @@ def importance_sample(
     progressbar: bool = True,
     model: pm.Model | None = None,
 ) -> ImportanceSample:
-    """Compute a posterior's moments and densities by importance sampling.
+    r"""Compute a posterior's moments and densities by importance sampling.
 
-    The importance function starts as a Student-t at each mode, on PyMC's unconstrained scale, and
-    is fitted again after each round (van Dijk, Hop and Louter 1987).
+    .. math::
+
+        E[g(\theta) \mid y] \approx \frac{\sum_s w_s \, g(\theta_s)}{\sum_s w_s}, \qquad
+        w_s = \frac{p(y \mid \theta_s) \, p(\theta_s)}{q(\theta_s)}, \quad \theta_s \sim q
+
+    The importance function q starts as a Student-t at each mode, on PyMC's unconstrained scale, and
+    is fitted again after each round.
 
     Parameters
     ----------
@@ -227,6 +232,25 @@ def importance_sample(
         Deterministics to report although they are as long as the data.
     random_seed, progressbar, model
         As for ``pm.sample``.
+
+    Returns
+    -------
+    ImportanceSample
+        The moments and the marginal likelihood, each with its numerical error.
+
+    References
+    ----------
+    [VanDijk1987]_. In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    The posterior is Beta(3, 7), and the marginal likelihood is 1/9:
+
+    >>> with pm.Model():
+    ...     heads = pm.Binomial("heads", 8, pm.Uniform("p"), observed=2)
+    ...     result = ps.importance_sample(4000, random_seed=0)
+    >>> print(result.mean["p"].values.round(1), np.exp(result.log_marginal_likelihood).round(2))
+    0.3 0.11
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     counts = {"draws": (draws, 50), "rounds": (rounds, 1), "n_starts": (n_starts, 1)}

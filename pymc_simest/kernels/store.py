@@ -13,8 +13,8 @@ import sys
 import tempfile
 import time
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import cast
@@ -34,9 +34,9 @@ _log = logging.getLogger("pymc")
 _SOURCE = Path(__file__).parent
 _BESIDE_SOURCE = _SOURCE / "__pycache__"
 _IMPORT = re.compile(r"^from pymc_simest\.kernels([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-_ONE_WAIT = 5.0  # seconds between two compilations, within which one notice serves both
+_ONE_WAIT = 15.0  # seconds of compiling that one notice serves
 
-_last_compiled = -_ONE_WAIT
+_last_notice = -_ONE_WAIT
 _callbacks: list[CFunc] = []  # keeps the machine code behind the symbols alive
 
 
@@ -80,20 +80,21 @@ def cache_folder() -> Path | None:
     return None
 
 
-@contextmanager
-def _announced(folder: Path | None) -> Iterator[None]:
-    global _last_compiled
-    if time.monotonic() > _last_compiled + _ONE_WAIT:
+def filled_folder() -> Path | None:
+    """Return the first folder that holds compiled kernels; it may be one that cannot be written."""
+    return next((x for x in _folders() if any(x.glob("*.kernel"))), None)
+
+
+def _announce(folder: Path | None) -> None:
+    global _last_notice
+    if time.monotonic() > _last_notice + _ONE_WAIT:
+        _last_notice = time.monotonic()
         _log.info(
             "Compiling the kernels for this kind of model, which takes some seconds. %s",
             "It happens once, as they are kept on disk."
             if folder
             else "For it to happen only once, set NUMBA_CACHE_DIR to a folder that can be written.",
         )
-    try:
-        yield
-    finally:
-        _last_compiled = time.monotonic()
 
 
 def _locked(file: Path) -> AbstractContextManager:
@@ -155,13 +156,13 @@ class _Stored(Lean):
     def compile_extra(self, function: Function) -> compiler.CompileResult:
         if code := self._read(name := self._file_name(function)):
             return code
-        with _announced(folder := cache_folder()):
-            if folder is None:
-                return self._compile(function)
-            with _locked(folder / name):
-                if not (code := self._read(name)):  # another process may have made it meanwhile
-                    _write(folder / name, code := self._compile(function))
-            return code
+        _announce(folder := cache_folder())
+        if folder is None:
+            return self._compile(function)
+        with _locked(folder / name):
+            if not (code := self._read(name)):  # another process may have made it meanwhile
+                _write(folder / name, code := self._compile(function))
+        return code
 
 
 class _StoredWithVectors(_Stored):

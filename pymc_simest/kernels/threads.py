@@ -48,6 +48,23 @@ def set_num_threads(n: int) -> None:
     """Let simulations called from this thread use up to ``n`` threads. Results do not change.
 
     The default is ``NUMBA_NUM_THREADS``, or else every core, and 1 in a worker process.
+
+    Parameters
+    ----------
+    n : int
+        The most threads to use.
+
+    References
+    ----------
+    In the manual: :doc:`/compiling`.
+
+    Examples
+    --------
+    >>> before = ps.get_num_threads()
+    >>> ps.set_num_threads(1)
+    >>> ps.get_num_threads()
+    1
+    >>> ps.set_num_threads(before)
     """
     if isinstance(n, bool) or not hasattr(n, "__index__") or operator.index(n) < 1:
         raise ValueError(f"n must be a whole number of threads, 1 or more; got {n!r}.")
@@ -55,7 +72,22 @@ def set_num_threads(n: int) -> None:
 
 
 def get_num_threads() -> int:
-    """Return the number of threads that a simulation called from this thread may use."""
+    """Return the number of threads that a simulation called from this thread may use.
+
+    Returns
+    -------
+    int
+        What :func:`set_num_threads` set, or else its default.
+
+    References
+    ----------
+    In the manual: :doc:`/compiling`.
+
+    Examples
+    --------
+    >>> ps.get_num_threads() >= 1
+    True
+    """
     return int(_settings[0]) if int(_settings[1]) == threading.get_ident() else 1
 
 

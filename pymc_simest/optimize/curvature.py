@@ -9,7 +9,7 @@ import numpy as np
 from pymc_simest.optimize.differences import derivative, jacobian
 from pymc_simest.optimize.objective import Evaluation, Objective
 
-_LONGEST_STEP = 1e9
+_HUGE_STEP, _LONGEST_STEP = 1e3, 1e9
 _LONGEST_TRANSFORMED_STEP = 64.0
 # Eigenvalues below refer to the Hessian scaled to a unit diagonal.
 _WEAK = 1e-3
@@ -49,8 +49,8 @@ def find_step(
             if not np.isfinite(size) or size < np.linalg.norm(back) < np.inf:
                 signed, moved, size = -step, back, np.linalg.norm(back)
         if 0.1 * target <= size <= 10 * target:
-            # A huge step also moves the terms by rounding, in a pattern that does not repeat.
-            again = change(0.61 * signed) if step > 1e3 else moved
+            # A huge step also moves the terms by rounding, whose pattern a far shorter one lacks.
+            again = change(0.05 * signed) if step > _HUGE_STEP else moved
             if again @ moved > 0.5 * size * np.linalg.norm(again):
                 return step, moved / signed
             break
@@ -90,7 +90,8 @@ def measure_steps(
         for terms in ways:
             axis = np.arange(len(theta)) == k
             steps[k], scores[k] = find_step(terms, theta, base, axis, step or 1e-4, longest[k])
-            if scores[k].any():
+            # Slopes that cancel but for rounding pass for an effect, if the step is huge.
+            if scores[k].any() and steps[k] <= _HUGE_STEP:
                 break
     return steps, scores
 

@@ -38,6 +38,22 @@ class PosteriorShift:
         if there are under 30.
     effective_samples, n_samples : float, int
         What the weighted samples are worth, and their number.
+
+    References
+    ----------
+    In the manual: :doc:`/simulation-error`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(100, 3))
+    >>> y = np.argmax(rng.normal(size=(100, 3)) - price, axis=1)
+    >>> with pm.Model() as model:
+    ...     choice = ps.MultinomialProbit("y", pm.Normal("slope") * price, np.eye(3), observed=y)
+    ...     trace = ps.sample(50, tune=50, chains=1, random_seed=0, progressbar=False)
+    >>> shift = ps.simulation_error(trace, model)
+    >>> list(shift.summary().columns)
+    ['mean', 'sd', 'shift', 'relative_shift']
     """
 
     mean: xr.Dataset
@@ -48,7 +64,14 @@ class PosteriorShift:
     n_samples: int
 
     def summary(self) -> pd.DataFrame:
-        """Return the three by element, and the shift as a share of the sd."""
+        """Return the reweighted posterior as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each element, ``mean``, ``sd`` and ``shift``, and ``relative_shift``, which is the
+            shift as a share of the sd.
+        """
         labels = [
             x
             for name, v in self.mean.items()
@@ -92,14 +115,19 @@ def simulation_error(
     factor: int = 16,
     max_samples: int = 500,
 ) -> PosteriorShift:
-    """Reweight a posterior to a far more accurate likelihood, with Pareto-smoothed weights.
+    r"""Reweight a posterior to a far more accurate likelihood, with Pareto-smoothed weights.
 
     A ``FitWarning`` says if a mean moves by over a tenth of its sd, or the weights are unreliable.
     Variables that a Gibbs or pseudo-marginal step sampled exactly need no weights.
 
+    .. math::
+
+        w_s \propto \hat p_{\text{accurate}}(y \mid \theta_s) \,/\, \hat p(y \mid \theta_s)
+
     Parameters
     ----------
     idata : what ``pm.sample`` returns
+        The posterior to check.
     model : pymc.Model, optional
         The model that was sampled, with the same data. The default is the model in context.
     var_names : str or list of str, optional
@@ -109,6 +137,27 @@ def simulation_error(
         model's, whichever is more.
     max_samples : int
         The most samples to weigh, spread evenly over the posterior.
+
+    Returns
+    -------
+    PosteriorShift
+        The reweighted means and standard deviations, and how far the means moved.
+
+    References
+    ----------
+    In the manual: :doc:`/simulation-error`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(100, 3))
+    >>> y = np.argmax(rng.normal(size=(100, 3)) - price, axis=1)
+    >>> with pm.Model() as model:
+    ...     choice = ps.MultinomialProbit("y", pm.Normal("slope") * price, np.eye(3), observed=y)
+    ...     trace = ps.sample(50, tune=50, chains=1, random_seed=0, progressbar=False)
+    >>> shift = ps.simulation_error(trace, model)
+    >>> print(abs(shift.summary()["relative_shift"]).max() < 0.01)
+    True
     """
     model = pm.modelcontext(model)
     require_count("factor", factor, 1)

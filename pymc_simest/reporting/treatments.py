@@ -91,6 +91,24 @@ def treatment_effect(
     -------
     pandas.DataFrame
         The columns of :func:`predict`, by ``treatment``, ``equation`` and ``outcome``.
+
+    References
+    ----------
+    In the manual: :doc:`/systems`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> offer, ability, luck = rng.normal(size=(3, 1000))
+    >>> trained = offer + ability > 0
+    >>> pay = 2 * trained + ability + luck
+    >>> model = ps.system_model(
+    ...     pd.DataFrame({"offer": offer, "trained": trained, "pay": pay}),
+    ...     ps.Equation("trained ~ offer", "binary"),
+    ...     ps.Equation("pay ~ trained", "continuous"),
+    ... )
+    >>> print(ps.treatment_effect(ps.fit_msl(model), "trained")["estimate"].values.round(1))
+    [1.9]
     """
     require_one_of("among", among, ("all", "treated", "untreated"))
     design = designed_model(as_result(result), model)[1]

@@ -66,6 +66,24 @@ class RuleSolution:
         Whether they are a verified maximum; ``evidence`` has the figures.
     problems : tuple of Problem
         All trouble found; each was also given as a warning.
+
+    References
+    ----------
+    [Smith1991]_. In the manual: :doc:`/structural`.
+
+    Examples
+    --------
+    With logarithmic utility and full depreciation, it is best to save 0.3 x 0.9 of output:
+
+    >>> def reward(capital, saved, z):
+    ...     return pm.math.log(pm.math.exp(z) * capital**0.3 - saved)
+    >>> def rule(capital, z, rate):
+    ...     return rate * pm.math.exp(z) * capital**0.3
+    >>> def shocks(z, innovation):
+    ...     return 0.8 * z + 0.05 * innovation
+    >>> best = ps.solve_rule(reward, shocks, rule, {"rate": 0.5}, state=0.2, shock=0, discount=0.9)
+    >>> print(best.decide(state=1.0, shock=0.0).round(2))
+    0.27
     """
 
     params: xr.Dataset
@@ -82,18 +100,40 @@ class RuleSolution:
     _x: np.ndarray
 
     def summary(self) -> pd.DataFrame:
-        """Return the parameters and their standard errors."""
+        """Return the parameters and their standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter.
+        """
         columns = {"estimate": self._psi, "std_error": np.sqrt(np.diag(self._cov))}
         return pd.DataFrame(columns, all_labels(self._axes))
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the parameters' covariance matrix."""
+        """Return the parameters' covariance matrix.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Their covariance over new sets of paths.
+        """
         return pd.DataFrame(self._cov, *[all_labels(self._axes)] * 2)
 
     def loss_bound(self, level: float = 0.95) -> float:
         """Return the most, with this confidence, that the family's best value exceeds ``value``.
 
         This is Smith's eq. 10. ``welfare_loss(value + loss_bound())`` states it in consumption.
+
+        Parameters
+        ----------
+        level : float
+            The confidence.
+
+        Returns
+        -------
+        float
+            The bound, in units of the reward.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
@@ -102,8 +142,17 @@ class RuleSolution:
     def welfare_loss(self, benchmark: "RuleSolution | float") -> Estimate:
         """Return the share by which consumption must rise in all periods to reach a benchmark.
 
-        The benchmark is a value, or another rule's solution. The reward needs an argument
-        ``boost=1`` that multiplies consumption.
+        The reward needs an argument ``boost=1`` that multiplies consumption.
+
+        Parameters
+        ----------
+        benchmark : RuleSolution or float
+            Another rule's solution, or a value.
+
+        Returns
+        -------
+        Estimate
+            The share and its simulation error.
         """
         sample, own = self._sample, self._sample.returns(self._x)
         if not sample.programme.boostable:
@@ -139,7 +188,18 @@ class RuleSolution:
         return Estimate(float(np.expm1(root)), float(np.exp(root) * error / slope), paths, paths)
 
     def decide(self, state: ArrayLike, shock: ArrayLike) -> np.ndarray:
-        """Return the rule's next state. Both arguments may have the same axes in front."""
+        """Apply the rule.
+
+        Parameters
+        ----------
+        state, shock : array_like
+            Their current values. Both may have the same axes in front, for many cases at once.
+
+        Returns
+        -------
+        numpy.ndarray
+            The next state.
+        """
         programme, arrays = self._sample.programme, []
         for name, given, one in (
             ("state", state, programme.state),
@@ -154,9 +214,23 @@ class RuleSolution:
         return programme.decide(self._psi, *rows).reshape(lead + programme.state.shape)
 
     def simulate(self, periods: int, *, paths: int = 1, random_seed: Seed = None) -> xr.Dataset:
-        """Return new paths of the ``state``, ``shock``, ``next_state`` and ``reward``.
+        """Simulate new paths under the rule.
 
-        A seed gives the same shocks under every rule. An infeasible choice is a ``FitError``.
+        An infeasible choice is a ``FitError``.
+
+        Parameters
+        ----------
+        periods : int
+            The length of each path.
+        paths : int
+            Their number.
+        random_seed : int or numpy.random.Generator, optional
+            A seed gives the same shocks under every rule.
+
+        Returns
+        -------
+        xarray.Dataset
+            The ``state``, ``shock``, ``next_state`` and ``reward``.
         """
         require_count("periods", periods, 1)
         require_count("paths", paths, 1)

@@ -143,10 +143,15 @@ def solve_rule(
     max_iterations: int = 500,
     progressbar: bool = True,
 ) -> RuleSolution:
-    """Find the rule of a parametric family with the most discounted reward (Smith 1991).
+    r"""Find the decision rule of a parametric family with the most discounted reward.
 
-    The reward is simulated on fixed draws. Write the functions for one period of one path, with
-    ``pm.math`` or ``pytensor.tensor``; states and shocks may be vectors.
+    .. math::
+
+        \max_\psi \frac1N \sum_n \sum_{t=0}^T \beta^t \, r(k_{nt}, k_{n,t+1}, z_{nt}), \qquad
+        k_{n,t+1} = \text{rule}(k_{nt}, z_{nt}, \psi)
+
+    The N paths of the shocks z are simulated on fixed draws. Write the functions for one period of
+    one path, with ``pm.math`` or ``pytensor.tensor``; the states k and the shocks may be vectors.
 
     Parameters
     ----------
@@ -175,11 +180,38 @@ def solve_rule(
         Give each path a partner, whose innovations lie at the opposite quantiles.
     random_seed : optional
         Fixes the draws. Rules that share it are compared on the same paths.
+    max_iterations : int
+        The most steps of the search.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    RuleSolution
+        The best parameters and their value, each with its simulation error.
 
     Raises
     ------
     FitError
         If the start is infeasible, with the first period and state at which it is.
+
+    References
+    ----------
+    [Smith1991]_. In the manual: :doc:`/structural`.
+
+    Examples
+    --------
+    With logarithmic utility and full depreciation, it is best to save 0.3 x 0.9 of output:
+
+    >>> def reward(capital, saved, z):
+    ...     return pm.math.log(pm.math.exp(z) * capital**0.3 - saved)
+    >>> def rule(capital, z, rate):
+    ...     return rate * pm.math.exp(z) * capital**0.3
+    >>> def shocks(z, innovation):
+    ...     return 0.8 * z + 0.05 * innovation
+    >>> best = ps.solve_rule(reward, shocks, rule, {"rate": 0.5}, state=0.2, shock=0, discount=0.9)
+    >>> print(best.params["rate"].values.round(3))
+    0.27
     """
     if not (isinstance(discount, Real) and 0 < discount <= 1) or (
         discount == 1 and horizon is None

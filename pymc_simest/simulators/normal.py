@@ -29,7 +29,25 @@ _NO_BOUND = (
 
 @dataclass(frozen=True)
 class Probability:
-    """A simulated probability. Each field is a float, or an array over a batch."""
+    """A simulated probability. Each field is a float, or an array over a batch.
+
+    Attributes
+    ----------
+    value, log_value : float or numpy.ndarray
+        The probability and its logarithm. The latter stays accurate where the former underflows.
+    error, relative_error : float or numpy.ndarray
+        The standard error of ``value``, and that error as a share of it.
+
+    References
+    ----------
+    In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> tail = ps.mvn_probability(40, None, 0, np.eye(2))
+    >>> print(tail.value, np.round(tail.log_value, 1))
+    0.0 -1609.2
+    """
 
     value: np.ndarray | float
     log_value: np.ndarray | float
@@ -152,12 +170,31 @@ def mvn_probability(
     lower, upper : array_like, shape (..., d), or None
         The limits, which may be infinite. None is no limit.
     mu : array_like, shape (..., d)
+        The mean.
     cov : array_like, shape (..., d, d)
-        Leading axes broadcast, and give a batch of results.
+        The covariance. The leading axes of all four arguments broadcast, and give a batch of
+        results.
     simulator : GHK, Stern, TruncatedImportance or Frequency, optional
         The default is ``GHK(1024)``, which tilts rare events.
     replicates : int
         Independent sets of the simulator's draws. Their spread gives the standard error.
+
+    Returns
+    -------
+    Probability
+        The value and its logarithm, with their errors.
+
+    References
+    ----------
+    [Stern1999]_, section 2.2. [Botev2017]_. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    Under correlations of 1/2, an orthant in d dimensions has the probability 1 / (d + 1):
+
+    >>> orthant = ps.mvn_probability(0, None, 0, (np.eye(4) + 1) / 2)
+    >>> print(np.round(orthant.value, 4))
+    0.2
     """
     simulator = normal_simulator(simulator)
     require_count("replicates", replicates, 2)
@@ -205,10 +242,38 @@ def truncated_mvn_draws(
     *,
     random_seed: Seed = None,
 ) -> np.ndarray:
-    """Return (size, d) exact, independent draws of N(mu, cov) inside one rectangle.
+    """Draw exactly and independently from a multivariate normal inside one rectangle.
 
-    GHK's own draws are weighted. Here they are tilted by Botev's minimax method, which bounds
-    the weights, and then accepted or rejected; that works however rare the event.
+    GHK's own draws are weighted. Here they are tilted by Botev's minimax method, which bounds the
+    weights, and then accepted or rejected. That works however rare the event.
+
+    Parameters
+    ----------
+    lower, upper : array_like, shape (d,), or None
+        The limits, which may be infinite. None is no limit.
+    mu : array_like, shape (d,)
+        The mean before truncation.
+    cov : array_like, shape (d, d)
+        The covariance before truncation.
+    size : int
+        The number of draws.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the draws.
+
+    Returns
+    -------
+    numpy.ndarray, shape (size, d)
+        The draws.
+
+    References
+    ----------
+    [Botev2017]_. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> draws = ps.truncated_mvn_draws(10, None, 0, np.eye(2), size=1000, random_seed=0)
+    >>> print(draws.mean(axis=0).round(1))
+    [10.1 10.1]
     """
     require_count("size", size, 1)
     low, high, cov = _centred(lower, upper, mu, cov)

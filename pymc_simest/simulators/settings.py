@@ -31,6 +31,15 @@ class Simulator:
         Pair each point u with 1 - u. The lattice is balanced already and gains nothing.
     random_seed : int, numpy.random.Generator or None
         Fixes the draws. A generator or None is turned into an integer once, here.
+
+    References
+    ----------
+    [Stern1999]_, section 2.4, for antithetic draws. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> ps.GHK().draws_for(3), ps.GHK(100).draws_for(3)
+    (64, 100)
     """
 
     unbiased: ClassVar[bool] = True
@@ -89,7 +98,18 @@ class Simulator:
         raise NotImplementedError
 
     def draws_for(self, dimension: int) -> int:
-        """Return the draws used for an integral of this dimension."""
+        """Return the draws used for an integral of this dimension.
+
+        Parameters
+        ----------
+        dimension : int
+            That of the integral.
+
+        Returns
+        -------
+        int
+            The stated draws, or else the default.
+        """
         if self.draws is not None:
             return int(self.draws)
         if self.sequence != "lattice" or self.antithetic:
@@ -110,18 +130,39 @@ class Simulator:
 
 @dataclass(frozen=True)
 class GHK(Simulator):
-    """The Geweke-Hajivassiliou-Keane simulator of normal probabilities.
+    r"""The Geweke-Hajivassiliou-Keane simulator of normal probabilities.
 
     The dimension of a choice's integral is the number of alternatives less one.
+
+    With :math:`L` the Cholesky factor of the covariance, the dimensions are taken in turn. Each
+    :math:`\eta_k` is drawn from a standard normal that is truncated to its limit, given the earlier
+    ones.
+
+    .. math::
+
+        \hat P(X < b) = \frac1R \sum_r \prod_k
+        \Phi\Big(\frac{b_k - \sum_{j<k} L_{kj} \eta_{jr}}{L_{kk}}\Big)
 
     Parameters
     ----------
     draws, sequence, antithetic, random_seed
-        As for :class:`Simulator`.
+        As for :class:`~pymc_simest.simulators.settings.Simulator`.
     adaptive : bool
         Integrate the tightest limit first, and tilt the draws towards rare events. Without
         it this is the textbook simulator: less accurate, but free of the tiny jumps that
         occur where the order changes.
+
+    References
+    ----------
+    [Stern1999]_, section 2.2. [Botev2017]_, for the tilting. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    Of four equally good alternatives, each is chosen a quarter of the time:
+
+    >>> choice = ps.MultinomialProbit.dist(np.zeros(4), np.eye(4), simulator=ps.GHK(64))
+    >>> print(np.exp(pm.logp(choice, 0).eval()).round(3))
+    0.25
     """
 
     _: KW_ONLY
@@ -137,11 +178,33 @@ class GHK(Simulator):
 
 @dataclass(frozen=True)
 class LaplaceImportance(Simulator):
-    """Importance sampling from Laplace's approximation to each unit.
+    r"""Importance sampling from Laplace's approximation to each unit.
 
-    It is corrected for skewness in a count panel, and mixed with a wider normal in a mixed
-    logit. It follows the parameters smoothly, and gradients include its motion.
-    The arguments are :class:`Simulator`'s.
+    .. math::
+
+        \hat p(y_i) = \frac1R \sum_r p(y_i \mid u_{ir}) \frac{g(u_{ir})}{q_i(u_{ir})},
+        \qquad u_{ir} \sim q_i
+
+    Here g is the density of the latent variables u. The proposal q is centred on their mode given
+    the unit's data, and has the curvature there. It is corrected for skewness in a count panel, and
+    mixed with a wider normal in a mixed logit. It follows the parameters smoothly, and gradients
+    include its motion.
+
+    Parameters
+    ----------
+    draws, sequence, antithetic, random_seed
+        As for :class:`~pymc_simest.simulators.settings.Simulator`.
+
+    References
+    ----------
+    [Stern1999]_, section 2.1, for importance sampling. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> simulator = ps.LaplaceImportance()
+    >>> count = ps.HeterogeneousPoisson.dist([[0.0, 0.0]], sigma_u=1, simulator=simulator)
+    >>> print(pm.logp(count, [[3, 5]]).eval().round(2))
+    [-5.36]
     """
 
     def _lattice_draws(self, dimension: int) -> int:
@@ -153,10 +216,29 @@ class LaplaceImportance(Simulator):
 
 @dataclass(frozen=True)
 class Plain(Simulator):
-    """The mean of the conditional likelihood over draws from the errors' own distribution.
+    r"""The mean of the conditional likelihood over draws from the errors' own distribution.
 
-    This is Stern's (1999) eq. 1.15. Where a unit's data pin its errors down, few draws carry
-    the weight, and the log-likelihood is too low. The arguments are those of :class:`Simulator`.
+    .. math::
+
+        \hat p(y_i) = \frac1R \sum_r p(y_i \mid u_{ir}), \qquad u_{ir} \sim G
+
+    Where a unit's data pin its errors down, few draws carry the weight, and the log-likelihood is
+    too low.
+
+    Parameters
+    ----------
+    draws, sequence, antithetic, random_seed
+        As for :class:`~pymc_simest.simulators.settings.Simulator`.
+
+    References
+    ----------
+    [Stern1999]_, eq. 1.15. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> count = ps.HeterogeneousPoisson.dist([[0.0, 0.0]], sigma_u=1, simulator=ps.Plain())
+    >>> print(pm.logp(count, [[3, 5]]).eval().round(2))
+    [-5.36]
     """
 
     def _lattice_draws(self, dimension: int) -> int:
@@ -165,10 +247,16 @@ class Plain(Simulator):
 
 @dataclass(frozen=True)
 class Ackerberg(Simulator):
-    """Solve a ``Structural`` model once for each draw, and reweight the draws as parameters move.
+    r"""Solve a ``Structural`` model once for each draw, and reweight the draws as parameters move.
 
-    The draws are pseudo-random, from the latent variables' distribution at a *centre*
-    (Ackerberg 2001, section 3).
+    .. math::
+
+        \hat E_\theta f(u) = \frac1R \sum_r f(u_r) \frac{p(u_r \mid \theta)}{q(u_r)},
+        \qquad u_r \sim q
+
+    Here f needs a solve, and does not depend on the parameters. The proposal q is the latent
+    variables' distribution at a value of the parameters, the *centre*, made somewhat wider. The
+    draws are pseudo-random.
 
     Parameters
     ----------
@@ -186,6 +274,23 @@ class Ackerberg(Simulator):
         under this share of what it was at the centre. With 0 the centre stays at the start.
     random_seed
         As for :class:`Simulator`.
+
+    References
+    ----------
+    [Ackerberg2001]_, section 3. In the manual: :doc:`/structural`.
+
+    Examples
+    --------
+    >>> def enters(profit):
+    ...     return float(profit > 0)
+    >>> size = np.linspace(-2, 2, 200)
+    >>> y = size + np.random.default_rng(0).normal(size=200) > 0
+    >>> with pm.Model() as model:
+    ...     profit = pm.Normal.dist(pm.Normal("slope", 0.5) * size, 1)
+    ...     entry = ps.Structural("entry", profit, enters, simulator=ps.Ackerberg(16), observed=y)
+    >>> fit = ps.fit_msm(model, simulation_tolerance=None)
+    >>> fit.evidence["solves"] == 16 * 200 * fit.evidence["centres"]
+    True
     """
 
     _: KW_ONLY

@@ -35,11 +35,33 @@ class Textbook(Simulator):
 
 @dataclass(frozen=True)
 class Frequency(Textbook):
-    """The share of normal draws that land in the event (eq. 1.10).
+    r"""The share of normal draws that land in the event.
 
-    It is unbiased, but it can be zero, and is a step function of the parameters: NUTS and
-    ``fit_msl`` refuse it. The arguments are those of :class:`Simulator`, but the default
-    sequence is pseudo-random.
+    .. math::
+
+        \hat P = \frac1R \sum_r 1(X_r \in A)
+
+    It is unbiased, but it can be zero, and is a step function of the parameters. So NUTS and
+    ``fit_msl`` refuse it. In a :class:`Structural` model it solves every draw again at each value
+    of the parameters.
+
+    Parameters
+    ----------
+    draws, sequence, antithetic, random_seed
+        As for :class:`~pymc_simest.simulators.settings.Simulator`. The default sequence is
+        pseudo-random here.
+
+    References
+    ----------
+    [Stern1999]_, eq. 1.10. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    Of four equally good alternatives, each is chosen a quarter of the time:
+
+    >>> choice = ps.MultinomialProbit.dist(np.zeros(4), np.eye(4), simulator=ps.Frequency(10**5))
+    >>> print(np.exp(pm.logp(choice, 0).eval()).round(2))
+    0.25
     """
 
     method = textbook_rectangle.FREQUENCY
@@ -49,10 +71,28 @@ class Frequency(Textbook):
 
 @dataclass(frozen=True)
 class TruncatedImportance(Textbook):
-    """Importance sampling from independent truncated normals (section 2.1).
+    """Importance sampling from independent truncated normals.
 
-    It is unbiased and smooth, but under strong correlations its weights have no bound, or even
-    no variance. The arguments are those of :class:`Simulator`.
+    It is unbiased and smooth. But under strong correlations its weights have no bound, or even no
+    variance.
+
+    Parameters
+    ----------
+    draws, sequence, antithetic, random_seed
+        As for :class:`~pymc_simest.simulators.settings.Simulator`.
+
+    References
+    ----------
+    [Stern1999]_, section 2.1. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    Of four equally good alternatives, each is chosen a quarter of the time:
+
+    >>> simulator = ps.TruncatedImportance()
+    >>> choice = ps.MultinomialProbit.dist(np.zeros(4), np.eye(4), simulator=simulator)
+    >>> print(np.exp(pm.logp(choice, 0).eval()).round(2))
+    0.25
     """
 
     method = textbook_rectangle.TRUNCATED
@@ -70,10 +110,27 @@ class TruncatedImportance(Textbook):
 
 @dataclass(frozen=True)
 class Stern(Textbook):
-    """Stern's decomposition (eq. 2.10): an independent part of the errors is integrated exactly.
+    """Stern's decomposition: an independent part of the errors is integrated exactly.
 
-    That part's variance is just under the least eigenvalue of the correlation matrix. It is
-    unbiased and smooth. The arguments are those of :class:`Simulator`.
+    That part's variance is just under the least eigenvalue of the correlation matrix. The rest of
+    the errors is drawn. The simulator is unbiased and smooth.
+
+    Parameters
+    ----------
+    draws, sequence, antithetic, random_seed
+        As for :class:`~pymc_simest.simulators.settings.Simulator`.
+
+    References
+    ----------
+    [Stern1999]_, section 2.3. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    Of four equally good alternatives, each is chosen a quarter of the time:
+
+    >>> choice = ps.MultinomialProbit.dist(np.zeros(4), np.eye(4), simulator=ps.Stern())
+    >>> print(np.exp(pm.logp(choice, 0).eval()).round(2))
+    0.25
     """
 
     method = textbook_rectangle.STERN
@@ -81,10 +138,33 @@ class Stern(Textbook):
 
 @dataclass(frozen=True)
 class LogitKernel(Textbook):
-    """McFadden's logit kernel (eq. 2.13), for the multinomial probit.
+    r"""A smoothed frequency simulator for the multinomial probit, with a logit as its kernel.
 
-    It is smooth, and biased: it is the probability of a model whose utilities also hold
-    extreme-value errors of scale ``bandwidth``. The other arguments are :class:`Simulator`'s.
+    .. math::
+
+        \hat P_j = \frac1R \sum_r \frac{\exp(U_{jr} / h)}{\sum_k \exp(U_{kr} / h)}
+
+    It is smooth, but biased. It gives the probability under a model whose utilities U also hold
+    extreme-value errors of scale h.
+
+    Parameters
+    ----------
+    draws, sequence, antithetic, random_seed
+        As for :class:`~pymc_simest.simulators.settings.Simulator`.
+    bandwidth : float
+        The scale h. A smaller one has less bias and more noise.
+
+    References
+    ----------
+    [Stern1999]_, eq. 2.13. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    Of four equally good alternatives, each is chosen a quarter of the time:
+
+    >>> choice = ps.MultinomialProbit.dist(np.zeros(4), np.eye(4), simulator=ps.LogitKernel())
+    >>> print(np.exp(pm.logp(choice, 0).eval()).round(2))
+    0.25
     """
 
     method = textbook_rectangle.LOGIT

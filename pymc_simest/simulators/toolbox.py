@@ -24,7 +24,27 @@ Frozen: TypeAlias = Any
 
 @dataclass(frozen=True)
 class Estimate:
-    """A simulated expectation and its standard error, shaped as one value of h."""
+    """A simulated expectation.
+
+    Attributes
+    ----------
+    value, error : float or numpy.ndarray
+        The estimate and its standard error, each shaped as one value of the function.
+    draws : int
+        The number of draws.
+    effective_draws : float
+        What they are worth, if they are weighted.
+
+    References
+    ----------
+    In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> mean = ps.expectation(np.exp, stats.uniform(), antithetic=True, random_seed=0)
+    >>> print(abs(mean.value - (np.e - 1)) < 3 * mean.error)
+    True
+    """
 
     value: np.ndarray | float
     error: np.ndarray | float
@@ -129,7 +149,11 @@ def expectation(
     control_mean: ArrayLike | None = None,
     random_seed: Seed = None,
 ) -> Estimate:
-    """Simulate E h(U) for U ~ ``dist``. The options for lowering the variance can be combined.
+    r"""Simulate E h(U) for U ~ ``dist``. The options for lowering the variance can be combined.
+
+    .. math::
+
+        E\, h(U) \approx \frac1R \sum_r h(u_r)
 
     Parameters
     ----------
@@ -145,6 +169,26 @@ def expectation(
     control, control_mean : callable and array_like, optional
         Functions of U with known means (eq. 2.16). Their coefficients are fitted by least
         squares, which adds a bias of order 1 / draws.
+    draws : int
+        Their number, R.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the draws.
+
+    Returns
+    -------
+    Estimate
+        The mean and its standard error.
+
+    References
+    ----------
+    [Stern1999]_, sections 2.1 and 2.4. The numbers of equations are his. In the manual:
+    :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> mean = ps.expectation(np.exp, stats.uniform(), antithetic=True, random_seed=0)
+    >>> print(np.round(mean.value, 2))
+    1.72
     """
     require_count("draws", draws, 4)
     if (control is None) != (control_mean is None):
@@ -221,10 +265,41 @@ def inverse_cdf_draws(
     antithetic: bool = False,
     random_seed: Seed = None,
 ) -> np.ndarray:
-    """Draw from a univariate distribution given lower < U <= upper, by inversion (eq. 2.2).
+    r"""Draw from a univariate distribution within limits, by inverting its CDF.
+
+    .. math::
+
+        X = F^{-1}\big(F(a) + U \, (F(b) - F(a))\big), \qquad U \sim \text{Uniform}(0, 1)
 
     With the seed fixed, the draws move smoothly with a continuous distribution's parameters.
-    With ``antithetic``, the second half of the draws mirrors the first.
+
+    Parameters
+    ----------
+    dist : frozen ``scipy.stats`` distribution
+        The distribution F before truncation.
+    size : int
+        The number of draws.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the draws.
+    lower, upper : float, optional
+        The limits a and b. A draw is above the first, and at most the second.
+    antithetic : bool
+        Whether the second half of the draws mirrors the first, with 1 - U for U.
+
+    Returns
+    -------
+    numpy.ndarray, shape (size,)
+        The draws.
+
+    References
+    ----------
+    [Stern1999]_, eq. 2.2. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> draws = ps.inverse_cdf_draws(stats.norm(), 10_000, lower=0, random_seed=0)
+    >>> print(draws.mean().round(1))
+    0.8
     """
     require_count("size", size, 1)
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
@@ -289,10 +364,38 @@ def accept_reject_draws(
     *,
     random_seed: Seed = None,
 ) -> np.ndarray:
-    """Draw exactly from ``density``, which must be at most ``bound`` times the proposal's.
+    """Draw exactly from a density, by accepting or rejecting draws from another.
 
-    ``density`` takes all draws at once, and need not integrate to 1; ``proposal`` is as for
-    :func:`expectation`. A draw that breaks the bound is an error.
+    A proposed x is accepted with the probability ``density(x) / (bound * proposal.pdf(x))``.
+
+    Parameters
+    ----------
+    density : callable
+        It takes all draws at once, and need not integrate to 1.
+    proposal : frozen ``scipy.stats`` distribution
+        As for :func:`expectation`.
+    bound : float
+        The most that ``density`` is, in multiples of the proposal's density. A draw that breaks
+        this bound is an error.
+    size : int
+        The number of draws.
+    random_seed : int or numpy.random.Generator, optional
+        Fixes the draws.
+
+    Returns
+    -------
+    numpy.ndarray
+        The draws, along the first axis.
+
+    References
+    ----------
+    In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    >>> draws = ps.accept_reject_draws(lambda x: x**3, stats.uniform(), 1, 10_000, random_seed=0)
+    >>> print(draws.mean().round(1))
+    0.8
     """
     require_count("size", size, 1)
     if not 0 < bound < np.inf:

@@ -45,10 +45,17 @@ def total(terms: Sequence[np.ndarray]) -> float:
 
 
 class MetropolisHastings(Step):
-    """Metropolis-Hastings that moves all of ``vars`` at once; give one step for each block.
+    r"""Metropolis-Hastings that moves all of ``vars`` at once; give one step for each block.
 
-    It serves any model, and samples the density as stated: a simulated likelihood keeps its
-    fixed draws. :class:`PseudoMarginal` renews them.
+    It serves any model, and samples the density as stated: a simulated likelihood keeps its fixed
+    draws. :class:`PseudoMarginal` renews them.
+
+    A proposal :math:`\theta'` with the density q is accepted with the probability
+
+    .. math::
+
+        \min\Big(1, \frac{p(\theta' \mid y) \, q(\theta \mid \theta')}
+        {p(\theta \mid y) \, q(\theta' \mid \theta)}\Big)
 
     Parameters
     ----------
@@ -69,6 +76,22 @@ class MetropolisHastings(Step):
         False makes one step for each variable.
     model, compile_kwargs, rng
         As for PyMC's steps. ``pm.sample`` replaces ``rng`` by its own.
+
+    References
+    ----------
+    [Stern1999]_, section 3.4. In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(100, 3))
+    >>> y = np.argmax(rng.normal(size=(100, 3)) - price, axis=1)
+    >>> with pm.Model() as model:
+    ...     choice = ps.MultinomialProbit("y", pm.Normal("slope") * price, np.eye(3), observed=y)
+    ...     step = ps.MetropolisHastings(proposal="independence")
+    ...     trace = pm.sample(100, tune=50, chains=1, step=step, random_seed=0, progressbar=False)
+    >>> print(trace.posterior["slope"].mean().values.round())
+    -1.0
     """
 
     name = "metropolis_hastings"

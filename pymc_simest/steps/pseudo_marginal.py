@@ -79,6 +79,22 @@ class PseudoMarginal(MetropolisHastings):
         default it is 0, and rises while tuning if under 30% of the proposals pass.
     df, sweeps, model, compile_kwargs, rng
         As for :class:`MetropolisHastings`.
+
+    References
+    ----------
+    In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(100, 3))
+    >>> y = np.argmax(rng.normal(size=(100, 3)) - price, axis=1)
+    >>> with pm.Model() as model:
+    ...     choice = ps.MultinomialProbit("y", pm.Normal("slope") * price, np.eye(3), observed=y)
+    ...     step = ps.PseudoMarginal()
+    ...     trace = pm.sample(100, tune=50, chains=1, step=step, random_seed=0, progressbar=False)
+    >>> print(trace.posterior["slope"].mean().values.round())
+    -1.0
     """
 
     name = "pseudo_marginal"

@@ -93,8 +93,23 @@ def sample(
 
     Returns
     -------
-    object
-        What ``pm.sample`` returns.
+    arviz.InferenceData or xarray.DataTree
+        What ``pm.sample`` returns, which is the first under PyMC 5 and the second under PyMC 6.
+
+    References
+    ----------
+    [Stern1999]_, section 3.4. In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(100, 3))
+    >>> y = np.argmax(rng.normal(size=(100, 3)) - price, axis=1)
+    >>> with pm.Model() as model:
+    ...     choice = ps.MultinomialProbit("y", pm.Normal("slope") * price, np.eye(3), observed=y)
+    ...     trace = ps.sample(100, tune=100, chains=1, random_seed=0, progressbar=False)
+    >>> print(trace.posterior.attrs["route"], trace.posterior["slope"].mean().values.round())
+    nuts -1.0
     """
     model = pm.modelcontext(model)
     if kwargs.pop("step", None) is not None:

@@ -29,9 +29,9 @@ def assert_first_terms_unharmed(fit, structure):
     assert_allclose(fit.std_errors["beta"][0], clean.std_errors["beta"][0], rtol=1e-3)
 
 
-@pytest.mark.parametrize("unit", [0, 1, 1e6])
-def test_a_covariate_constant_across_alternatives(unit):
-    income = unit * np.random.default_rng(1).random((len(Y), 1, 1)) * np.ones((3, 1))
+@pytest.mark.parametrize(("unit", "seed"), [(0, 1), (1, 1), *((1e6, k) for k in range(1, 6))])
+def test_a_covariate_constant_across_alternatives(unit, seed):
+    income = unit * np.random.default_rng(seed).random((len(Y), 1, 1)) * np.ones((3, 1))
     fit, found = troubled(choice_model(np.dstack([X, income]), Y, "full"))
     assert found == {"not identified": {"beta[x2]"}}
     assert not fit.converged and "NOT CONVERGED" in repr(fit)
@@ -191,3 +191,28 @@ def test_a_step_function_is_not_taken_for_a_constant():
         pm.Normal("y", mean, 1, observed=[2.0, 4.0])
         fit = ps.fit_msl()
     assert np.isnan(fit.std_errors["positive"]) and fit.std_errors["one"] == 0
+
+
+@pytest.mark.parametrize("slope", [-0.1, 0, 1e-4])
+def test_a_slope_on_its_bound_leaves_the_errors_of_the_model_without_it(slope):
+    x, noise = np.random.default_rng(1).normal(1, 1, (2, 200))
+    noise -= np.polyval(np.polyfit(x, noise, 1), x)
+    y = 1 + slope * x + noise
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") + pm.HalfNormal("b") * x, pm.HalfNormal("sd"), observed=y)
+    fit, found = troubled(model)
+    assert fit.converged and found == {"boundary": {"b"}} and 0 <= fit.params["b"] < 2e-4
+    assert_allclose(fit.std_errors["a"], y.std() / np.sqrt(200), rtol=1e-3)
+
+
+@pytest.mark.parametrize("counts", [(30, 70, 0), (0, 30, 70), (20, 0, 30, 0, 50)])
+def test_an_empty_share_of_a_simplex_is_on_its_bound(counts):
+    with pm.Model() as model:
+        p = pm.Dirichlet("p", np.ones(len(counts)))
+        pm.Categorical("y", p, observed=np.repeat(range(len(counts)), counts))
+    fit, found = troubled(model)
+    shares = np.divide(counts, 100)
+    assert fit.converged and found == {"boundary": {f"p[{k}]" for k in np.flatnonzero(shares == 0)}}
+    assert_allclose(fit.params["p"], shares, atol=1e-5)
+    binomial = np.where(shares > 0, np.sqrt(shares * (1 - shares) / 100), np.nan)
+    assert_allclose(fit.std_errors["p"], binomial, rtol=1e-3)

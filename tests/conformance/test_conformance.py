@@ -10,21 +10,24 @@ from pymc_simest.conformance import estimator_checks
 from pymc_simest.conformance.subject import DoesNotApply, Subject
 
 FAMILIES = [x for x in ps.extend.registered() if x.__module__.startswith("pymc_simest")]
+GROUPS = "distribution", "predictions", "classical", "data", "samplers"
 QUICK_FITS = ps.families.Probit, ps.families.Logit, ps.families.Poisson
 
 
 def cases():
-    """Every example's distribution is tested at once; most of the fits and chains are studies."""
+    """Three families are tested at once. The others' own tests hold them to quadrature."""
     for family in FAMILIES:
         ranked = [(family.examples()[0], "rank")] * bool(
             getattr(family, "ranked_distribution", None)
         )
         for k, case in enumerate([*((x, "choice") for x in family.examples()), *ranked]):
-            quick = ["distribution", "predictions"]
-            quick += ["classical", "data"] * (family in QUICK_FITS and not k)
+            quick = ["distribution", "predictions", "classical", "data"] * (
+                family in QUICK_FITS and not k
+            )
             quick += ["samplers"] * (family is ps.families.Logit and not k)
-            rest = [x for x in ("classical", "data", "samplers") if x not in quick]
-            yield pytest.param(*case, quick, id=f"{family.__name__}-{k}")
+            rest = [x for x in GROUPS if x not in quick]
+            if quick:
+                yield pytest.param(*case, quick, id=f"{family.__name__}-{k}")
             if rest:
                 yield pytest.param(
                     *case, rest, id=f"{family.__name__}-{k}-rest", marks=pytest.mark.study
@@ -63,7 +66,7 @@ SYSTEMS = {
 def system_cases():
     quick, rest = ["distribution", "predictions"], ["classical", "data", "samplers"]
     for name in SYSTEMS:
-        yield pytest.param(name, quick, id=name)
+        yield pytest.param(name, quick, id=name, marks=[pytest.mark.study] * (name != "selection"))
         yield pytest.param(name, rest, id=f"{name}-rest", marks=pytest.mark.study)
 
 

@@ -208,6 +208,7 @@ def test_a_dask_cluster_gives_the_serial_results_although_a_worker_is_killed(ser
 
 
 @short_chains
+@pytest.mark.study
 def test_a_killed_run_resumes_to_the_same_results(serial, tmp_path):
     path = tmp_path / "run.jsonl"
     call = f"experiment(pause=0.3, executor=1, checkpoint={str(path)!r})"
@@ -287,8 +288,8 @@ def regression(**options):
 @pytest.mark.parametrize(
     ("kind", "options", "peer"),
     [
-        ("parametric", {}, {}),
-        ("unit", {}, {"cov_type": "HC0"}),
+        pytest.param("parametric", {}, {}, marks=pytest.mark.study),
+        pytest.param("unit", {}, {"cov_type": "HC0"}, marks=pytest.mark.study),
         (None, {"cluster": GROUPS}, {"cov_type": "cluster", "cov_kwds": {"groups": GROUPS}}),
     ],
 )
@@ -326,6 +327,7 @@ def panel_fits(seed, sigma=0.0):
 
 
 @pytest.mark.filterwarnings("ignore:On the boundary")
+@pytest.mark.study
 def test_the_likelihood_ratio_at_a_boundary_is_zero_half_the_time():
     null, alternative = panel_fits(0, 0.6)
     test = ps.monte_carlo_test(null, alternative, 39, **HERE)
@@ -369,6 +371,7 @@ def test_bootstrap_errors_agree_with_the_hessians_on_a_probit():
 
 
 @short_chains
+@pytest.mark.study
 def test_sterns_study_runs_quickly():
     first, second = stern_study.main(["--quick", "--workers", "1"])
     assert len(first) == 10 and (first["rmse"].dropna() < 2).all() and first["failed"].sum() < 6

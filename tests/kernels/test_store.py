@@ -25,7 +25,7 @@ def compilations(monkeypatch, tmp_path):
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(store, "_BESIDE_SOURCE", tmp_path / "package")
     monkeypatch.setattr(store.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "user")
-    monkeypatch.setattr(store, "_last_compiled", -math.inf)
+    monkeypatch.setattr(store, "_last_notice", -math.inf)
     made, original = [], compiler.Lean.compile_extra
     monkeypatch.setattr(
         compiler.Lean, "compile_extra", lambda *x: made.append(x[1].__name__) or original(*x)
@@ -124,6 +124,8 @@ def test_of_workers_that_start_together_one_compiles(tmp_path):
 def test_precompile_names_what_it_knows():
     with pytest.raises(ValueError, match=r"families has \['probbit'\]. Choose from .*'system'"):
         ps.precompile("probbit")
+    with pytest.raises(ValueError, match=r"families has \[Logit.*the names"):
+        ps.precompile(ps.families.Logit())
 
 
 LEFT_OVER = """

@@ -148,6 +148,7 @@ def by_quadrature(params, data):
     ).ravel()
 
 
+@pytest.mark.study
 def test_the_predictions_own_error_is_calibrated(mixed):
     data, model, fit = mixed
     point, scores = dict(fit.params), []

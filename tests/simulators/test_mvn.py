@@ -278,6 +278,7 @@ def test_the_logit_kernel_is_its_own_model_and_tends_to_the_probit():
 @pytest.mark.parametrize(
     "simulator", [ps.Stern(256), ps.LogitKernel(256), ps.TruncatedImportance(256)], ids=repr
 )
+@pytest.mark.study
 def test_smooth_simulators_give_about_the_fit_of_ghk(simulator):
     X, y = choice_data(n=150)
     ghk, other = (ps.fit_msl(choice_model(X, y, simulator=s)) for s in (None, simulator))

@@ -61,6 +61,7 @@ def test_independent_proposals_for_a_block_follow_the_other_variables():
     assert point["a"] == 7 and 0 < abs(point["b"] - 7) < 0.5 and stats["accept"] > 0.99
 
 
+@pytest.mark.study
 def test_an_own_proposal_moves_discrete_and_simplex_variables():
     def propose(current, rng):
         new = {"k": current["k"] + rng.choice([-1, 1]), "share": rng.dirichlet(np.ones(3))}

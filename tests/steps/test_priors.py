@@ -38,12 +38,12 @@ def named_dims(prior):
 PRIORS = {
     "zero sum": lambda: (x + pm.ZeroSumNormal("c", shape=3), EYE),
     "bounded by a variable": lambda: (x * pm.Uniform("b", 0, 1 + pm.HalfNormal("top")), EYE),
-    "LKJCorr": lambda: (x, lkj_corr()),
     "dims": lambda: (named_dims(lambda: pmd.Normal("b", 0, 2, dims="term")), EYE),
     "float32": lambda: (
         X.astype("float32") @ pm.Normal("b", shape=2),
         ps.ProbitCovariance("cov", 3),
     ),
+    "LKJCorr": lambda: (x, lkj_corr()),
     "LKJCholeskyCov": lambda: (x, lkj_cholesky()),
     "dims, positive": lambda: (named_dims(lambda: pmd.HalfNormal("b", 2, dims="term")), EYE),
     "dims, zero sum": lambda: (named_dims(lambda: pmd.ZeroSumNormal("b", core_dims="term")), EYE),
@@ -71,7 +71,7 @@ PRIORS = {
         EYE,
     ),
 }
-QUICK = 5  # the others are studies
+QUICK = 4  # the others are studies
 QUIET = {"chains": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
 

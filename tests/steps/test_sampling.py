@@ -38,7 +38,9 @@ def posterior_moments():
 
 
 @pytest.mark.compiled
-@pytest.mark.parametrize("route", ["nuts", "gibbs", "pymc", "nutpie"])
+@pytest.mark.parametrize(
+    "route", ["nuts", "gibbs", "pymc", pytest.param("nutpie", marks=pytest.mark.study)]
+)
 def test_the_posterior_matches_quadrature(route, posterior_moments):
     # Warnings are errors here, so numba's object mode would fail the test.
     options = {"tune": 400, "chains": 2, "random_seed": 1, **QUIET}
@@ -54,6 +56,7 @@ def test_the_posterior_matches_quadrature(route, posterior_moments):
 
 
 @pytest.mark.compiled
+@pytest.mark.study
 def test_the_numba_backend_agrees_and_its_functions_pickle():
     available = (np.arange(180).reshape(60, 3) % 7 > 0) | np.eye(3, dtype=bool)[Y]
     model = choice_model(np.where(available[..., None], X, np.nan), Y, "full", available=available)

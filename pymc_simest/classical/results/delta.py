@@ -27,7 +27,8 @@ class PointEstimate:
     pinned: np.ndarray
     untrusted: np.ndarray
     unidentified: np.ndarray
-    """As in ``Diagnosis``."""
+    to_bounds: Sequence[np.ndarray] = ()
+    """These three are as in ``Diagnosis``."""
 
 
 class Reported:
@@ -105,7 +106,10 @@ class Quantities(DeltaMethod):
             jacobian[constant & (np.linalg.norm(jacobian * scale, axis=1) < 1e-9)] = 0.0
         stationary = ~jacobian.any(axis=1)
         self._constant = stationary & constant
-        on_bound = np.abs(jacobian[:, point.pinned]).sum(axis=1) > INVOLVED * np.abs(self.estimate)
+        outward = np.column_stack(
+            [jacobian[:, point.pinned], *(jacobian @ x for x in point.to_bounds)]
+        )
+        on_bound = np.abs(outward).sum(axis=1) > INVOLVED * np.abs(self.estimate)
         jacobian[:, point.pinned & ~point.unidentified.any(axis=1)] = 0.0
         # A large dependence on entries that are identified must not hide one on those that are not.
         involved = jacobian * scale * (np.linalg.norm(point.unidentified, axis=1) > INVOLVED)

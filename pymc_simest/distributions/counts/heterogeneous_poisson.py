@@ -339,9 +339,9 @@ class HeterogeneousPoisson(Outcome, Discrete):
         y_{it} \sim \mathrm{Poisson}(\exp(\mu_{it} + u_i + e_{it})), \qquad
         e_{it} = \rho e_{i,t-1} + \varepsilon_{it}, \quad \varepsilon_{it} \sim N(0, \sigma_e^2)
 
-    A unit's probability is an integral in T + 1 dimensions (Stern 1999, section 1.2), simulated
-    on fixed draws. The log-probability has one value for each unit, and is -inf if
-    ``|rho| >= 1`` or a standard deviation is negative.
+    A unit's probability is an integral in T + 1 dimensions, simulated on fixed draws. The
+    log-probability has one value for each unit, and is -inf if ``|rho| >= 1`` or a standard
+    deviation is negative.
 
     Parameters
     ----------
@@ -362,6 +362,23 @@ class HeterogeneousPoisson(Outcome, Discrete):
         The default is ``LaplaceImportance()``.
     observed : array_like, shape (N, T)
         The counts.
+
+    References
+    ----------
+    [Stern1999]_, section 1.2. In the manual: :doc:`/mixed-models`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(200, 4))  # units, periods
+    >>> index = 0.5 * x + rng.normal(0, 0.7, (200, 1))
+    >>> y = rng.poisson(np.exp(index))
+    >>> with pm.Model():
+    ...     slope, sigma_u = pm.Normal("slope", 0, 5), pm.HalfNormal("sigma_u")
+    ...     count = ps.HeterogeneousPoisson("count", slope * x, sigma_u=sigma_u, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["sigma_u"].values.round(1))
+    0.5
     """
 
     rv_type = HeterogeneousPoissonRV

@@ -129,6 +129,26 @@ def ProbitCorrelation(
         For the factor structure; the default is 1.
     dims : pair of str, optional
         Names of the two dimensions, each of length n.
+    model : pymc.Model, optional
+        The default is the model in context.
+
+    Returns
+    -------
+    TensorVariable
+        The (n, n) matrix.
+
+    References
+    ----------
+    In the manual: :doc:`/multivariate-probit`.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     corr = ps.ProbitCorrelation("corr", 3, structure="ar1")
+    >>> print(corr.eval({model["corr_rho"]: 0.5}))
+    [[1.   0.5  0.25]
+     [0.5  1.   0.5 ]
+     [0.25 0.5  1.  ]]
     """
     _check_structure(structure, _FEWEST, "n", n)
     if eta is not None and structure != "full":
@@ -176,6 +196,28 @@ def MultiperiodCovariance(
         The :func:`ProbitCovariance` structure of one period's errors. It sets the scale.
     dims : pair of str, optional
         Names of the two matrices' dimensions, each of length J.
+    name : str
+        The prefix of the variables that are added to the model.
+    n_alternatives, n_periods : int
+        J and T.
+    model : pymc.Model, optional
+        The default is the model in context.
+
+    Returns
+    -------
+    TensorVariable
+        The (T J, T J) matrix, for the ``cov`` of a :class:`MultiperiodProbit`.
+
+    References
+    ----------
+    In the manual: :doc:`/multinomial-probit`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     cov = ps.MultiperiodCovariance("cov", n_alternatives=3, n_periods=4)
+    >>> pm.draw(cov).shape
+    (12, 12)
     """
     _check_structure(structure, _FEWEST_PERIODS, "n_periods", n_periods)
     with pm.modelcontext(model):

@@ -169,6 +169,26 @@ def ProbitCovariance(
         For the factor structure: 1 (the default) to J - 2.
     dims : pair of str, optional
         Names of the two dimensions, each of length J.
+    model : pymc.Model, optional
+        The default is the model in context.
+
+    Returns
+    -------
+    TensorVariable
+        The (J, J) matrix, for the ``cov`` of a :class:`MultinomialProbit`.
+
+    References
+    ----------
+    [Stern1999]_, section 1.1. In the manual: :doc:`/multinomial-probit`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     cov = ps.ProbitCovariance("cov", 3, structure="iid")
+    >>> print(cov.eval())
+    [[0.  0.  0. ]
+     [0.  1.  0.5]
+     [0.  0.5 1. ]]
     """
     if not isinstance(n_alternatives, Integral) or n_alternatives < 2:
         raise ValueError(f"n_alternatives must be an integer, 2 or more; got {n_alternatives!r}.")

@@ -27,6 +27,14 @@ class Covariance:
       iid utilities. Neither the base nor the scale then matters.
     - ``"correlations"``: S is the correlation matrix, and S0 the identity.
     - ``"variances"``: ``variable`` is the diagonal of S, and S0 the identity.
+
+    References
+    ----------
+    In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    >>> errors = ps.extend.Covariance(pt.eye(3), "the errors", form="correlations")
     """
 
     variable: TensorVariable

@@ -170,9 +170,9 @@ class SimulatedLikelihood(Distribution):
 
         p(y_i) = \int p(y_i \mid u_i)\, dG(u_i) \approx \frac1R \sum_r p(y_i \mid G^{-1}(z_{ir}))
 
-    The uniforms z are fixed (Stern 1999, eq. 1.15), so the log-probability is a smooth function
-    with one value for each unit. By default the draws are moved to where each unit's data put its
-    latent variables, and weighted so that the mean stays unbiased.
+    The uniforms z are fixed, so the log-probability is a smooth function with one value for each
+    unit. By default the draws are moved to where each unit's data put its latent variables, and
+    weighted so that the mean stays unbiased.
 
     Write ``logp`` or ``dist`` for all units at one draw, as if the latent variables were in the
     model; they may use any of the model's variables and data.
@@ -196,6 +196,32 @@ class SimulatedLikelihood(Distribution):
         The default is ``LaplaceImportance()`` if the density is smooth, and ``Plain()`` if not.
     observed : array_like, shape (N, ...)
         The data, with a row for each unit, or under ``unit`` any number of rows.
+    shape, dtype : optional
+        Those of the outcome. They are needed only where there are no observed data to show them.
+
+    References
+    ----------
+    [Stern1999]_, eq. 1.15. In the manual: :doc:`/own-likelihoods`.
+
+    Examples
+    --------
+    Poisson counts with a normal effect for each unit:
+
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(200, 4))  # units, periods
+    >>> index = 0.5 * x + rng.normal(0, 0.7, (200, 1))
+    >>> y = rng.poisson(np.exp(index))
+    >>> with pm.Model():
+    ...     slope, sigma_u = pm.Normal("slope", 0, 5), pm.HalfNormal("sigma_u")
+    ...     count = ps.SimulatedLikelihood(
+    ...         "count",
+    ...         latent={"u": pm.Normal.dist(0, sigma_u)},
+    ...         dist=lambda u: pm.Poisson.dist(pt.exp(slope * x + u[:, None])),
+    ...         observed=y,
+    ...     )
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["sigma_u"].values.round(1))
+    0.5
     """
 
     rv_type = SimulatedLikelihoodRV

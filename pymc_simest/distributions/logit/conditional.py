@@ -148,8 +148,7 @@ class ConditionalLogit(Outcome, Discrete):
 
         P(y_i = j) = \frac{\exp \mu_{ij}}{\sum_k \exp \mu_{ik}}
 
-    The utilities' errors are independent and Gumbel, so the probability needs no simulation
-    (Stern 1999, eq. 1.5).
+    The utilities' errors are independent and Gumbel, so the probability needs no simulation.
 
     Parameters
     ----------
@@ -159,6 +158,22 @@ class ConditionalLogit(Outcome, Discrete):
         Each unit's choice set. ``mu``, and the data behind it, may be NaN outside it.
     observed : array_like, shape (N,)
         The choices, coded 0 to J - 1.
+
+    References
+    ----------
+    [Stern1999]_, eq. 1.5. [Croissant]_. In the manual: :doc:`/logits`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(400, 3))
+    >>> y = np.argmax(rng.gumbel(size=(400, 3)) - price, axis=1)
+    >>> with pm.Model():
+    ...     slope = pm.Normal("slope", 0, 5)
+    ...     choice = ps.ConditionalLogit("choice", slope * price, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    -1.0
     """
 
     rv_type = ConditionalLogitRV

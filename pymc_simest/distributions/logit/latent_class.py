@@ -314,8 +314,8 @@ class LatentClassLogit(Outcome, Discrete):
         P(y_i) = \sum_c \text{shares}_{ic} \prod_t
         \frac{\exp \mu_{i t y_{it} c}}{\sum_j \exp \mu_{itjc}}
 
-    The likelihood is exact, and has one value for each person (Kamakura and Russell 1989).
-    Fits order the classes, if the variables that differ by class have the dimension ``class``.
+    The likelihood is exact, and has one value for each person . Fits order the classes, if the
+    variables that differ by class have the dimension ``class``.
 
     Parameters
     ----------
@@ -325,13 +325,35 @@ class LatentClassLogit(Outcome, Discrete):
         The classes' probabilities.
     available, present, observed
         As for :class:`MixedLogit`.
+
+    References
+    ----------
+    In the manual: :doc:`/logits`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(150, 6, 3))  # people, tasks, alternatives
+    >>> taste = rng.choice([2.0, -1.0], (150, 1, 1), p=[0.7, 0.3])
+    >>> y = np.argmax(taste * x + rng.gumbel(size=x.shape), axis=-1)
+    >>> with pm.Model(coords={"class": [1, 2]}):
+    ...     slope = pm.Normal("slope", 0, 5, dims="class")
+    ...     shares = pm.Dirichlet("shares", np.ones(2), dims="class")
+    ...     choice = ps.LatentClassLogit("choice", x[..., None] * slope, shares, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["shares"].values.round(1))
+    [0.6 0.4]
     """
 
     rv_type = LatentClassLogitRV
 
 
 class LatentClassMixedLogit(Outcome, Discrete):
-    """Latent classes with a mixed logit in each, so that coefficients follow a mixture of normals.
+    r"""Latent classes with a mixed logit in each, so that coefficients follow a mixture of normals.
+
+    .. math::
+
+        P(y_i) = \sum_c \text{shares}_{ic} \, P_{\text{mixed logit}}(y_i \mid \text{class } c)
 
     Parameters
     ----------
@@ -343,6 +365,19 @@ class LatentClassMixedLogit(Outcome, Discrete):
         The classes' probabilities.
     mu : tensor_like, shape (N, T, J, C)
         The rest of the utility, in each class.
+
+    References
+    ----------
+    In the manual: :doc:`/logits`.
+
+    Examples
+    --------
+    Two equal classes with opposite tastes choose each of two alternatives half of the time:
+
+    >>> X = np.reshape([0.0, 1.0], (1, 1, 2, 1))  # people, tasks, alternatives, terms
+    >>> choice = ps.LatentClassMixedLogit.dist(X, [[2.0], [-2.0]], [[1.0], [1.0]], [0.5, 0.5])
+    >>> print(np.exp(pm.logp(choice, [[0]]).eval()).round(2))
+    [0.5]
     """
 
     rv_type = LatentClassMixedLogitRV

@@ -206,8 +206,8 @@ class MixedLogit(Outcome, Discrete):
         y_{it} = \arg\max_j (\mu_{itj} + X_{itj} \beta_i + \text{Gumbel}), \qquad
         \beta_i \sim N(\text{mean}, \text{sd} \cdot \text{corr} \cdot \text{sd})
 
-    This is Stern's (1999) eq. 2.11 as the true model. The coefficients are integrated out on
-    fixed draws; the log-probability has one value for each person.
+    The coefficients are integrated out on fixed draws; the log-probability has one value for each
+    person.
 
     Parameters
     ----------
@@ -237,6 +237,23 @@ class MixedLogit(Outcome, Discrete):
         The default is ``LaplaceImportance()``.
     observed : array_like, shape (N, T)
         The choices, coded 0 to J - 1.
+
+    References
+    ----------
+    [Stern1999]_, eq. 2.11. [Croissant]_. [Helveston]_, for willingness-to-pay space. In the manual:
+    :doc:`/mixed-logit`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(150, 6, 3))  # people, tasks, alternatives
+    >>> utility = rng.normal(1, 0.7, (150, 1, 1)) * x + rng.gumbel(size=x.shape)
+    >>> with pm.Model():
+    ...     mean, sd = pm.Normal("mean", 0, 5, shape=1), pm.HalfNormal("sd", shape=1)
+    ...     choice = ps.MixedLogit("choice", x[..., None], mean, sd, observed=utility.argmax(-1))
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["sd"].values.round(1))
+    [0.6]
     """
 
     rv_type = MixedLogitRV

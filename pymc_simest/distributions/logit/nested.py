@@ -155,7 +155,8 @@ class NestedLogit(Outcome, Discrete):
         \frac{e^{\lambda_m I_m}}{\sum_l e^{\lambda_l I_l}}, \qquad
         I_m = \log \sum_{k \in m} e^{\mu_k / \lambda_m}
 
-    Here m is the nest of j. This is McFadden's (1978) form, which agrees with random utility.
+    Here m is the nest of j. This form agrees with the maximisation of random utility if each lambda
+    is at most 1.
 
     Parameters
     ----------
@@ -170,6 +171,18 @@ class NestedLogit(Outcome, Discrete):
         Each unit's choice set.
     observed : array_like, shape (N,)
         The choices, coded 0 to J - 1.
+
+    References
+    ----------
+    [Croissant]_. In the manual: :doc:`/logits`.
+
+    Examples
+    --------
+    The red bus and the blue bus are almost one alternative, so the car keeps almost half:
+
+    >>> choice = ps.NestedLogit.dist(np.zeros(3), dissimilarity=0.1, nests=[[1, 2]])
+    >>> print(np.exp(pm.logp(choice, 0).eval()).round(2))
+    0.48
     """
 
     rv_type = NestedLogitRV

@@ -80,6 +80,22 @@ class RankedLogit(Outcome, Discrete):
         reports the top two. The default is the pattern of ``observed``, or else 1 to J.
     observed : array_like, shape (N, J)
         Each alternative's rank, with 1 the best. NaN or -1 is below all the others.
+
+    References
+    ----------
+    [Croissant]_. In the manual: :doc:`/logits`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(400, 3))
+    >>> ranks = stats.rankdata(price - rng.gumbel(size=(400, 3)), axis=1)
+    >>> with pm.Model():
+    ...     slope = pm.Normal("slope", 0, 5)
+    ...     rank = ps.RankedLogit("rank", slope * price, observed=ranks)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    -0.9
     """
 
     rv_type = RankedLogitRV
@@ -88,8 +104,34 @@ class RankedLogit(Outcome, Discrete):
 class RankedMixedLogit(Outcome, Discrete):
     """Rankings under random coefficients, which a person keeps over their T tasks.
 
-    ``observed`` has the shape (N, T, J). It and ``places`` are as for :class:`RankedLogit`, and the
-    other arguments as for :class:`MixedLogit`.
+    Given a person's coefficients, each ranking has the probability of a :class:`RankedLogit`. The
+    coefficients are integrated out as in a :class:`MixedLogit`.
+
+    Parameters
+    ----------
+    X, mean, sd, corr, lognormal, mixing, cost, mu, available, present, simulator
+        As for :class:`MixedLogit`.
+    places : tensor_like, optional
+        As for :class:`RankedLogit`.
+    observed : array_like, shape (N, T, J)
+        Each alternative's rank in each task, with 1 the best.
+
+    References
+    ----------
+    In the manual: :doc:`/logits`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(150, 6, 3))  # people, tasks, alternatives
+    >>> utility = rng.normal(1, 0.7, (150, 1, 1)) * x + rng.gumbel(size=x.shape)
+    >>> ranks = stats.rankdata(-utility, axis=-1)
+    >>> with pm.Model():
+    ...     mean, sd = pm.Normal("mean", 0, 5, shape=1), pm.HalfNormal("sd", shape=1)
+    ...     rank = ps.RankedMixedLogit("rank", x[..., None], mean, sd, observed=ranks)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["sd"].values.round(1))
+    [0.6]
     """
 
     rv_type = RankedMixedLogitRV

@@ -182,6 +182,24 @@ class MixedCounts(Outcome, Discrete):
         The default is ``LaplaceImportance()``.
     observed : array_like, shape (N, T)
         The counts.
+
+    References
+    ----------
+    In the manual: :doc:`/mixed-models`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(200, 4))  # units, periods
+    >>> index = 0.5 * x + rng.normal(0, 0.7, (200, 1))
+    >>> y = rng.poisson(np.exp(index) * rng.gamma(3, 1 / 3, x.shape))
+    >>> with pm.Model():
+    ...     slope, sigma_u = pm.Normal("slope", 0, 5), pm.HalfNormal("sigma_u")
+    ...     theta = pm.Gamma("theta", 2, 0.5)
+    ...     count = ps.MixedCounts("count", slope * x, sigma_u, dispersion=theta, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    0.6
     """
 
     rv_type = MixedCountsRV

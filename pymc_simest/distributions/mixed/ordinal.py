@@ -140,6 +140,23 @@ class MixedOrdinal(Outcome, Discrete):
         The default is ``LaplaceImportance()``.
     observed : array_like, shape (N, T)
         The outcomes, coded 0 to C - 1.
+
+    References
+    ----------
+    In the manual: :doc:`/mixed-models`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(200, 4))  # units, periods
+    >>> index = 0.5 * x + rng.normal(0, 0.7, (200, 1))
+    >>> y = index + rng.logistic(size=x.shape) > 0
+    >>> with pm.Model():
+    ...     slope, sigma_u = pm.Normal("slope", 0, 5), pm.HalfNormal("sigma_u")
+    ...     outcome = ps.MixedOrdinal("outcome", slope * x, sigma_u, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    0.6
     """
 
     rv_type = MixedOrdinalRV

@@ -130,6 +130,24 @@ class MixedTobit(Outcome, Continuous):
         The default is ``LaplaceImportance()``.
     observed : array_like, shape (N, T)
         The outcomes.
+
+    References
+    ----------
+    In the manual: :doc:`/mixed-models`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(200, 4))  # units, periods
+    >>> index = 0.5 * x + rng.normal(0, 0.7, (200, 1))
+    >>> y = np.maximum(index + rng.normal(size=x.shape), 0)
+    >>> with pm.Model():
+    ...     slope, sigma_u = pm.Normal("slope", 0, 5), pm.HalfNormal("sigma_u")
+    ...     sigma = pm.HalfNormal("sigma")
+    ...     outcome = ps.MixedTobit("outcome", slope * x, sigma, sigma_u, lower=0, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    0.5
     """
 
     rv_type = MixedTobitRV

@@ -190,7 +190,7 @@ class MultinomialProbit(Outcome, Discrete):
         y_i = \arg\max_j (\mu_{ij} + u_{ij}), \qquad u_i \sim N(0, \Sigma)
 
     The probability of a choice among J alternatives is a normal integral in J - 1 dimensions,
-    simulated by GHK on fixed draws (Stern 1999, sections 1.1 and 2.2). It is exact for J = 2.
+    simulated by GHK on fixed draws . It is exact for J = 2.
 
     Parameters
     ----------
@@ -205,6 +205,22 @@ class MultinomialProbit(Outcome, Discrete):
         The default is ``GHK()``, whose draws suit the number of alternatives.
     observed : array_like, shape (N,)
         The choices, coded 0 to J - 1.
+
+    References
+    ----------
+    [Stern1999]_, sections 1.1 and 2.2. In the manual: :doc:`/multinomial-probit`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(400, 3))
+    >>> y = np.argmax(rng.normal(size=(400, 3)) - price, axis=1)
+    >>> with pm.Model():
+    ...     slope = pm.Normal("slope", 0, 5)
+    ...     choice = ps.MultinomialProbit("choice", slope * price, np.eye(3), observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    -0.9
     """
 
     rv_type = MultinomialProbitRV

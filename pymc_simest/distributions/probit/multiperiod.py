@@ -170,8 +170,8 @@ class MultiperiodProbit(Outcome, Discrete):
 
         y_{it} = \arg\max_j (\mu_{itj} + u_{itj}), \qquad u_i \sim N(0, \Sigma)
 
-    The probability of a unit's whole sequence is a normal integral in T (J - 1) dimensions
-    (Stern 1999, section 3.5), simulated on fixed draws.
+    The probability of a unit's whole sequence is a normal integral in T (J - 1) dimensions,
+    simulated on fixed draws.
 
     Parameters
     ----------
@@ -188,6 +188,24 @@ class MultiperiodProbit(Outcome, Discrete):
         The default is ``GHK()``.
     observed : array_like, shape (N, T)
         The choices, coded 0 to J - 1.
+
+    References
+    ----------
+    [Stern1999]_, section 3.5. In the manual: :doc:`/multinomial-probit`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(200, 3, 2))  # units, periods, alternatives
+    >>> taste = rng.normal(size=(200, 1, 2))
+    >>> y = np.argmax(taste - price + rng.normal(0, 0.5**0.5, price.shape), axis=-1)
+    >>> with pm.Model():
+    ...     slope = pm.Normal("slope", 0, 5)
+    ...     cov = ps.MultiperiodCovariance("cov", 2, n_periods=3, structure="effect")
+    ...     choice = ps.MultiperiodProbit("choice", slope * price, cov, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    -0.9
     """
 
     rv_type = MultiperiodProbitRV

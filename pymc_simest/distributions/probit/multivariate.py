@@ -135,6 +135,24 @@ class MultivariateProbit(Outcome, Discrete):
         The default is ``GHK()``.
     observed : array_like, shape (N, T)
         The outcomes, coded 0 to K - 1.
+
+    References
+    ----------
+    [Stern1999]_, section 2.2, for the simulator. In the manual: :doc:`/multivariate-probit`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(200, 4))  # units, periods
+    >>> index = 0.5 * x + rng.normal(0, 0.7, (200, 1))
+    >>> y = index + rng.normal(0, 0.7, x.shape) > 0
+    >>> with pm.Model():
+    ...     slope = pm.Normal("slope", 0, 5)
+    ...     corr = ps.ProbitCorrelation("corr", 4, structure="exchangeable")
+    ...     outcome = ps.MultivariateProbit("outcome", slope * x, corr, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    0.5
     """
 
     rv_type = MultivariateProbitRV

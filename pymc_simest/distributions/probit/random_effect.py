@@ -117,6 +117,23 @@ class RandomEffectProbit(Outcome, Discrete):
         The effect's share of the latent variance, which is 1.
     cutpoints, present, observed
         As for :class:`MultivariateProbit`.
+
+    References
+    ----------
+    In the manual: :doc:`/multivariate-probit`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(200, 4))  # units, periods
+    >>> index = 0.5 * x + rng.normal(0, 0.7, (200, 1))
+    >>> y = index + rng.normal(0, 0.7, x.shape) > 0
+    >>> with pm.Model():
+    ...     slope, rho = pm.Normal("slope", 0, 5), pm.Beta("rho", 2, 2)
+    ...     outcome = ps.RandomEffectProbit("outcome", slope * x, rho, observed=y)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["rho"].values.round(1))
+    0.4
     """
 
     rv_type = RandomEffectProbitRV

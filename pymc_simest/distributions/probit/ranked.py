@@ -99,8 +99,25 @@ class RankedProbit(Outcome, Discrete):
         The rank that draws report for the best alternative, for the second, and so on. The default
         gives them the ties of the observed data.
     simulator : GHK, optional
+        The default is ``GHK()``.
     observed : array_like, shape (N, J)
         The ranks. 1 is best, equal numbers are ties, and NaN is below all the others.
+
+    References
+    ----------
+    [Stern1999]_, section 2.2, for the simulator. In the manual: :doc:`/multinomial-probit`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(400, 3))
+    >>> ranks = stats.rankdata(price - rng.normal(size=(400, 3)), axis=1)
+    >>> with pm.Model():
+    ...     slope = pm.Normal("slope", 0, 5)
+    ...     rank = ps.RankedProbit("rank", slope * price, np.eye(3), observed=ranks)
+    ...     fit = ps.fit_msl()
+    >>> print(fit.params["slope"].values.round(1))
+    -1.0
     """
 
     rv_type = RankedProbitRV

@@ -144,10 +144,29 @@ def mvn_logprob(
     lower, upper : tensor_like, shape (..., d), or None
         The limits, which may be infinite. None is no limit, so ``lower=None`` gives the CDF.
     mu : tensor_like, shape (..., d)
+        The mean.
     cov : tensor_like, shape (..., d, d)
-        Leading axes broadcast.
+        The covariance. The leading axes of all four arguments broadcast, and give a batch of
+        results.
     simulator : GHK, Stern, TruncatedImportance or Frequency, optional
         The default is ``GHK()``.
+
+    Returns
+    -------
+    TensorVariable
+        The simulated log-probability, with the shape of the batch.
+
+    References
+    ----------
+    [Stern1999]_, section 2.2. In the manual: :doc:`/simulator`.
+
+    Examples
+    --------
+    Under a correlation of 1/2, a quadrant has the probability 1/3:
+
+    >>> cov = np.array([[1, 0.5], [0.5, 1]])
+    >>> print(np.exp(ps.mvn_logprob(0, None, 0, cov).eval()).round(4))
+    0.3333
     """
     simulator = normal_simulator(simulator)
     cov, cov_shape = _as_covariance(cov, "Give a covariance matrix, or a stack of them.")

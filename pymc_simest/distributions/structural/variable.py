@@ -191,9 +191,14 @@ def _named(argument: str, given: Mapping[str, TensorLike] | None) -> dict[str, T
 
 
 class Structural(Distribution):
-    """Outcomes that a black-box ``solve`` computes from latent variables (Ackerberg 2001).
+    r"""Outcomes that a black-box ``solve`` computes from latent variables.
 
-    ``fit_msm`` estimates it. With ``error`` and ``simulator=Ackerberg()`` it has a likelihood too.
+    .. math::
+
+        y_i = \text{solve}(u_i, \text{data}_i, \text{parameters}), \qquad u_i \sim G_i(\theta)
+
+    :func:`fit_msm` estimates it. With ``error`` and ``simulator=Ackerberg()`` it has a likelihood
+    too.
 
     Parameters
     ----------
@@ -221,6 +226,25 @@ class Structural(Distribution):
         Show a round of solves once it has run for two seconds.
     observed : array_like, shape (N, ...)
         The data, with a row for each unit.
+    shape, dtype : optional
+        Those of the outcome. They are needed only where there are no observed data to show them.
+
+    References
+    ----------
+    [Ackerberg2001]_. In the manual: :doc:`/structural`.
+
+    Examples
+    --------
+    >>> def enters(profit):
+    ...     return float(profit > 0)
+    >>> size = np.linspace(-2, 2, 200)
+    >>> y = size + np.random.default_rng(0).normal(size=200) > 0
+    >>> with pm.Model() as model:
+    ...     profit = pm.Normal.dist(pm.Normal("slope", 0.5) * size, 1)
+    ...     entry = ps.Structural("entry", profit, enters, simulator=ps.Ackerberg(16), observed=y)
+    >>> fit = ps.fit_msm(model, simulation_tolerance=None)
+    >>> print(fit.params["slope"].values.round(1))
+    0.9
     """
 
     rv_type = StructuralRV
@@ -344,7 +368,36 @@ def _trace(
 
 
 def solve_count(variable: TensorVariable) -> int:
-    """Return how often a ``Structural`` variable's ``solve`` has run, in fits and draws alike."""
+    """Return how often a ``Structural`` variable's ``solve`` has run, in fits and draws alike.
+
+    Parameters
+    ----------
+    variable : TensorVariable
+        What :class:`Structural` returned.
+
+    Returns
+    -------
+    int
+        The solves so far, each of one unit at one draw.
+
+    References
+    ----------
+    In the manual: :doc:`/structural`.
+
+    Examples
+    --------
+    >>> def enters(profit):
+    ...     return float(profit > 0)
+    >>> size = np.linspace(-2, 2, 200)
+    >>> y = size + np.random.default_rng(0).normal(size=200) > 0
+    >>> with pm.Model() as model:
+    ...     profit = pm.Normal.dist(pm.Normal("slope", 0.5) * size, 1)
+    ...     entry = ps.Structural("entry", profit, enters, simulator=ps.Ackerberg(16), observed=y)
+    >>> before = ps.solve_count(entry)
+    >>> draw = pm.draw(entry)
+    >>> ps.solve_count(entry) - before
+    200
+    """
     if not isinstance(op := getattr(getattr(variable, "owner", None), "op", None), StructuralRV):
         raise TypeError(f"variable must be what Structural returns; got {variable!r}.")
     return op.structure.box.count

@@ -34,9 +34,14 @@ class Equation:
         What results call the equation. The default is the left side, followed by ``where`` if
         several equations share it.
 
+    References
+    ----------
+    In the manual: :doc:`/systems`.
+
     Examples
     --------
-    >>> Equation("log(wage) ~ educ + exper", "continuous", where="works").left
+    >>> wage = ps.Equation("log(wage) ~ educ + exper", "continuous", where="works")
+    >>> wage.left
     'log(wage)'
     """
 

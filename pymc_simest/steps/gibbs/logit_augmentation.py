@@ -17,8 +17,8 @@ class LogitAugmentation(Augmentation):
 
     It samples the posterior under the model's own priors and the exact likelihood; the
     ``simulator`` plays no part. Each sweep gives every person a Hamiltonian update, and then moves
-    the parameters twice: first with the coefficients following them, and then with the
-    coefficients held. That interweaving (Yu and Meng 2011) lets both small and large sds mix.
+    the parameters twice: first with the coefficients following them, and then with the coefficients
+    held. That interweaving lets both small and large sds mix.
 
     It serves fixed, normal, log-normal and censored coefficients, correlations, traits in the
     means, and rankings whose ties are all for the last place.
@@ -33,6 +33,23 @@ class LogitAugmentation(Augmentation):
         Keep each draw's (N, K) coefficients in ``sample_stats``, as ``<name>_latent``.
     model, compile_kwargs, rng
         As for PyMC's steps. ``pm.sample`` replaces ``rng`` by its own.
+
+    References
+    ----------
+    In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(50, 8, 3, 1))  # people, tasks, alternatives, terms
+    >>> utility = rng.normal(1, 0.5, (50, 1, 1)) * x[..., 0] + rng.gumbel(size=(50, 8, 3))
+    >>> with pm.Model():
+    ...     mean, sd = pm.Normal("mean", shape=1), pm.HalfNormal("sd", shape=1)
+    ...     choice = ps.MixedLogit("y", x, mean, sd, observed=utility.argmax(axis=-1))
+    ...     step = ps.LogitAugmentation()
+    ...     trace = pm.sample(100, tune=50, chains=1, step=step, random_seed=0, progressbar=False)
+    >>> print(trace.posterior["mean"].mean().values.round())
+    1.0
     """
 
     name = "logit_augmentation"

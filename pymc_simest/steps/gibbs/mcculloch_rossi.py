@@ -51,6 +51,24 @@ class McCullochRossi(Augmentation):
         Keep each draw's latent variables in ``sample_stats``, as ``<name>_latent``.
     model, compile_kwargs, rng
         As for PyMC's steps. ``pm.sample`` replaces ``rng`` by its own.
+
+    References
+    ----------
+    [Stern1999]_, section 3.4. In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> price = rng.normal(size=(100, 3))
+    >>> y = np.argmax(rng.normal(size=(100, 3)) - price, axis=1)
+    >>> with pm.Model() as model:
+    ...     choice = ps.MultinomialProbit("y", pm.Normal("slope") * price, np.eye(3), observed=y)
+    ...     step = ps.McCullochRossi()
+    ...     trace = pm.sample(100, tune=50, chains=1, step=step, random_seed=0, progressbar=False)
+    >>> print(trace.posterior["slope"].mean().values.round())
+    -1.0
+    >>> step.updates
+    {'slope': 'conjugate'}
     """
 
     name = "mcculloch_rossi"

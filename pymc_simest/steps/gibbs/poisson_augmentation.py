@@ -32,6 +32,22 @@ class PoissonAugmentation(Augmentation):
         Keep each draw's log rates in ``sample_stats``, as ``<name>_latent``.
     model, compile_kwargs, rng
         As for PyMC's steps. ``pm.sample`` replaces ``rng`` by its own.
+
+    References
+    ----------
+    [Stern1999]_, sections 1.2 and 3.4. In the manual: :doc:`/samplers`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.poisson(np.exp(rng.normal(2, 0.5, (50, 1))), (50, 4))
+    >>> with pm.Model():
+    ...     mean, sd = pm.Normal("mean", 0, 5), pm.HalfNormal("sd")
+    ...     count = ps.HeterogeneousPoisson("y", mean, sigma_u=sd, observed=y)
+    ...     step = ps.PoissonAugmentation()
+    ...     trace = pm.sample(100, tune=50, chains=1, step=step, random_seed=0, progressbar=False)
+    >>> print(trace.posterior["mean"].mean().values.round())
+    2.0
     """
 
     name = "poisson_augmentation"

@@ -137,7 +137,9 @@ def rows_by_period(y):
     return np.c_[y[2:] ** 2, y[2:] * y[1:-1], y[2:] * y[:-2]]
 
 
-@pytest.mark.parametrize("moments", [autocovariances, rows_by_period])
+@pytest.mark.parametrize(
+    "moments", [autocovariances, pytest.param(rows_by_period, marks=pytest.mark.study)]
+)
 def test_an_ma1_without_a_likelihood_or_a_start_matches_bartletts_formula(moments):
     y = ma1_series(0)
     fit = ps.fit_msm(ma1_model(y), moments=moments, draws=128, **QUIET)
@@ -253,7 +255,7 @@ def test_intervals_cover(kind):
 
 def test_labelled_moments_are_matched_by_label():
     y = np.random.default_rng(4).random(400) < 0.3
-    options = {"weighting": "identity", "start": {"p": 0.6}, **QUIET}
+    options = {"weighting": "identity", "start": {"p": 0.6}, "draws": 16, **QUIET}
     with pm.Model():
         pm.Bernoulli("y", pm.Uniform("p"), observed=y)
         fit = ps.fit_msm(moments=lambda y: pd.Series(y).value_counts(normalize=True), **options)
@@ -279,6 +281,7 @@ def test_labelled_matrices_follow_the_coordinates_of_published_moments():
         ps.fit_msm(published_model(length=50), moments_cov=shuffled(V), draws=4, **QUIET)
 
 
+@pytest.mark.study
 def test_rows_that_use_a_sample_statistic_get_the_errors_of_the_whole_sample():
     with pm.Model():
         y = np.random.default_rng(5).normal(3, 2, 500)

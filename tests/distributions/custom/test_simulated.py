@@ -302,6 +302,7 @@ def test_nuts_matches_the_closed_form_posterior():
 
 @pytest.mark.compiled
 @pytest.mark.skipif(pm.__version__ < "6", reason="slow to compile, and not the default there")
+@pytest.mark.study
 def test_student_effects_have_the_same_gradient_on_the_numba_backend():
     with pm.Model() as model:
         latent = {"u": pm.StudentT.dist(pm.Gamma("nu", 2, 1), sigma=pm.HalfNormal("sigma"))}

@@ -53,6 +53,7 @@ def test_the_order_is_by_size_unless_holds_tell_the_classes_apart():
     assert held.params["share"][0] < 0.5 and held.params["class_beta"][0, 1] == -1
 
 
+@pytest.mark.study
 def test_a_bootstrap_keeps_the_labels_of_classes_of_one_size():
     table = logits.panel(lambda rng, age: BETA[np.arange(len(age)) % 2].T, 100)
     fit = ps.fit_msl(logits.model_of(table, Classes(2)), n_starts=3)
@@ -88,6 +89,7 @@ def test_draws_that_switch_labels_are_put_in_order():
 
 
 @pytest.mark.filterwarnings("ignore:The importance weights are unsafe")  # their errors are checked
+@pytest.mark.study
 def test_the_marginal_likelihood_counts_both_labellings():
     few = TABLE.query("id < 40")
     prior = {"class_beta": pm.Normal.dist(0, 1.5)}

@@ -226,6 +226,7 @@ def assert_matches_weighted_prior_draws(step, iterations):
     ],
     ids=["choices", "counts"],
 )
+@pytest.mark.study
 def test_the_general_paths_give_the_posterior(case, make_step, iterations):
     with case().model as model:
         if model["data"].ndim == 2:
