@@ -3,7 +3,7 @@
 project = "pymc_simest"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", project, False
-myst_heading_anchors = 3
+myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 napoleon_use_rtype = False
 napoleon_custom_sections = [("Attributes", "params_style")]  # allows several names on a line

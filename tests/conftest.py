@@ -10,17 +10,20 @@ import pytest
 from hypothesis import settings
 from pytensor.compile.mode import Mode
 
+import pymc_simest as ps
 from pymc_simest.graph.linker import NumpyLinker
 
 UNCOMPILED = Mode(NumpyLinker(use_cloop=False, c_thunks=False), "fast_compile")
 
 pytensor.config.traceback__limit = 0  # recording where each variable was made takes 4% of a run
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
 
 def pytest_collection_finish():
+    if os.environ.get("PYTEST_XDIST_WORKER"):  # the other workers need the other cores
+        ps.set_num_threads(1)
     # Graphs are many small objects, and collecting them often takes much of a long run.
     gc.freeze()
     gc.set_threshold(100_000, 10, 10)

@@ -37,7 +37,13 @@ LAYERS = [
 WITHOUT_PYMC = {"kernels", "optimize", "simulators"}
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def page_case(page):
+    """The worked studies take up to a minute each."""
+    long = page.stem.startswith("study-")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.study] * long)
+
+
+@pytest.mark.parametrize("page", [page_case(x) for x in sorted(PAGES)])
 def test_the_manual_runs(page, monkeypatch):
     monkeypatch.setattr(family, "_REGISTERED", dict(family._REGISTERED))
     namespace = {"__name__": __name__}

@@ -12,6 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
@@ -153,12 +154,18 @@ class LogDensity(Objective):
     def work_in_numpy(self) -> float:
         """About the microseconds that a gradient takes longer than if it were compiled."""
         nodes = list(toposort(self._graphs))
-        if not needs_no_rewrites(nodes):  # as with a scan
+        # A rewrite will inline such Ops as logsumexp, but nothing makes a scan quick.
+        if not needs_no_rewrites(x for x in nodes if not isinstance(x.op, OpFromGraph)):
             return np.inf
         stored = (x for x in ancestors(self._graphs) if isinstance(x, Constant | SharedVariable))
         values = (typical_value(x) for x in stored if isinstance(x, TensorVariable))
         sizes = [x.size for x in values if x is not None]
         return len(nodes) * (1.5 + 5e-5 * max(sizes, default=0))
+
+    @property
+    def work_to_compile(self) -> float:
+        """About the microseconds that PyTensor takes to compile the gradient."""
+        return max(8e6, 5e4 * len(list(toposort(self._graphs))))
 
     def at(self, theta: np.ndarray, anchor: np.ndarray) -> Evaluation:
         """Run the kernels once, and return all that this gives."""

@@ -36,8 +36,8 @@ _CHECKED_DRAWS = 5
 # A mode whose posterior mean is this many of its sds away does not describe the posterior. Tuning
 # can then learn a dense matrix for only so many parameters.
 _FAR, _MOST_LEARNED = 4.0, 25
-# The gradients for a draw; and the microseconds that two cores may lose for want of compiling.
-_GRADIENTS, _COMPILING = 10, 2 * 8e6
+_GRADIENTS = 10  # for a draw
+_CORES = 2  # all wait while the graph is compiled
 _DEFAULTS = {"target_accept": 0.9}
 NUTS_OPTIONS = ("max_treedepth", "early_max_treedepth", "Emax")
 
@@ -77,7 +77,7 @@ def _too_short_to_compile(objective: LogDensity, iterations: int) -> bool:
 
     Work is counted, and no cache is consulted, so that a seed always gives the same draws.
     """
-    return iterations * _GRADIENTS * objective.work_in_numpy < _COMPILING
+    return iterations * _GRADIENTS * objective.work_in_numpy < _CORES * objective.work_to_compile
 
 
 def announce_compiling(compile_kwargs: Mapping[str, object]) -> None:

@@ -177,7 +177,8 @@ def test_the_coverage_study_runs_and_its_stored_results_hold():
     )
 
 
-@pytest.mark.parametrize("joint", [pytest.param(False, marks=pytest.mark.study), True])
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.study
 def test_draws_of_several_latents_can_be_raised(joint):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(12, 4))
@@ -197,6 +198,7 @@ def test_draws_of_several_latents_can_be_raised(joint):
     assert raised.draws["y"] > 1024 and abs(raised.loglik - stated.loglik) < 1e-8
 
 
+@pytest.mark.study
 def test_a_long_round_is_not_spent_on_slight_noise(monkeypatch):
     model = choice_model(*choice_data(size=5), "full")
     monkeypatch.setattr(estimator_module, "_MOST_WORK", 0)

@@ -84,6 +84,7 @@ def served(find, subject):
         return None
 
 
+@pytest.mark.study
 def test_the_manual_says_what_serves_what():
     page = (Path(__file__).parents[2] / "docs/choosing.md").read_text("utf-8")
     table = page.split("## What serves what")[1].split("\n\n")[2].splitlines()[2:]

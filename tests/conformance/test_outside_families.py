@@ -124,6 +124,7 @@ class Types(extend.PanelFamily):
         }
 
 
+@pytest.mark.study
 def test_a_continuous_exact_family_conforms_and_matches_statsmodels():
     found = extend.check_family(Linear(), groups=["distribution", "predictions", "classical"])
     assert set(found.values()) == {"passed"}
@@ -220,6 +221,7 @@ def test_an_ignored_simulator_is_caught(monkeypatch):
 
 @pytest.mark.parametrize("excess", [0, 0.1])
 @pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.study
 def test_skewed_and_censored_outcomes_are_judged_rightly(censored, excess, monkeypatch):
     def simulate(rng, batch, mu, seen, effect, noise):
         rng, y = extend.draw(pt.random.normal, mu, noise[..., None], size=(*batch, 3), rng=rng)

@@ -84,6 +84,7 @@ def serial():
         return experiment(executor=1)
 
 
+@pytest.mark.study
 def test_a_normal_sample_has_its_known_bias_rmse_coverage_and_statistic():
     model, t = (
         normal(),

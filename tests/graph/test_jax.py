@@ -75,9 +75,8 @@ def posteriors():
     assert gaps.abs().max() < 4
 
 
-@pytest.mark.parametrize(
-    "check", ["gradients", pytest.param("posteriors", marks=pytest.mark.study)]
-)
+@pytest.mark.parametrize("check", ["gradients", "posteriors"])
+@pytest.mark.study
 def test_jax_agrees_with_pytensor(check):
     code = f"import sys, runpy; sys.path = {sys.path!r}; runpy.run_path({__file__!r})[{check!r}]()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

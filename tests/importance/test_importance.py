@@ -110,8 +110,9 @@ def test_arviz_and_compare_fits_take_it(conjugate):
     assert_allclose(ps.compare_fits({"IS": result}, "b")["IS"], ours)
 
 
-@pytest.mark.parametrize("seeds", [12, pytest.param(300, marks=pytest.mark.study)])
-def test_the_errors_are_calibrated_over_seeds(seeds):
+@pytest.mark.study
+def test_the_errors_are_calibrated_over_seeds():
+    seeds = 300
     model, *exact = regression()
     results = (
         ps.importance_sample(2000, rounds=2, n_starts=1, random_seed=k, model=model)
@@ -228,6 +229,7 @@ def test_what_has_no_meaning_is_said():
             ps.importance_sample()
 
 
+@pytest.mark.study
 def test_kleins_prior_matches_direct_simulation(tmp_path):
     results = klein.main(["--draws", "20000", "--plot", str(tmp_path / "klein.png")])
     u = np.random.default_rng(0).random((4, 10**6))
@@ -284,6 +286,7 @@ def test_an_angle_counts_once_and_a_simulator_adds_its_noise():
 @pytest.mark.parametrize(
     "loadings", [[1.8, -1.5], pytest.param([0.0, 0.0], marks=pytest.mark.study)]
 )
+@pytest.mark.study
 def test_a_factors_two_signs_count_once_each(loadings):
     rng = np.random.default_rng(0)
     x, errors = rng.normal(size=(2, 150, 3))

@@ -109,6 +109,7 @@ print(out.item().hex())
 """
 
 
+@pytest.mark.study
 def test_of_workers_that_start_together_one_compiles(tmp_path):
     def work(number):
         command = [sys.executable, "-c", WORKER, tmp_path, str(number)]

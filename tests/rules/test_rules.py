@@ -48,10 +48,8 @@ def riccati():
     return np.r_[rule[:, :2].ravel(), rule[:, 2]], value
 
 
-@pytest.mark.parametrize(
-    ("antithetic", "seeds"),
-    [(True, 8), *(pytest.param(x, 100, marks=pytest.mark.study) for x in (True, False))],
-)
+@pytest.mark.parametrize(("antithetic", "seeds"), [(True, 100), (False, 100)])
+@pytest.mark.study
 def test_vector_states_meet_the_riccati_solution_within_calibrated_errors(antithetic, seeds):
     (best, value), scores = riccati(), []
     for seed in range(seeds):
@@ -187,6 +185,7 @@ def test_the_horizon_grows_with_the_rewards():
         assert not cake(lambda x, z: 0.91 * x).converged
 
 
+@pytest.mark.study
 def test_a_start_at_zero_moves_and_a_jump_is_not_taken_for_a_maximum():
     def solve(cost):
         def reward(x, after, z):

@@ -78,6 +78,7 @@ def assert_covers(scores):
         assert stats.binomtest(int((scores < width).sum()), len(scores), claimed).pvalue > 1e-3
 
 
+@pytest.mark.study
 def test_the_error_covers_the_truth_as_often_as_it_claims():
     assert_covers(z_scores(147, 64))
 

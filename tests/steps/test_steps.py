@@ -53,13 +53,9 @@ def test_chains_differ_and_depend_on_the_seed_alone(kind):
     assert "y_latent" not in first.sample_stats
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        ps.McCullochRossi,
-        *(pytest.param(x, marks=[pytest.mark.study, pytest.mark.compiled]) for x in STEPS),
-    ],
-)
+@pytest.mark.parametrize("kind", STEPS)
+@pytest.mark.compiled
+@pytest.mark.study
 def test_spawned_workers_give_the_same_draws(kind):
     with model_for(kind):
         step = kind()

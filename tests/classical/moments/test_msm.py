@@ -93,6 +93,7 @@ def test_a_variance_that_the_moments_put_at_zero_is_on_the_boundary():
 
 
 @pytest.mark.parametrize("draws", [1, 2, 4])
+@pytest.mark.study
 def test_the_frequency_simulator_multiplies_the_variance_by_one_plus_one_over_r(draws):
     X, y = choice_data(n=6000)
     exact = ps.fit_msm(choice_model(X, y, simulator=ps.GHK(16)))
@@ -252,6 +253,7 @@ def test_own_moments_of_counts_with_instruments():
     assert abs(z_scores(fit, {"b": [1, 0.5], "alpha": 2})).max() < 3.5
 
 
+@pytest.mark.study
 def test_moments_of_a_whole_series_from_a_black_box():
     def series(rho, rng=None, size=None):
         from scipy.signal import lfilter

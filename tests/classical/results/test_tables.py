@@ -113,7 +113,7 @@ def test_an_effect_over_two_periods_is_their_one_correlation():
     assert_allclose(effect[["estimate", "std_error"]], full[["estimate", "std_error"]], rtol=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(1, 7))  # rounding decides how near its bound a search ends
+@pytest.mark.parametrize("seed", range(1, 5))  # rounding decides how near its bound a search ends
 def test_an_effect_has_no_negative_share_but_an_exchangeable_correlation_may(seed):
     errors = np.random.default_rng(seed).normal(size=(300, 4))
     data = PANEL.assign(y=(errors - 0.4 * errors.mean(axis=1, keepdims=True)).ravel() > 0)

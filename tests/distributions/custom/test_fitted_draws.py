@@ -142,6 +142,7 @@ def normal_effect():
 
 @settings(max_examples=25)
 @given(st.floats(-1e3, 1e3), st.floats(-3, 3), st.floats(-3, 3))
+@pytest.mark.study
 def test_any_scale_and_distance_gives_the_closed_form(normal_effect, mean, log_sd, log_noise):
     sd, noise = 10**log_sd, 10**log_noise
     centre, total = REAL.mean(axis=1), np.sqrt(sd**2 + noise**2 / T)

@@ -84,6 +84,7 @@ def test_with_a_fixed_scale_both_spaces_reach_one_maximum():
     assert_allclose(ours, theirs, rtol=2e-3)
 
 
+@pytest.mark.study
 def test_a_random_scale_and_traits_give_back_their_parameters():
     def coefficients(rng, age):
         scale = rng.lognormal(0.2, 0.5, len(age))

@@ -77,6 +77,7 @@ LATENTS = {
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("kind", LATENTS)
+@pytest.mark.study
 def test_widened_and_reweighted_draws_are_unbiased_away_from_the_centre(kind, shared):
     (latent, mean), x = LATENTS[kind], np.linspace(-1, 1, 6)
     with pm.Model() as model:
@@ -364,6 +365,7 @@ def test_estimators_that_cannot_serve_say_why():
 
 
 @pytest.mark.parametrize("example", [store_entry, car_choice])
+@pytest.mark.study
 def test_the_examples_recover_their_parameters(example):
     table = example.estimate(800, 0, ps.Ackerberg(8)).summary()
     assert (abs(table["estimate"] - list(example.TRUTH.values())) < 3.5 * table["std_error"]).all()

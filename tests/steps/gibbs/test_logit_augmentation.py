@@ -19,6 +19,7 @@ QUIET = {"random_seed": 0, "progressbar": False, "compute_convergence_checks": F
 
 
 @pytest.mark.parametrize("response", ["choice", "rank"])
+@pytest.mark.study
 def test_the_posterior_and_each_persons_coefficient_match_quadrature(response):
     table = logits.panel(lambda rng, age: (0, rng.normal(0.5, 1, len(age)), 0), 8, 3)
     table = table.assign(rank=table["rank"].clip(upper=3 if response == "rank" else 2))
