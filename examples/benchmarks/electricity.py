@@ -60,7 +60,7 @@ def measure(folder: Path | None, seeds: int) -> Iterator[Row]:
     estimates = np.reshape(ours(data, 0)[1:], (2, 6))  # this also loads the kernel
     for run in (ours, xlogit, jaxlogit):
         with unless_missing():
-            for seed in range(seeds):
+            for seed in range(1 if run is jaxlogit else seeds):  # jaxlogit takes minutes
                 seconds, result = timed(run, data, seed)
                 rows[run.__name__, seed] = seconds, *map(float, result)
     names = ["seconds", "loglik", *TERMS, *(f"sd {term}" for term in TERMS)]

@@ -1,8 +1,8 @@
 """Measure pymc_simest beside its peers, in one run. Let nothing else use the machine meanwhile.
 
-A peer or a data file that is missing is skipped, with a notice. The peers are R with bayesm, MNP
-and glmmTMB, and the Python packages pybhatlib, xlogit, jaxlogit, nutpie and biogeme. The data are
-not shipped; docs/performance.md says where each file comes from.
+A peer or a data file that is missing is skipped, with a notice. The peers are R with bayesm, MNP,
+glmmTMB and VGAM, and the Python packages pybhatlib, xlogit, jaxlogit, nutpie and biogeme. The data
+are not shipped; docs/performance.md says where each file comes from.
 """
 
 import argparse
