@@ -15,9 +15,12 @@ Cells = Sequence[list]
 class _Line(VM):
     allow_gc = True
 
-    def __init__(self, fgraph: FunctionGraph, inputs: Cells, outputs: Cells) -> None:
+    def __init__(
+        self, fgraph: FunctionGraph, order: Sequence[Apply], inputs: Cells, outputs: Cells
+    ) -> None:
         super().__init__(fgraph, [], [], [])
-        self._line, self._cells = StraightLine(fgraph.inputs, fgraph.outputs), (inputs, outputs)
+        self._line = StraightLine(fgraph.inputs, fgraph.outputs, order)
+        self._cells = inputs, outputs
 
     def __call__(self) -> None:
         inputs, outputs = self._cells
@@ -46,7 +49,7 @@ class NumpyLinker(VMLinker):
         lazy = any(thunk.lazy for thunk in thunks)
         in_place = (node.inputs[k] for node in nodes for [k] in node.op.destroy_map.values())
         if not (lazy or any(hasattr(x, "dtype") for x in in_place)):
-            return _Line(self.fgraph, inputs, outputs)  # type: ignore[arg-type]
+            return _Line(self.fgraph, nodes, inputs, outputs)  # type: ignore[arg-type]
         for k, (node, thunk) in enumerate(zip(nodes, thunks, strict=True)):
             thunks[k] = thunk if thunk.lazy else _thunk(node, thunk, computed)  # type: ignore[arg-type]
         return super().make_vm(nodes, thunks, *storage)

@@ -56,10 +56,16 @@ class _Line(NamedTuple):
 
 
 class StraightLine:
-    """A function of the inputs' values, which returns a list of new arrays."""
+    """A function of the inputs' values, which returns a list of new arrays.
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        self._inputs, self._outputs = list(inputs), list(outputs)
+    If a node advances a generator in place, ``order`` must list all nodes, with that generator's
+    other readers before it.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], order: Sequence[Apply] = ()
+    ) -> None:
+        self._inputs, self._outputs, self._order = list(inputs), list(outputs), list(order)
         self._place = {x: k for k, x in enumerate(inputs)}
         self._start: list = [None] * len(inputs)
         self._constant: set[int] = set()
@@ -69,7 +75,7 @@ class StraightLine:
         """For each computed value, the one whose memory it may share, if only itself."""
         self._checked: set[tuple] = set()
         found: list[tuple[Apply, tuple[int, ...], Sequence[int]]] = []
-        for node in toposort(outputs, blockers=inputs):
+        for node in order or toposort(outputs, blockers=inputs):
             sources = tuple(map(self._place_of, node.inputs))
             if (targets := self._without_a_step(node, sources)) is None:
                 targets = self._known[node.op, sources] = self._add([None] * node.nout)
@@ -98,7 +104,7 @@ class StraightLine:
         self._start = [x if k in needed else None for k, x in enumerate(self._start)]
 
     def __reduce__(self) -> tuple:
-        return type(self), (self._inputs, self._outputs)
+        return type(self), (self._inputs, self._outputs, self._order)
 
     def _add(self, values: Sequence[object], constant: bool = False) -> range:
         places = range(len(self._start), len(self._start) + len(values))

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc.distributions.dist_math import check_parameters
 from pytensor.compile.mode import Mode
 
+import pymc_simest as ps
+from pymc_simest.graph.linker import NumpyLinker
 from pymc_simest.graph.numpy_mode import compile_to_numpy, is_tame
 from pymc_simest.graph.straight_line import StraightLine
 
@@ -89,3 +91,15 @@ def test_a_graph_that_rewrites_would_refine_is_not_tame():
     x, data = pt.dvector(), pt.dvector()
     assert is_tame([pt.exp(x) * pt.log(data)], [x])
     assert not is_tame([pt.log((1 + pt.exp(x))[::-1])], [x])
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_generator_is_read_before_it_is_advanced_in_place(step):
+    rng = pytensor.shared(np.random.default_rng(0))
+    _, read = ps.extend.draw(pt.random.normal, 0, 1, size=3, rng=rng)
+    after, advanced = ps.extend.draw(pt.random.normal, 0, 2, size=3, rng=rng)
+    mode = Mode(NumpyLinker(use_cloop=False, c_thunks=False), "fast_run")
+    function = pytensor.function([], [read, advanced][::step], updates={rng: after}, mode=mode)
+    assert any(node.op.destroy_map for node in function.maker.fgraph.apply_nodes)
+    read, advanced = function()[::step]
+    np.testing.assert_allclose(2 * read, advanced)
