@@ -20,6 +20,8 @@ AVAILABLE = Parameter(ALTERNATIVE, role="mask", hint="Give booleans, shaped (N, 
 AVAILABLE_BY_PERIOD = Parameter("period? alternative", role="mask", hint=CELLS)
 PRESENT = Parameter("period?", role="mask", hint=checks.PANEL)
 
+_STRIKING = 20  # choices that an alternative would get if people chose at random
+
 
 class ChoiceRV(OutcomeRV):
     """An outcome that is the code of an alternative, from 0; in a panel, one for each period.
@@ -122,7 +124,7 @@ class ChoiceRV(OutcomeRV):
         self, names: Names, observed: np.ndarray, given: Given, value_of: ValueOf
     ) -> list[Finding]:
         findings = super().diagnose(names, observed, given, value_of)
-        if names.interchangeable or ALTERNATIVE in self.outcome_axes:
+        if ALTERNATIVE in self.outcome_axes:
             return findings
         masks = Parameters.of(self._masks(given)).map(value_of)
         offered = np.asarray(self.masked(masks, self.choice_axes()))
@@ -134,14 +136,22 @@ def _never_chosen(names: Names, observed: np.ndarray, offered: np.ndarray) -> li
     size = offered.shape[-1]
     offered = np.broadcast_to(offered != 0, (*observed.shape, size))
     counts = np.bincount(observed[offered.any(axis=-1)].astype(int), minlength=size)
-    unused = np.flatnonzero(offered.reshape(-1, size).any(axis=0) & (counts == 0)).tolist()
-    if not unused:
+    sets = offered.reshape(-1, size)
+    notable = sets.any(axis=0)
+    why = (
+        "Such an alternative's own constant or variance has no finite estimate. Drop it, or merge "
+        "it with another."
+    )
+    if names.interchangeable:  # the fit can then stand, and only a striking absence is reported
+        by_chance = (sets / sets.sum(axis=1, keepdims=True).clip(1)).sum(axis=0)
+        are_labels = len(names.outcomes or ()) == size  # and not the slots of packed sets
+        notable = (by_chance > _STRIKING) & are_labels
+        why = "The model gives it no parameter of its own. Check that it was really on offer."
+    if not (unused := np.flatnonzero(notable & (counts == 0)).tolist()):
         return []
     noun, verb = ("Alternative", "was") if len(unused) == 1 else ("Alternatives", "were")
     message = (
-        f"{noun} {names.outcome_list(unused)} of {names.variable!r} {verb} never chosen. Such an "
-        "alternative's own constant or variance has no finite estimate. Drop it, or merge it with "
-        "another."
+        f"{noun} {names.outcome_list(unused)} of {names.variable!r} {verb} never chosen. {why}"
     )
     return [Finding("never chosen", message)]
 

@@ -207,9 +207,10 @@ def test_alternatives_that_nobody_chose_are_named_once_and_by_label():
     build = partial(
         ps.choice_model, long, "y ~ x | 0", case="case", alternative="alt", structure="iid"
     )
-    assert not ps.fit_msl(build()).problems  # no parameter is theirs
+    few = ps.choice_model(long[:250], "y ~ x | 0", case="case", alternative="alt", structure="iid")
+    assert not ps.fit_msl(few).problems  # no parameter is theirs, and it may be chance
     framed = build(priors={"cov": lambda name, dims: np.eye(5)})
-    for model, names in ((framed, "1, 2"), (by_hand, "2, 1")):
+    for model, names in ((build(), "1, 2"), (framed, "1, 2"), (by_hand, "2, 1")):
         with pytest.warns(ps.FitWarning, match=f"Alternatives {names} of") as caught:
             ps.fit_msl(model)
         assert len(caught) == 1
