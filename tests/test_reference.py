@@ -53,7 +53,7 @@ def test_the_docstring_is_whole(path):
     assert not [message for code, message in validate(path)["errors"] if code in rules]
     if "." not in item.__qualname__:
         assert sections["References"]
-        assert sections["Examples"] or (inspect.isclass(item) and ".extend." in path)
+        assert sections["Examples"]
     if inspect.isclass(item) and ".extend." not in path and item.__name__ not in RESULTS:
         described = {x.strip() for entry in sections["Parameters"] for x in entry.name.split(",")}
         assert arguments(item) <= described <= arguments(item) | {"observed"}

@@ -253,6 +253,14 @@ class Integration:
     References
     ----------
     In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    A family's ``expected`` receives one, and asks it how many draws to use:
+
+    >>> anchors = ps.extend.Parameters([np.zeros(3)], ["mu"])
+    >>> ps.extend.Integration(seed=1, draws=None, anchors=anchors, thinning=4).count(usual=512)
+    128
     """
 
     seed: int

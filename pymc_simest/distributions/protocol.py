@@ -90,6 +90,27 @@ class OutcomeRV(SymbolicRandomVariable):
     References
     ----------
     In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    Exponential waiting times, whose estimated mean is the sample's:
+
+    >>> class WaitRV(ps.extend.OutcomeRV):
+    ...     discrete = False
+    ...     parameters = {"mean": ps.extend.Parameter(by_cell=True)}
+    ...
+    ...     @staticmethod
+    ...     def simulate(rng, batch, mean):
+    ...         return ps.extend.draw(pt.random.exponential, mean, size=batch, rng=rng)
+    ...
+    ...     def log_probability(self, value, given):
+    ...         return -pt.log(given.mean) - value / given.mean
+    >>> class Wait(ps.extend.Outcome):
+    ...     rv_type = WaitRV
+    >>> with pm.Model():
+    ...     wait = Wait("wait", pm.HalfNormal("mean"), observed=[1.0, 2.0, 6.0])
+    ...     print(ps.fit_msl().summary()["estimate"].round(3).to_dict())
+    {'mean': 3.0}
     """
 
     parameters: ClassVar[Mapping[str, Parameter]] = {}
@@ -463,6 +484,29 @@ class SimulatedRV(OutcomeRV):
     References
     ----------
     In the manual: :doc:`/extending`.
+
+    Examples
+    --------
+    The outcome is 1 if three correlated scores are all positive. At means of 0, that has the
+    probability 1/4.
+
+    >>> cov = (np.eye(3) + 1) / 2
+    >>> class PassRV(ps.extend.SimulatedRV):
+    ...     parameters = {"mu": ps.extend.Parameter("score")}
+    ...
+    ...     @staticmethod
+    ...     def simulate(rng, batch, mu):
+    ...         rng, z = ps.extend.draw(pt.random.normal, size=(*batch, 3), rng=rng)
+    ...         scores = mu + z @ np.linalg.cholesky(cov).T
+    ...         return rng, (scores > 0).all(axis=-1).astype("int64")
+    ...
+    ...     def log_probability(self, value, given):
+    ...         passes = ps.mvn_logprob(0, np.inf, given.mu, cov, simulator=self.simulator)
+    ...         return pt.switch(value, passes, pt.log1mexp(passes))
+    >>> class Pass(ps.extend.Outcome):
+    ...     rv_type = PassRV
+    >>> print(np.exp(pm.logp(Pass.dist(np.zeros(3), simulator=ps.GHK(64)), 1).eval()).round(2))
+    0.25
     """
 
     simulator: Simulator
