@@ -221,7 +221,7 @@ class PanelFamily(Family):
     ...     children, "resp ~ smoke", unit="id", time="age", family=KnownCorrelation()
     ... )
     >>> model.coords["term"]
-    ('Intercept', 'smoke')
+    ('constant', 'smoke')
     """
 
     keeps_constant: ClassVar[bool] = True
