@@ -245,6 +245,19 @@ class ChoiceRows(Reader):
         had, has = ({j for stub in used for j in x.get(stub, ())} for x in (used, found))
         return [self.alternatives[j] for j in had - has if j not in self.lacking.blank]
 
+    def _refuse_lost_columns(self, table: pd.DataFrame, dropped: list[Hashable]) -> None:
+        """Refuse new wide data in which an alternative has lost only some of its columns."""
+        found = self.stubs_in(list(table.columns))
+        for stub, own in self._wide_columns.items():
+            for j, (column,) in own.items():
+                label = self.alternatives[j]
+                needed = label not in dropped and j not in self.lacking.attributes.get(stub, ())
+                if needed and stub in found and j not in found[stub]:
+                    raise ValueError(
+                        f"data lacks the column {column!r}, but has others for {label!r}. Put it "
+                        f"back; or, to remove {label!r}, drop all its columns."
+                    )
+
     def _cases(self, table: pd.DataFrame) -> np.ndarray:
         if not self.by_row and all(x in table for x in self.keys):
             return tables.group_codes(table, self.keys)
@@ -259,6 +272,8 @@ class ChoiceRows(Reader):
         keyed = not self.by_row and all(x in table for x in self.keys)
         if self.is_wide:
             dropped = [] if learn else self._without_columns(table)
+            if not learn and self.available is None:
+                self._refuse_lost_columns(table, dropped)
             table = self._long(table, self.keys * keyed, with_choice)
             table = table[~table[self.alternative].isin(dropped).to_numpy()]
         response = [self.formula.response] * with_choice

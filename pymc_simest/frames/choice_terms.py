@@ -226,8 +226,17 @@ class ChoiceReader(ChoiceRows):
                     f"{label!r} is the same for all alternatives of a case, so it cannot sway "
                     "the choice as an attribute. It describes the chooser: move it to the "
                     f"formula's second part, as in 'choice ~ price | {label}', or interact it "
-                    "with an attribute."
+                    f"with an attribute.{self._wide_hint()}"
                 )
+
+    def _wide_hint(self) -> str:
+        """Name a wide table's attributes, which are easily confused with the chosen one's."""
+        stubs = self.stubs_in(self._given_columns) if self.is_wide else {}
+        names = [x for x, own in stubs.items() if len(own) > 1 and x not in self.variables]
+        return bool(names) * (
+            " But leave it out if it describes the chosen alternative. The attributes with a "
+            f"column for each alternative are written {listed(names, 8)}."
+        )
 
     def _warn_of_doubts(self) -> None:
         formula, name = self.formula, self.alternative

@@ -13,10 +13,11 @@ from scipy.stats import qmc
 
 from pymc_simest.adapter.results import AnyResult
 from pymc_simest.distributions.logit.latent_class import CLASS
-from pymc_simest.frames import scenarios
 from pymc_simest.frames.choice_terms import ChoiceReader
 from pymc_simest.frames.family import ChoiceFamily, Coefficients
+from pymc_simest.frames.pairing import fitted_cases
 from pymc_simest.frames.reader import BY_ROW
+from pymc_simest.frames.tables.columns import index_of
 from pymc_simest.frames.traits import TRAITS
 from pymc_simest.reporting.changes import derivatives
 from pymc_simest.reporting.classes import with_steady_labels
@@ -188,7 +189,7 @@ def wtp_distribution(
     """Return the mean, the sd and some quantiles of :func:`willingness_to_pay` over people.
 
     The people are those of the fit, each with their own traits. If the cost's coefficient can be
-    near 0, as a normal one can, the mean and the sd do not exist , and are NaN.
+    near 0, as a normal one can, the mean and the sd do not exist, and are NaN.
 
     Parameters
     ----------
@@ -274,19 +275,6 @@ def wtp_distribution(
     return Quantity(predictor, statistics, index, median=True, n_rows=len(index)).table()
 
 
-def _fitted_cases(predictor: Predictor) -> np.ndarray:
-    """Return each new case's place among the fitted ones."""
-    fitted, new = predictor.design.rows.index, predictor.rows.index
-    by_position = BY_ROW in (fitted.name, new.name)
-    same = scenarios.lookup(fitted, new)
-    if (same < 0).any() or fitted.names != new.names or (by_position and len(new) != len(fitted)):
-        raise ValueError(
-            "data must be the model's own cases after a change. Keep their identifiers; or, if "
-            "they have none, all the rows in their order."
-        )
-    return same
-
-
 def consumer_surplus(
     result: AnyResult,
     cost: str,
@@ -316,7 +304,9 @@ def consumer_surplus(
     cost : str
         A column in which utility is linear, and falls at one rate for all alternatives of a case.
     data : DataFrame
-        Some or all of the model's cases, with other attributes or other alternatives.
+        The model's cases, with other attributes or other alternatives. Cases with identifiers may
+        be any of the fitted ones. Without identifiers all must be there, and they are matched by
+        the frame's index, or else by position.
     by_case : bool
         Whether to give a row for each case, in place of the one row ``"mean"``.
 
@@ -343,7 +333,8 @@ def consumer_surplus(
     predictor = Predictor(result, data, model, level, max_samples, draws, simulation_tolerance)
     own = _Cost(predictor, cost, "consumer_surplus")
     own.require_away_from_zero("surplus")
-    design, same, slopes = predictor.design, _fitted_cases(predictor), own.by_case(predictor)
+    design, slopes = predictor.design, own.by_case(predictor)
+    same = fitted_cases(design, predictor.rows, index_of(data))
     fitted = design.layout
     layout = replace(
         fitted,
