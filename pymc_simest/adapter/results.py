@@ -1,6 +1,5 @@
 """Reading any result, a fit or a posterior, and checking that it belongs to a model."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pymc_simest._compat import Trace, group_of
 from pymc_simest.distributions.covariance.structures import internal_variables
-from pymc_simest.errors import FitWarning, listed
+from pymc_simest.errors import listed, warn
 from pymc_simest.frames.design import DIGEST, IDENTITY, design_digest, design_of
 from pymc_simest.graph.values import containers, is_data, typical_value
 
@@ -150,7 +149,7 @@ class Result:
                 f"result has {listed(unused)}, which the model lacks and so ignores. If it comes "
                 "from another model, the answers are wrong. Otherwise leave those variables out."
             )
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
 
 
 class Estimates(ABC):

@@ -1,7 +1,6 @@
 """What the classical estimators share: options, the rule for raising draws, and the result."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -35,7 +34,7 @@ from pymc_simest.classical.results.moment_table import MomentTable
 from pymc_simest.classical.results.report import PENALTY
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.structural.bank import Structure
-from pymc_simest.errors import FitWarning, Problem
+from pymc_simest.errors import Problem, warn
 from pymc_simest.frames.design import design_digest, design_notes
 from pymc_simest.frames.ordering import in_model_order
 from pymc_simest.graph.draws import Draws
@@ -236,7 +235,7 @@ class Estimator:
         requirements.warn_of_unweighted(units.apart, fit.weight_type)
         requirements.warn_of_whole_weights(fit.weight_type, stated=self.weighting[1])
         for problem in fit.problems:
-            warnings.warn(problem.message, FitWarning, stacklevel=3)
+            warn(problem.message)
         return fit
 
     def refit(self, offset: int = 0) -> Fit:

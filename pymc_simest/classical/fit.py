@@ -1,7 +1,6 @@
 """The result of a classical fit."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -28,7 +27,7 @@ from pymc_simest.classical.results.summaries import (
     variable_of,
 )
 from pymc_simest.distributions.covariance.structures import internal_variables
-from pymc_simest.errors import FitWarning, Problem
+from pymc_simest.errors import Problem, warn
 from pymc_simest.frames.ordering import in_model_order
 from pymc_simest.simulators.toolbox import require_count
 
@@ -437,11 +436,9 @@ class Fit(Estimates):
             if failed:
                 raise ValueError(f"There is no likelihood-ratio test, as {reason}.")
         if outcomes == "reordered":
-            warnings.warn(
+            warn(
                 "The two fits have the same outcomes in different orders. The test holds only if "
-                "their rows are the same ones; fit both in one order to be sure.",
-                FitWarning,
-                stacklevel=2,
+                "their rows are the same ones; fit both in one order to be sure."
             )
         notes = [f"Its simulation error is {noise:.2g}."] * (noise > 0.05)
         if {self.covariance_type, other.covariance_type} & {"robust", "cluster"}:

@@ -1,6 +1,5 @@
 """Starting parameters at given values, or holding them there, by any name that a fit shows."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -16,7 +15,7 @@ from scipy import linalg
 from pymc_simest.adapter.flat import FlatModel, axes_of, check_start, element_labels, initial_point
 from pymc_simest.adapter.ties import Tie, solve_equations
 from pymc_simest.distributions.covariance.structures import readings
-from pymc_simest.errors import FitWarning, listed
+from pymc_simest.errors import listed, warn
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.optimize.differences import jacobian
 from pymc_simest.optimize.objective import FAR
@@ -191,11 +190,9 @@ def _hold_free(flat: FlatModel, wanted: _Wanted) -> tuple[np.ndarray, np.ndarray
                 "or its transform ties it to elements or bounds that stay free. Fix those too."
             )
         if name.endswith("_unit") and name in flat.internal:
-            warnings.warn(
+            warn(
                 f"fixed holds {name}, which is an internal coordinate and not a correlation. To "
-                f"hold the correlation, name {flat.internal[name]}.",
-                FitWarning,
-                stacklevel=6,
+                f"hold the correlation, name {flat.internal[name]}."
             )
     return np.where(held, theta, flat.start), held
 

@@ -1,12 +1,10 @@
 """What a model must be for a classical fit."""
 
-import warnings
-
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from pymc_simest._compat import observed_variables
-from pymc_simest.errors import FitError, FitWarning
+from pymc_simest.errors import FitError, warn
 
 
 def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list[TensorVariable]:
@@ -25,11 +23,9 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
             "include_potentials=True if a Potential holds the likelihood."
         )
     if model.potentials and include_potentials is None:
-        warnings.warn(
+        warn(
             f"The Potentials {[p.name for p in model.potentials]} are taken as priors and left "
-            "out. Pass include_potentials=True if they are likelihood terms, False if not.",
-            FitWarning,
-            stacklevel=4,
+            "out. Pass include_potentials=True if they are likelihood terms, False if not."
         )
     return factors
 
@@ -37,22 +33,18 @@ def likelihood_factors(model: pm.Model, include_potentials: bool | None) -> list
 def warn_of_unweighted(potentials: list[str], weight_type: str | None) -> None:
     """Warn if the rows have weights that some Potentials in the likelihood cannot share."""
     if potentials and weight_type:
-        warnings.warn(
+        warn(
             f"The weights do not reach the Potentials {potentials}, which lack a term for each "
             "row. If they are part of each row's likelihood, as a truncation is, the estimates "
-            "are wrong unless you have weighted them yourself. Give them one term a row.",
-            FitWarning,
-            stacklevel=4,
+            "are wrong unless you have weighted them yourself. Give them one term a row."
         )
 
 
 def warn_of_whole_weights(weight_type: str | None, stated: str | None) -> None:
     """Warn if weights were taken as frequencies only because they are whole numbers."""
     if weight_type == "frequency" and stated is None:
-        warnings.warn(
+        warn(
             "The weights are whole numbers, so each was read as a count of repeated rows. If they "
             "are survey weights, the standard errors are far too small. State which they are, "
-            "with weight_type='frequency' or weight_type='sampling'.",
-            FitWarning,
-            stacklevel=4,
+            "with weight_type='frequency' or weight_type='sampling'."
         )

@@ -1,12 +1,11 @@
 """The independent units behind a fit: their weights and clusters."""
 
-import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.frames.ordering import two_ways
 
 WEIGHT_TYPES = ("frequency", "sampling")
@@ -182,11 +181,9 @@ def _difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     rows, shares = _shares(first, second)
     values = 2 * shares - 1
     if values.min(initial=0) < -1e-8:
-        warnings.warn(
+        warn(
             "The two-way clustered covariance has a direction of negative variance, which was set "
             "to zero. That happens with few clusters, and the errors may then be too small. "
-            "Compare them with those under each way alone.",
-            FitWarning,
-            stacklevel=2,
+            "Compare them with those under each way alone."
         )
     return np.sqrt(values.clip(0))[:, None] * rows

@@ -20,7 +20,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_simest._compat import observed_variables
 from pymc_simest.annotations import FilePath, Seed, Workers
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.executors import check_executor, run_tasks
 from pymc_simest.experiments.checkpoint import Checkpoint
 from pymc_simest.graph.values import containers, is_data, typical_value
@@ -61,12 +61,10 @@ def warn_of_fed_outcomes(model: pm.Model) -> None:
     outcomes = containers([model.rvs_to_values[rv] for rv in model.observed_RVs])
     used = set(walk([x for rv in model.observed_RVs for x in rv.owner.inputs], inputs))
     if fed := [x.name for x in outcomes if x in used]:
-        warnings.warn(
+        warn(
             f"The containers {fed} hold outcomes, and also enter a distribution. There they keep "
             "their observed values. To pass simulated outcomes on, use the observed variable "
-            "itself.",
-            FitWarning,
-            stacklevel=3,
+            "itself."
         )
 
 
@@ -133,11 +131,9 @@ def failures_in(records: Sequence[Record], consequence: str) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["replication", "name", "reason"])
     if rows:
         counts = ", ".join(f"{name} in {n}" for name, n in table["name"].value_counts().items())
-        warnings.warn(
+        warn(
             f"Of {len(records)} replications, some failed: {counts}. {consequence}; see failures. "
-            f"The first reason: {rows[0][2]}",
-            FitWarning,
-            stacklevel=3,
+            f"The first reason: {rows[0][2]}"
         )
     return table
 

@@ -1,6 +1,5 @@
 """The bootstrap, and Monte Carlo tests."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +14,7 @@ from pymc_simest.adapter.labels import observed_data
 from pymc_simest.annotations import ByRow, FilePath, Seed, Workers
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import critical_value, readings_in
-from pymc_simest.errors import FitWarning, listed
+from pymc_simest.errors import listed, warn
 from pymc_simest.experiments.fitters import Fitter, Truth, table_of
 from pymc_simest.experiments.replications import (
     Record,
@@ -300,7 +299,7 @@ def bootstrap(
     printed = replace(result, estimate=shown, estimates=estimates.assign(**readings)[shown.index])
     if wild := listed(heavy_tailed(printed.estimates)):
         message = f"Heavy tails: a few replications make the errors of {wild}. Read the intervals."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     return replace(result, _printed=printed)
 
 

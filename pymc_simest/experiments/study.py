@@ -16,7 +16,7 @@ from pymc_simest.adapter.results import as_result
 from pymc_simest.annotations import FilePath, Seed, Values, Workers
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.summaries import critical_value
-from pymc_simest.errors import FitWarning, listed
+from pymc_simest.errors import listed, warn
 from pymc_simest.experiments.fitters import COLUMNS, Fitter, Truth, table_of
 from pymc_simest.experiments.replications import (
     Record,
@@ -317,12 +317,10 @@ def monte_carlo(
     for k, name in enumerate(estimators):
         own = tables[[name not in x["failures"] for x in records], k, :, 0]
         if len(own) > 1 and np.array_equal(own[1:], own[:-1], equal_nan=True):
-            warnings.warn(
+            warn(
                 f"{name!r} gave the same estimates of {known.index[:3].tolist()} and so on, or "
                 "none, in every replication. It must use those labels, and the model or data that "
-                "it is passed.",
-                FitWarning,
-                stacklevel=2,
+                "it is passed."
             )
     # What no fit gave is left out, and so is what all gave as a constant.
     constant = ((tables[..., 1] == 0) | np.isnan(tables[..., 0])).all(axis=(0, 1))
@@ -356,10 +354,8 @@ def monte_carlo(
         *map(" of ".join, (x[::-1] for x in heavy_tailed(estimates))),
         *heavy_tailed(result.statistics),
     ]:
-        warnings.warn(
+        warn(
             f"Heavy tails: a few replications make most of the spread of {listed(wild)}. The "
-            "mean and the RMSE may not exist; read medians and quantiles instead.",
-            FitWarning,
-            stacklevel=2,
+            "mean and the RMSE may not exist; read medians and quantiles instead."
         )
     return result

@@ -1,6 +1,5 @@
 """The count panels' entries for formulas."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ from scipy.special import logsumexp
 from pymc_simest.distributions.constructor import Outcome
 from pymc_simest.distributions.counts.heterogeneous_poisson import HeterogeneousPoisson
 from pymc_simest.distributions.mixed.counts import MixedCounts
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.families.mixed_panel import MixedPanel
 from pymc_simest.frames.builder import Builder
 from pymc_simest.frames.design import Design
@@ -157,7 +156,7 @@ class Poisson(_Counts):
                 f"effect={self.effect!r} changes nothing, as structure={self.structure!r} has no "
                 "unit effect. Omit it, or pass structure='effect+ar1'."
             )
-            warnings.warn(message, FitWarning, stacklevel=4)
+            warn(message)
         return super().resolved(terms)
 
     def build(self, builder: Builder) -> Mapping[str, object]:

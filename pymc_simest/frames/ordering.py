@@ -1,6 +1,5 @@
 """Putting weights, clusters and instruments, given for a table's rows, in the model's order."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ import pymc as pm
 
 from pymc_simest.distributions.descriptions import Grouping
 from pymc_simest.distributions.protocol import grouping_of
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.frames.choice_terms import ChoiceReader
 from pymc_simest.frames.design import Design, design_of
 from pymc_simest.frames.reader import constant_in
@@ -131,11 +130,9 @@ def _warn_of_other_index(design: Design, argument: str, index: pd.Index | None) 
     if index is None or own is None or len(index) != len(own) or index.equals(own):
         return
     if own.is_unique and index.is_unique and index.isin(own).all():
-        warnings.warn(
+        warn(
             f"{argument} has the data frame's index in another order, and was read by position. "
-            "To match its labels, pass x.loc[data.index]; to keep its order, x.to_numpy().",
-            FitWarning,
-            stacklevel=2,
+            "To match its labels, pass x.loc[data.index]; to keep its order, x.to_numpy()."
         )
 
 
@@ -151,13 +148,11 @@ def _by_first_appearance(design: Design, argument: str, values: np.ndarray) -> n
     first = pd.Series(design.rows.table.index).groupby(design.layout.unit[design.rows.cell]).min()
     ordered = values[np.argsort(np.argsort(first.to_numpy()))]
     if not np.array_equal(ordered, values):
-        warnings.warn(
+        warn(
             f"{argument} has a row for each of the {len(values)} units, and was read in the order "
             "in which they first appear in the data frame. That is not the sorted order of the "
             "model's containers. To leave no doubt, name columns, or give a row for each row of "
-            "the frame.",
-            FitWarning,
-            stacklevel=2,
+            "the frame."
         )
     return ordered
 

@@ -1,6 +1,5 @@
 """The rounds of importance sampling."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -18,7 +17,7 @@ from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.annotations import Seed
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.errors import FitError, FitWarning, Problem, listed
+from pymc_simest.errors import FitError, Problem, listed, warn
 from pymc_simest.frames.design import design_stamp
 from pymc_simest.graph.numpy_mode import compile_to_numpy
 from pymc_simest.importance.mixture import Mixture
@@ -295,7 +294,7 @@ def importance_sample(
     noise, complaints = _simulation_noise(flat, mixture.centres[0])
     problems += complaints
     for problem in problems:
-        warnings.warn(problem.message, FitWarning, stacklevel=2)
+        warn(problem.message)
     running = {
         k: (("step", "label"), x)
         for k, x in zip(("mean", "nse"), np.swapaxes(run.moments, 0, 1), strict=True)

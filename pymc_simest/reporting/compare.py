@@ -29,9 +29,10 @@ _COLUMNS = ["estimate", "std_error", "simulation_error", "lower", "upper"]
 def _variables(name: str, result: object) -> list[str]:
     if isinstance(result, Estimates) or group_of(result, "posterior") is not None:
         return [str(x) for x in as_result(result).values]
+    hint = " To set tables of answers side by side, use pd.concat(tables, axis=1)."
     raise TypeError(
         f"{name!r} must be a Fit, an ImportanceSample or what pm.sample returns; got "
-        f"{type(result).__name__}."
+        f"{type(result).__name__}.{hint * isinstance(result, pd.DataFrame)}"
     )
 
 

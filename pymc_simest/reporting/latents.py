@@ -1,6 +1,5 @@
 """Each unit's latent variables given its data, and the health of its importance weights."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -23,7 +22,7 @@ from pymc_simest.distributions.descriptions import Names
 from pymc_simest.distributions.protocol import given_to
 from pymc_simest.distributions.structural.variable import StructuralRV
 from pymc_simest.distributions.weighted import Weights
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.graph.values import current_shape, typical_value
 from pymc_simest.simulators.settings import Simulator
 
@@ -69,7 +68,7 @@ def _labelled(model: pm.Model, rv: TensorVariable, name: str, values: np.ndarray
 
 def _warn(weights: Weights, names: Names) -> None:
     if message := weights.complaint(names):
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message)
 
 
 def conditional_moments(

@@ -1,6 +1,5 @@
 """A designed model's predictions on any rows, at one value of its parameters after another."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -18,7 +17,7 @@ from pymc_simest.classical.results.summaries import critical_value
 from pymc_simest.distributions.descriptions import Expected, Integration
 from pymc_simest.distributions.parameters import Parameters
 from pymc_simest.distributions.protocol import SimulatedRV, given_to
-from pymc_simest.errors import FitWarning, listed
+from pymc_simest.errors import listed, warn
 from pymc_simest.frames import scenarios
 from pymc_simest.frames.builder import build_model
 from pymc_simest.frames.design import Cells, Design, design_of
@@ -248,7 +247,7 @@ class Predictor:
                 raise ValueError(f"weights must be finite and 0 or more; column {name!r} is not.")
         elif self.fit and self.fit.weight_type and self.own_rows:
             message = "The fit was weighted, but this average is not. Name the column in weights=."
-            warnings.warn(message, FitWarning, stacklevel=3)
+            warn(message)
         return weights / weights.sum()
 
 

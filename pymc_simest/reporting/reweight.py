@@ -1,6 +1,5 @@
 """How far a posterior on fixed draws lies from the one under the exact likelihood."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from pymc_simest.adapter.factors import simulated_variables
 from pymc_simest.adapter.flat import check_data, element_labels
 from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_terms
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.graph.simulations import simulations, with_plans
 from pymc_simest.simulators.settings import Simulator
 from pymc_simest.simulators.toolbox import require_count
@@ -221,7 +220,5 @@ def simulation_error(
         fault = f"Simulation moves the mean of {moved.idxmax()} by {moved.max():.2f} of its sd."
     else:
         return result
-    warnings.warn(
-        f"{fault} Sample again with more draws, or by an exact step.", FitWarning, stacklevel=2
-    )
+    warn(f"{fault} Sample again with more draws, or by an exact step.")
     return result

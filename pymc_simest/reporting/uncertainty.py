@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +13,7 @@ from scipy import special
 
 from pymc_simest.classical.fit import Fit
 from pymc_simest.classical.results.delta import DeltaMethod
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.graph.values import typical_value
 from pymc_simest.optimize.differences import Function
 from pymc_simest.progress import count_progress
@@ -121,13 +120,11 @@ class Quantity:
 
     def _warn(self, excess: np.ndarray, draws: int) -> None:
         if excess.max(initial=0) > 1 and (tolerance := self.predictor.tolerance):
-            warnings.warn(
+            warn(
                 f"With {draws} draws, the prediction's own simulation error is "
                 f"{tolerance * excess.max():.0%} of the standard error in the row "
                 f"{self.index.tolist()[excess.argmax()]!r}; simulation_error includes it. Pass a "
-                "larger draws=, or simulation_tolerance=None to accept it.",
-                FitWarning,
-                stacklevel=5,
+                "larger draws=, or simulation_tolerance=None to accept it."
             )
 
     def _within_tolerance(

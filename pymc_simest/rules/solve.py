@@ -1,7 +1,6 @@
 """Maximising a rule's simulated value."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -14,7 +13,7 @@ from scipy import stats
 from pymc_simest.adapter.labels import all_labels, as_dataset
 from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
-from pymc_simest.errors import FitError, FitWarning, Problem, warn
+from pymc_simest.errors import FitError, Problem, warn
 from pymc_simest.optimize.curvature import Curvature
 from pymc_simest.optimize.search import Maximum
 from pymc_simest.rules.programme import Programme, finite_array
@@ -265,7 +264,7 @@ def solve_rule(
             horizon *= 2
     returns = sample.returns(x)
     for problem in problems:
-        warnings.warn(problem.message, FitWarning, stacklevel=2)
+        warn(problem.message)
     return RuleSolution(
         params=as_dataset(axes, solved.psi),
         std_errors=as_dataset(axes, np.sqrt(np.diag(solved.cov))),

@@ -1,6 +1,5 @@
 """A multivariate normal inside a rectangle: its probability, and exact draws from it."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from pymc_simest.annotations import Seed
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.interrupts import interruptible
 from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
 from pymc_simest.kernels.mvn import rectangle_kernel, saddle_kernel
@@ -201,7 +200,7 @@ def mvn_probability(
     lower, upper, cov = _centred(lower, upper, mu, cov)
     *batch, d = lower.shape
     if message := simulator.complaint([cov]):
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     with np.errstate(all="ignore"):  # a thin interval is the difference of two close CDFs
         sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
         cancelled = np.nansum(np.where(upper > lower, sd / (upper - lower), 0), axis=-1).ravel()

@@ -1,6 +1,5 @@
 """Simulating E h(U), and drawing U, for SciPy's frozen distributions (Stern 1999, section 2)."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from pymc_simest.annotations import Seed
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 
 _LEAST_ACCEPTANCE = 1e-5
 _MOST_AT_ONCE = 2**20
@@ -224,19 +223,15 @@ def expectation(
     outputs = values.reshape(draws, -1)
     sizes = np.abs(np.hstack([outputs, outputs - np.median(outputs, axis=0)]))
     if (few := _effective(sizes).min()) < min(_LEAST_EFFECTIVE, draws / 10):
-        warnings.warn(
+        warn(
             f"About {few:.0f} of the {draws} draws carry the estimate or its spread, so its "
             "standard error cannot be trusted. Use more draws, or a proposal that goes where h "
-            "matters.",
-            FitWarning,
-            stacklevel=2,
+            "matters."
         )
     elif proposal is not None and (tail := _tail_index(sizes[:, :n_outputs])) > _HEAVIEST_TAIL:
-        warnings.warn(
+        warn(
             f"The weighted values have so heavy a tail (Pareto index {tail:.2f}) that their "
-            "variance is infinite, and the standard error cannot be trusted. Widen the proposal.",
-            FitWarning,
-            stacklevel=2,
+            "variance is infinite, and the standard error cannot be trusted. Widen the proposal."
         )
     shape = values.shape[1:]
     value, error = (v.reshape(shape) if shape else float(v[0]) for v in (terms.mean(axis=0), error))

@@ -22,7 +22,7 @@ from pymc_simest.adapter.mode import NO_GRADIENT, distance_of_bulk, find_mode, i
 from pymc_simest.adapter.results import as_result
 from pymc_simest.adapter.wrapped import wrapped_noise
 from pymc_simest.annotations import Values
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 from pymc_simest.graph.numpy_mode import is_numpy_mode, numpy_mode
 from pymc_simest.interrupts import interruptible
 from pymc_simest.optimize.search import Maximum
@@ -137,7 +137,7 @@ def warn_of_weights(trace: Trace, model: pm.Model) -> None:
     ]
     messages += [message for _, message in wrapped_noise(result, model, _CHECKED_DRAWS)[1]]
     for message in filter(None, messages):
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message)
 
 
 def guided_nuts(

@@ -88,7 +88,7 @@ def sample(
     initvals : dict, or list of dicts, optional
         Where the search for the mode, or the pilot, starts. A list also starts each chain.
     **kwargs
-        Passed on to ``pm.sample``, but for ``step``. With ``init``, or a ``nuts_sampler`` other
+        Passed on to ``pm.sample``, except ``step``. With ``init``, or a ``nuts_sampler`` other
         than PyMC's, that sampler finds its own starts and mass matrix.
 
     Returns

@@ -1,12 +1,11 @@
 """The four covariances of an estimate of ``theta``, each as a root R with R R' the matrix."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_simest.classical.units import Units, larger_of
-from pymc_simest.errors import FitWarning
+from pymc_simest.errors import warn
 
 KINDS = ("hessian", "opg", "robust", "cluster")
 _FEW_CLUSTERS = 10
@@ -31,11 +30,9 @@ def default_kind(units: Units, with_noise: bool, cluster: object) -> str:
 
 def _warn_of_few_clusters(count: int, n_free: int) -> None:
     if count <= min(n_free, _FEW_CLUSTERS):
-        warnings.warn(
+        warn(
             f"There are only {count} clusters for {n_free} parameters, so the standard errors may "
-            "be far too small. Cluster at a finer level, or use covariance='robust'.",
-            FitWarning,
-            stacklevel=2,
+            "be far too small. Cluster at a finer level, or use covariance='robust'."
         )
 
 
