@@ -147,11 +147,6 @@ class StraightLine:
                 self._known[op, sources] = [self._constant_at(x) for x in values]
         return self._known.get((op, sources))
 
-    @property
-    def shared(self) -> list[SharedVariable]:
-        """The shared variables that it reads."""
-        return list(self._stored.values())
-
     def __call__(self, *given: object) -> list[np.ndarray]:
         pairs = zip(self._inputs, given, strict=True)
         return self.run(*(x.type.filter(value, allow_downcast=None) for x, value in pairs))

@@ -3,11 +3,15 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pymc as pm
 import pytest
+from pymc.distributions.distribution import support_point
 
 import pymc_simest as ps
 from pymc_simest.conformance import estimator_checks
 from pymc_simest.conformance.subject import DoesNotApply, Subject
+from pymc_simest.conformance.system_subject import SystemSubject
 
 FAMILIES = [x for x in ps.extend.registered() if x.__module__.startswith("pymc_simest")]
 GROUPS = "distribution", "predictions", "classical", "data", "samplers"
@@ -43,6 +47,21 @@ def test_the_family_conforms(family, response, groups):
     }
 
 
+def require_a_possible_support_point(subject):
+    [rv] = subject.model.observed_RVs
+    logp = pm.logp(rv, support_point(rv), warn_rvs=False)
+    [logp] = subject.model.replace_rvs_by_values([logp])
+    evaluate = subject.model.compile_fn(
+        logp, inputs=subject.model.value_vars, on_unused_input="ignore"
+    )
+    assert np.isfinite(evaluate(subject.model.initial_point())).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_unobserved_outcome_starts_at_a_possible_value(family):
+    require_a_possible_support_point(Subject(family.examples()[0], {}, 0))
+
+
 SYSTEMS = {
     "selection": [
         ps.Equation("s ~ x + z", "binary"),
@@ -75,6 +94,11 @@ def test_the_system_conforms(name, groups):
     found = ps.extend.check_family(SYSTEMS[name], groups=groups)
     listing = {"probabilities_sum_to_one", "draws_match_the_log_probability"}
     assert {k for k, x in found.items() if x != "passed"} <= {*listing, "pseudo_marginal_agrees"}
+
+
+def test_an_unobserved_system_or_ranking_starts_at_a_possible_value():
+    require_a_possible_support_point(SystemSubject(SYSTEMS["five kinds"], {}, 0))
+    require_a_possible_support_point(Subject(ps.families.Logit(), {}, 0, ranked=True))
 
 
 def served(find, subject):

@@ -335,6 +335,7 @@ def test_the_likelihood_ratio_at_a_boundary_is_zero_half_the_time():
     assert test.p_value == pytest.approx(1 / 40) and test.statistic == 2 * (
         alternative.loglik - null.loglik
     )
+    assert "p = 0.0250 from 39 replications, 0 failed" in repr(test)
     assert test.failures.empty and 0.3 < np.mean(test.simulated < 1e-6) < 0.8
     assert (
         ps.MonteCarloTest(statistic=0.0, simulated=test.simulated, failures=test.failures).p_value

@@ -8,6 +8,7 @@ import klein
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import travel_mode
 import xarray as xr
@@ -15,6 +16,7 @@ from helpers import choice_data, choice_model
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_simest as ps
@@ -313,3 +315,14 @@ def test_a_density_without_a_mode_is_named():
         pm.Normal("y", theta, 10, observed=[20.0, 8, -3, 7])
         with pytest.raises(ps.FitError, match=r"no mode.* tau\..*non-centred"):
             ps.importance_sample(random_seed=0, progressbar=False)
+
+
+def test_a_posterior_without_a_gradient_is_found_by_the_rounds():
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
+    def black_box(x):
+        return np.asarray(-((x - 2) ** 2) / 2)
+
+    with pm.Model():
+        pm.Potential("data", black_box(pm.Normal("x")))
+        found = ps.importance_sample(2000, random_seed=0).summary().loc["x"]
+    assert abs(found["mean"] - 1) < 4 * found["nse"] and abs(found["sd"] - 0.5**0.5) < 0.05

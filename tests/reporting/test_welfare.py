@@ -79,6 +79,10 @@ def test_mixtures_of_logits(name):
         ("logit", {}),
         (ps.families.NestedLogit({"pair": [0, 2]}), {"dissimilarity": [0.5]}),
         ("probit", {"cov_chol": [0.2, 1.3]}),
+        (
+            ps.families.Multiperiod(structure="iid", serial="effect"),
+            {"cov_effect_sd": [0.8, 0.5], "cov_effect_partial_unit": [0.7]},
+        ),
     ],
 )
 def test_surplus_is_the_area_under_demand(family, others):
@@ -91,6 +95,27 @@ def test_surplus_is_the_area_under_demand(family, others):
     demand = [ps.shares(point, raised(1 + x), model=model)["estimate"][0] for x in nodes]
     found = ps.consumer_surplus(point, "price", raised(2), draws=2**14, model=model)
     assert_allclose(found["estimate"], -weights @ demand, rtol=1e-3)
+
+
+def test_coefficients_given_a_persons_choices_mix_the_classes():
+    family, point, (beta, weight) = MIXTURES["mixed classes"]
+    posterior = weight[:, None] * logits.likelihoods(*logits.arrays(EARLY), beta)
+    mean, square = (beta[:, 2] ** k @ posterior / posterior.sum(axis=0) for k in (1, 2))
+    found = ps.conditional_moments(point, model=logits.model_of(EARLY, family))
+    assert_allclose(found["coefficient_mean"].squeeze(), mean, atol=5e-3)
+    assert_allclose(found["coefficient_sd"].squeeze(), np.sqrt(square - mean**2), atol=5e-3)
+
+
+def test_a_probits_normal_coefficients_give_a_normal_willingness_to_pay():
+    family = ps.families.Probit(structure="iid", random=["x", "z"], correlated=True)
+    model = ps.choice_model(
+        EARLY, "y ~ price + x + z | 0", case=["id", "task"], alternative="option", family=family
+    )
+    [corr] = (x.name for x in model.free_RVs if x.name.startswith("corr"))
+    point = {"beta": [-2.0], "mean": [1.0, -0.5], "sd": [0.6, 1.4], corr: [0.7]}
+    found = ps.wtp_distribution(point, "price", quantiles=[0.9], model=model)["estimate"]
+    for term, worth in (("x", stats.norm(0.5, 0.3)), ("z", stats.norm(-0.25, 0.7))):
+        assert_allclose(found[term], [worth.mean(), worth.std(), worth.ppf(0.9)], atol=5e-3)
 
 
 def test_surplus_pairs_the_rows_of_a_table_without_identifiers():

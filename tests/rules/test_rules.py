@@ -80,6 +80,14 @@ def test_each_paths_gradient_is_exact():
     assert_allclose(sample.units(scores)[0], differences, rtol=1e-6)
 
 
+def test_a_solution_states_its_covariance_and_a_bound_on_its_loss():
+    found = regulator(paths=20)
+    assert_allclose(np.diag(found.cov_params()), found.summary()["std_error"] ** 2)
+    assert_allclose(found.loss_bound(0.975), 1.96 * found.value_error, rtol=1e-3)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        found.loss_bound(95)
+
+
 def test_simulated_paths_follow_the_rule_and_any_innovation():
     found = regulator(innovations=stats.expon(), paths=20)
     paths = found.simulate(400, paths=5, random_seed=0)
