@@ -25,7 +25,7 @@ _ON_ARRAYS: dict[type, Callable] = {
     basic.Cast: np.array,
     basic.Identity: np.array,
     basic.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
-    basic.Second: lambda like, x: np.array(np.broadcast_arrays(like, x)[1]),
+    basic.Second: lambda like, x: np.full(np.broadcast(like, x).shape, x),
     math.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     math.Sigmoid: lambda x: 1 / (1 + np.exp(-x)),
     math.Log1mexp: lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),

@@ -60,6 +60,13 @@ def test_results_share_no_memory_with_inputs_data_or_each_other():
     assert_array_equal(first, [101, 100])
 
 
+def test_a_view_is_broadcast_after_its_base_became_read_only():
+    like, x = pt.dvector(), pt.tensor(shape=(1,))
+    view = (base := np.array(2.0))[None]
+    base.setflags(write=False)  # PyTensor does this to a constant, when another graph uses it
+    assert_array_equal(StraightLine([like, x], [pt.second(like, x)])(np.ones(3), view)[0], [2] * 3)
+
+
 def test_it_follows_new_data_refuses_to_stretch_them_and_pickles():
     x, data = pt.dvector(), pytensor.shared(np.ones(2))
     function = StraightLine([x], [x * data])
