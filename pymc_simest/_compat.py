@@ -200,16 +200,20 @@ def pyplot() -> ModuleType:
     return plt
 
 
-def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return normalised, Pareto-smoothed log-weights and the tail's k-hat."""
-    if "psislw" not in vars(arviz):
-        from arviz_stats.base import array_stats
+def pareto_smoothed(log_weights: np.ndarray, share: float = 1.0) -> tuple[np.ndarray, float]:
+    """Return normalised, Pareto-smoothed log-weights and the tail's k-hat.
 
-        smoothed, k_hat = array_stats.psislw(-log_weights)  # it expects a log-likelihood
-    else:
-        from arviz import psislw
+    If the weights are the largest ``share`` of a sample, the tail is as long as that sample's.
+    """
+    with np.errstate(all="ignore"):  # ArviZ's fit of a long tail overflows, harmlessly
+        if "psislw" not in vars(arviz):
+            from arviz_stats.base import array_stats
 
-        smoothed, k_hat = psislw(log_weights.copy())
+            smoothed, k_hat = array_stats.psislw(-log_weights, share)  # it takes a log-likelihood
+        else:
+            from arviz import psislw
+
+            smoothed, k_hat = psislw(log_weights.copy(), share)
     return smoothed, float(k_hat)
 
 

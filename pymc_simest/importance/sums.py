@@ -12,6 +12,7 @@ WEIGHT_EDGES = np.linspace(-40, 40, 801)  # of log-weights, around those of the 
 _MOST_COVARIANCES = 500  # quantities; beyond that only variances are summed
 _FEWEST_IN_VARIANCE = 12  # effective draws
 _MOST_TAIL = 10**6  # draws, of whose tail k-hat is the index
+_MOST_PADDED = 20_000  # weights; ArviZ takes at most a fifth of those it is given as the tail
 
 
 def weighted_range(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -143,6 +144,6 @@ class Sums:
         """Return the Pareto index of the largest weights; NaN if they are too few to have one."""
         if (count := min(self.n_accepted, _MOST_TAIL)) < 50:
             return np.nan
-        padded = np.r_[np.full(count - len(self.tail), self.tail[0] - 1), self.tail]
-        with np.errstate(all="ignore"):
-            return pareto_smoothed(padded - self.top)[1]
+        size = min(count, _MOST_PADDED)
+        padded = np.r_[np.full(size - len(self.tail), self.tail[0] - 1), self.tail]
+        return pareto_smoothed(padded - self.top, size / count)[1]

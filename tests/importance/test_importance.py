@@ -20,6 +20,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_simest as ps
+from pymc_simest._compat import pareto_smoothed
 from pymc_simest.importance.sums import Sums
 
 RNG = np.random.default_rng(0)
@@ -202,12 +203,23 @@ def test_without_kept_draws_memory_is_flat_and_results_are_the_same():
 
     with pm.Model() as model:
         pm.Normal("a", shape=20)
-    (kept, _), (summed, small), (_, large) = run(8000, True), run(8000, False), run(80_000, False)
-    assert large - small < 80_000 * 20 * 8 / 4
+    (kept, _), (summed, small), (_, large) = run(8000, True), run(8000, False), run(400_000, False)
+    assert large - small < 400_000 * 2 * 8  # two numbers a draw; the draws themselves have 20
     xr.testing.assert_equal(kept.mean, summed.mean)
     assert_allclose(kept.summary(), summed.summary(), atol=0.02)
     with pytest.raises(ValueError, match="keep_draws=True"):
         summed.to_idata()
+
+
+@pytest.mark.parametrize("n", [3000, 50_001, 999_999])
+def test_k_hat_from_the_stored_tail_is_that_of_all_the_weights(n):
+    log_weights = np.random.default_rng(0).exponential(0.4, n)  # of a Pareto with the index 0.4
+    batches = [(x, np.zeros((len(x), 1))) for x in np.array_split(log_weights, 10)]
+    sums = Sums(*batches[0], ())
+    for batch in batches:
+        sums.add(*batch)
+    assert_allclose(sums.k_hat(), pareto_smoothed(log_weights)[1])
+    assert abs(sums.k_hat() - 0.4) < 4 * 1.4 / (3 * n**0.5) ** 0.5  # (1 + k) / sqrt(the tail)
 
 
 def test_what_has_no_meaning_is_said():
