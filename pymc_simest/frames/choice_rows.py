@@ -239,24 +239,23 @@ class ChoiceRows(Reader):
             ).array
         return long
 
-    def _without_columns(self, table: pd.DataFrame) -> list[Hashable]:
-        """List the alternatives that had columns of their own, and have none in this table."""
+    def _removed_alternatives(self, table: pd.DataFrame) -> list[Hashable]:
+        """List the alternatives that lost all their columns; refuse one that lost only some."""
         used, found = self._wide_columns, self.stubs_in(list(table.columns))
         had, has = ({j for stub in used for j in x.get(stub, ())} for x in (used, found))
-        return [self.alternatives[j] for j in had - has if j not in self.lacking.blank]
-
-    def _refuse_lost_columns(self, table: pd.DataFrame, dropped: list[Hashable]) -> None:
-        """Refuse new wide data in which an alternative has lost only some of its columns."""
-        found = self.stubs_in(list(table.columns))
-        for stub, own in self._wide_columns.items():
+        removed = [self.alternatives[j] for j in had - has if j not in self.lacking.blank]
+        if self.available is not None:
+            return removed
+        for stub, own in used.items():
             for j, (column,) in own.items():
                 label = self.alternatives[j]
-                needed = label not in dropped and j not in self.lacking.attributes.get(stub, ())
+                needed = label not in removed and j not in self.lacking.attributes.get(stub, ())
                 if needed and stub in found and j not in found[stub]:
                     raise ValueError(
                         f"data lacks the column {column!r}, but has others for {label!r}. Put it "
                         f"back; or, to remove {label!r}, drop all its columns."
                     )
+        return removed
 
     def _cases(self, table: pd.DataFrame) -> np.ndarray:
         if not self.by_row and all(x in table for x in self.keys):
@@ -271,9 +270,7 @@ class ChoiceRows(Reader):
         """Check a table, and keep the rows that are on offer."""
         keyed = not self.by_row and all(x in table for x in self.keys)
         if self.is_wide:
-            dropped = [] if learn else self._without_columns(table)
-            if not learn and self.available is None:
-                self._refuse_lost_columns(table, dropped)
+            dropped = [] if learn else self._removed_alternatives(table)
             table = self._long(table, self.keys * keyed, with_choice)
             table = table[~table[self.alternative].isin(dropped).to_numpy()]
         response = [self.formula.response] * with_choice

@@ -30,7 +30,7 @@ def _shuffled_columns(before: pd.DataFrame, after: pd.DataFrame) -> list[str]:
 def _pairings_by_row(design: Design, rows: Rows, index: pd.Index | None) -> list[np.ndarray]:
     """Return the pairings that cover all cases: by the frames' own index, then by position."""
     fitted, own = design.rows.index, design.reader.given_index
-    if len(rows.index) != len(fitted):
+    if rows.index.name != BY_ROW or len(rows.index) != len(fitted):
         return []
     found = [lookup(fitted, rows.index)]
     if own is not None and index is not None and own.is_unique and index.is_unique:
@@ -41,13 +41,12 @@ def _pairings_by_row(design: Design, rows: Rows, index: pd.Index | None) -> list
 def fitted_cases(design: Design, rows: Rows, index: pd.Index | None) -> np.ndarray:
     """Return each new case's place among the fitted ones; ``index`` is the new frame's own."""
     fitted, shuffled = design.rows.index, []
-    if fitted.names == rows.index.names and fitted.name != BY_ROW:
-        if ((same := lookup(fitted, rows.index)) >= 0).all():
-            return same
-    elif fitted.names == rows.index.names:
+    if fitted.name == BY_ROW:
         for same in _pairings_by_row(design, rows, index):
             if not (shuffled := _shuffled_columns(design.rows.firsts.iloc[same], rows.firsts)):
                 return same
+    elif fitted.names == rows.index.names and ((same := lookup(fitted, rows.index)) >= 0).all():
+        return same
     if shuffled:
         raise ValueError(
             f"data seems to have the model's rows in another order, as the values of "
