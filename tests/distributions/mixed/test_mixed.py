@@ -252,6 +252,39 @@ def test_extra_zeros_follow_their_own_terms_in_fits_and_effects():
     assert_allclose(effects, [b1 * mean.mean(), -g1 * (zero * mean).mean()], rtol=1e-5)
 
 
+def assert_near(summary, truth):
+    """Hold estimates to four standard errors, which must be small enough to tell truth from 0."""
+    assert (abs(summary.estimate - truth) < 4 * summary.std_error).all()
+    assert (2 * summary.std_error < np.abs(truth)).all()
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("kind", ["dispersion", "zero_beta"])
+def test_the_counts_own_moments_give_back_their_parameters(kind):
+    rng, x, part = panel(2000, 4, seed=6)
+    rate = np.exp(1 + 0.3 * x + part / 2)
+    if kind == "dispersion":
+        family, y, own = NegativeBinomial(), rng.poisson(rate * rng.gamma(2, 1 / 2, x.shape)), 2
+    else:
+        family, own = Poisson(zero_inflation="1"), -1
+        y = rng.poisson(rate) * (rng.logistic(size=x.shape) > own)
+    table = as_table(x, y).sample(frac=0.9, random_state=0)
+    model = ps.panel_model(table, "y ~ x", unit="id", family=family, random=["x"])
+    summary = ps.fit_msm(model, **QUIET).summary(["beta", "sigma_u", kind])
+    assert_near(summary, [1, 0.3, 0.4, 0.3, own])
+
+
+def test_instruments_that_vary_within_a_unit_serve_simulated_moments():
+    rng, x, _ = panel(600, 3, seed=7)
+    y = np.maximum(0.3 + 0.5 * x + rng.normal(0, 0.8, (600, 1)) + rng.normal(size=x.shape), 0)
+    table = as_table(x, y).assign(one=1.0).sample(frac=0.9, random_state=0)
+    model = ps.panel_model(table, "y ~ x", unit="id", family="tobit")
+    options = {"fixed": {"sigma_u": 0.8}, "draws": 4, "simulation_tolerance": None}
+    fit = ps.fit_msm(model, instruments=["one", "x"], **options, **QUIET)
+    assert_near(fit.summary(["beta", "sigma"]), [0.3, 0.5, 1])
+    assert fit.j_test.df == 1  # each instrument serves the means and the covariances
+
+
 def test_a_dispersion_that_runs_off_is_named():
     table = pd.DataFrame({"id": np.repeat(range(30), 4)})
     table["y"] = table["id"] % 7 + np.tile([2, 3, 2, 3], 30)
