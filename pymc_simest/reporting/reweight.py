@@ -191,8 +191,7 @@ def simulation_error(
         )
     k_hat = np.nan
     if np.ptp(log_weights) > 1e-9 and len(picks) >= _FEWEST_SMOOTHED:
-        with np.errstate(all="ignore"):
-            log_weights, k_hat = pareto_smoothed(log_weights)
+        log_weights, k_hat = pareto_smoothed(log_weights)
     weight = np.exp(log_weights - log_weights.max())
     weight, some = xr.DataArray(weight / weight.sum(), dims="sample"), draws.isel(sample=picks)
     # The change is measured on the weighed samples, and added to the mean of them all.
