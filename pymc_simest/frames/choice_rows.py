@@ -1,6 +1,5 @@
 """Choice data, long or wide, as checked rows in the order of cases and alternatives."""
 
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -244,6 +243,13 @@ class ChoiceRows(Reader):
         used, found = self._wide_columns, self.stubs_in(list(table.columns))
         had, has = ({j for stub in used for j in x.get(stub, ())} for x in (used, found))
         removed = [self.alternatives[j] for j in had - has if j not in self.lacking.blank]
+        added = {wide.plain(x): x for x in table.columns if x not in self._given_columns}
+        for lost in (own[j][0] for own in used.values() for j in own if j not in has):
+            if renamed := added.get(wide.plain(lost)):
+                raise ValueError(
+                    f"data lacks the column {lost!r}, but has {renamed!r}. Rename it; or, to "
+                    "remove its alternative, drop it."
+                )
         if self.available is not None:
             return removed
         for stub, own in used.items():
@@ -374,7 +380,7 @@ class ChoiceRows(Reader):
             return None if self.has_constants else "Without constants, that value matters."
         # One attribute, or a set of wide columns, is easily lost.
         several = sum(code in codes for codes in lacked.values()) > 1 and not self.is_wide
-        if several or re.sub(r"[\W_]", "", tables.tidy(label)) in _OUTSIDE:
+        if several or wide.plain(tables.tidy(label)) in _OUTSIDE:
             return None
         return f"That leaves it no attribute; if it means choosing nothing, pass none={label!r}."
 

@@ -1,5 +1,6 @@
 """Placing new rows among a fitted model's units, periods and alternatives."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,19 @@ from pymc_simest.frames.design import Design
 from pymc_simest.frames.layout import Layout
 from pymc_simest.frames.reader import BY_ROW, Rows
 from pymc_simest.frames.tables import columns as tables
-from pymc_simest.frames.tables import files
+from pymc_simest.frames.tables import files, wide
+
+
+def _warn_of_copies(added: Sequence[Hashable], known: Sequence[Hashable]) -> None:
+    """Warn of new wide columns that are named like a backup, or like what a merge leaves."""
+    for label in added:
+        if (origin := wide.extended_label(str(label), known)) is not None:
+            warn(
+                f"The columns for {label!r} were read as a new alternative. If they are copies of "
+                f"those for {origin!r}, as from a merge, drop or rename them. If it is a new "
+                f"alternative, a name that does not start with {origin!r} spares this warning."
+            )
+            return
 
 
 def _extended(design: Design, data: object) -> Design:
@@ -20,6 +33,8 @@ def _extended(design: Design, data: object) -> Design:
     if not (isinstance(reader, ChoiceReader) and (added := reader.new_alternatives(data))):
         return design
     if design.interchangeable:
+        if reader.is_wide:
+            _warn_of_copies(added, reader.alternatives)
         return design.with_alternatives(added)
     cause = (
         f"The terms {listed(reader.own_terms, 3)} belong to single alternatives"

@@ -308,7 +308,8 @@ def consumer_surplus(
         be any of the fitted ones. Without identifiers all must be there, and they are matched by
         the frame's index, or else by position.
     by_case : bool
-        Whether to give a row for each case, in place of the one row ``"mean"``.
+        Whether to give a row for each case, in place of the one row ``"mean"``. The rows are
+        labelled by the identifiers, or else by the index of ``data``.
 
     Returns
     -------
@@ -334,7 +335,7 @@ def consumer_surplus(
     own = _Cost(predictor, cost, "consumer_surplus")
     own.require_away_from_zero("surplus")
     design, slopes = predictor.design, own.by_case(predictor)
-    same = fitted_cases(design, predictor.rows, index_of(data))
+    same = fitted_cases(design, predictor.rows, given := index_of(data))
     fitted = design.layout
     layout = replace(
         fitted,
@@ -362,12 +363,14 @@ def consumer_surplus(
         at.used = new.draws
         if np.isnan(gain := (new.mean - old.mean)[layout.index][:, 0]).any():
             raise ValueError(
-                f"Utility does not fall with {cost!r} for some people, classes or posterior draws, "
-                "so their surplus is not defined. Keep its coefficient negative, as a log-normal "
-                "on minus the cost or a bounded prior does."
+                f"Utility does not fall with {cost!r}, so the surplus is not defined. Check the "
+                "sign of its coefficient. If that varies over people, classes or posterior draws, "
+                "keep it negative by a log-normal on minus the cost, or by a bounded prior."
             )
         return gain if share is None else share @ gain
 
     index = predictor.rows.index if by_case else pd.Index(["mean"])
     table = Quantity(predictor, gains, index, median=True).table()
-    return table.sort_index() if index.name == BY_ROW else table
+    if index.name != BY_ROW:
+        return table
+    return table.sort_index() if given is None else table.sort_index().set_axis(given)

@@ -118,34 +118,83 @@ def test_a_probits_normal_coefficients_give_a_normal_willingness_to_pay():
         assert_allclose(found[term], [worth.mean(), worth.std(), worth.ppf(0.9)], atol=5e-3)
 
 
-def test_surplus_pairs_the_rows_of_a_table_without_identifiers():
+def shuffled_table():
+    """Return a wide table, the same with a dearer alternative, and each row's exact gain."""
     rng = np.random.default_rng(0)
     prices = rng.uniform(1, 5, (30, 3))
     table = pd.DataFrame(prices, rng.permutation(30), ["p.a", "p.b", "p.c"]).assign(
         y=list("abc") * 10, income=rng.uniform(1, 2, 30), late=np.arange(30) % 2
     )
     dearer = table.assign(**{"p.c": table["p.c"] + 1})
-    model = ps.choice_model(table, "y ~ p | 0", family="logit")
     gains = pd.Series(
         special.logsumexp(-prices - [0, 0, 1], axis=1) - special.logsumexp(-prices, axis=1),
         table.index,
     )
+    return table, dearer, gains
+
+
+def surplus_of(table, **options):
+    model = ps.choice_model(table, "y ~ p | 0", family="logit", **options)
 
     def surplus(data, **options):
         return ps.consumer_surplus({"beta": [-1.0]}, "p", data, model=model, **options)["estimate"]
 
-    ordered = dearer.sort_values("income")
-    assert_allclose(surplus(ordered, by_case=True), gains[ordered.index])
+    return surplus
+
+
+def test_surplus_pairs_the_rows_of_a_table_without_identifiers():
+    table, dearer, gains = shuffled_table()
+    surplus, ordered = surplus_of(table), dearer.sort_values("income")
+    assert_allclose(ordered.assign(gain=surplus(ordered, by_case=True)).gain, gains[ordered.index])
+    assert_allclose(surplus(dearer.set_index("late"), by_case=True), gains)
+    assert_allclose(surplus(dearer.sort_index(), by_case=True), gains.sort_index())
+    scaled = 1.1 * table[["p.a", "p.b", "p.c"]]
+    assert_allclose(surplus(scaled[::-1], by_case=True)[::-1], surplus(scaled, by_case=True))
+    resampled = dearer.sample(frac=1, replace=True, random_state=0)
     assert_allclose(surplus(ordered, weights="income"), np.average(gains, weights=table["income"]))
     assert_allclose(surplus(dearer.reset_index(drop=True), by_case=True), gains)
     assert_allclose(surplus(dearer.assign(late=1 - table["late"]), by_case=True), gains)
     for data, message in (
         (ordered.reset_index(drop=True), "rows in another order"),
         (ordered.reset_index(drop=True)[["p.a", "p.b", "p.c"]], "rows in another order"),
-        (dearer[:10], "all the rows"),
+        (dearer[:10], "has 10 cases.*fitted to 30"),
+        (resampled, "repeats the index"),
+        (resampled.reset_index(drop=True), "other rows"),
+        (scaled.reset_index(drop=True), "pair it differently"),
     ):
         with pytest.raises(ValueError, match=message):
             surplus(data)
+
+
+def test_surplus_pairs_the_rows_that_were_kept():
+    table, dearer, gains = shuffled_table()
+    kept = np.arange(30) != 3
+    with pytest.warns(ps.FitWarning, match="missing"):
+        surplus = surplus_of(table.assign(y=table["y"].where(kept)), missing="drop")
+    assert_allclose(surplus(dearer[kept], by_case=True), gains[kept])
+    assert_allclose(surplus(dearer[kept].reset_index(drop=True), by_case=True), gains[kept])
+
+
+def test_surplus_names_the_identifier_that_it_cannot_find():
+    table, dearer, _ = shuffled_table()
+    surplus = surplus_of(table.assign(id=range(30)), case="id")
+    with pytest.raises(ValueError, match=r"needs the identifiers \['id'\]"):
+        surplus(dearer)
+    with pytest.raises(ValueError, match=r"row 0 has '0' in \['id'\].*such as 0"):
+        surplus(dearer.assign(id=[str(k) for k in range(30)]))
+
+
+def test_stray_columns_do_not_change_the_choice_set_in_silence():
+    table = shuffled_table()[0]
+    surplus = surplus_of(table)
+    for data in (
+        table.assign(**{"p.c_old": table["p.c"]}),
+        table.merge(table[["p.c"]], left_index=True, right_index=True),
+    ):
+        with pytest.warns(ps.FitWarning, match="read as a new alternative.*copies of.*'c'"):
+            surplus(data)
+    with pytest.raises(ValueError, match=r"lacks the column 'p\.c', but has 'P\.c'"):
+        surplus(table.rename(columns={"p.c": "P.c"}))
 
 
 def test_a_wide_table_is_told_which_columns_are_meant():

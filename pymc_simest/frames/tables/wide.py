@@ -52,6 +52,16 @@ def shared_prefix(columns: Collection[str], alternatives: Sequence[Hashable]) ->
     return "" if prefix in labels else prefix
 
 
+def plain(name: str) -> str:
+    """Return a name without its capitals and punctuation."""
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+def extended_label(label: str, known: Sequence[Hashable]) -> Hashable:
+    """Return the known label to which this one adds a word, as bus_x does to bus; or None."""
+    return next((x for x in known if re.match(rf"{re.escape(str(x))}[._:\- ]", label)), None)
+
+
 def near_misses(columns: Collection[str], found: Stubs, stub: str, label: str) -> list[str]:
     """List the columns that may be a stub's for some alternative, under a misspelt name."""
     taken = {x for own in found.values() if len(own) > 1 for names in own.values() for x in names}
@@ -59,9 +69,9 @@ def near_misses(columns: Collection[str], found: Stubs, stub: str, label: str) -
     others = [
         x for x in free if siblings([x], stub, found[stub]) and (x,) not in found[stub].values()
     ]
-    plain = {re.sub(r"[\W_]", "", x).lower(): x for x in free if (x,) not in found[stub].values()}
+    bare = {plain(x): x for x in free if (x,) not in found[stub].values()}
     for name in (stub + label, label + stub):
-        others += [plain[x] for x in difflib.get_close_matches(name.lower(), plain, cutoff=0.8)]
+        others += [bare[x] for x in difflib.get_close_matches(name.lower(), bare, cutoff=0.8)]
     return list(dict.fromkeys(others))
 
 
