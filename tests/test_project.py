@@ -38,7 +38,7 @@ WITHOUT_PYMC = {"kernels", "optimize", "simulators"}
 
 
 def page_case(page):
-    """The worked studies take up to a minute each."""
+    """The worked studies take minutes."""
     long = page.stem.startswith("study-")
     return pytest.param(page, id=page.name, marks=[pytest.mark.study] * long)
 
