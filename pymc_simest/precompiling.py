@@ -38,7 +38,9 @@ def _use(make: Callable[[], Subject]) -> None:
     shares(subject.truth, model=subject.model, draws=32)
     with suppress(DoesNotApply):
         step = gibbs_step(subject)(model=subject.model, compile_kwargs={"mode": numpy_mode()})
-        step.step(initial_point(subject.model, None))
+        point = initial_point(subject.model, None)
+        for _ in range(2):  # a second sweep starts from latent data, and so needs other kernels
+            point, _ = step.step(point)
 
 
 def _use_toolbox() -> None:

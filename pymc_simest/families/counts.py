@@ -141,6 +141,7 @@ class Poisson(_Counts):
             cls(structure="ar1", exposure="weight"),
             cls(random=["x"]),
             cls(zero_inflation="z"),
+            cls(effect="gamma"),
         ]
 
     @property
