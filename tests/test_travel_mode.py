@@ -48,8 +48,10 @@ def test_the_example_prints_all_fits_and_saves_its_plot(tmp_path, capsys):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # overflow while pm.sample warms up
 def test_both_routes_to_the_posterior_converge_and_agree():
     with travel_mode.build_model():
-        runs = [ps.sample(random_seed=0), pm.sample(chains=4, cores=2, random_seed=0)]
+        # pm.sample has an ESS of under 1,000 in 4,000 draws, too few for an R-hat under 1.01.
+        runs = [ps.sample(random_seed=0), pm.sample(3000, chains=4, cores=2, random_seed=0)]
     a, b = tables = [az.summary(r, var_names=["beta", "cov_chol"], round_to="none") for r in runs]
+    print([(table["r_hat"].max(), table["ess_bulk"].min()) for table in tables])
     assert not runs[0].sample_stats["diverging"].any()
     assert max(table["r_hat"].max() for table in tables) <= 1.01
     for moment in ("mean", "sd"):

@@ -65,13 +65,14 @@ def multiperiod():
 
 @pytest.mark.study
 @pytest.mark.compiled
-@pytest.mark.parametrize("build", [ordinal, multiperiod])
-def test_gibbs_agrees_with_nuts_on_ordinal_and_multiperiod_data(build):
+@pytest.mark.parametrize(("build", "gibbs_draws"), [(ordinal, 1000), (multiperiod, 4000)])
+def test_gibbs_agrees_with_nuts_on_ordinal_and_multiperiod_data(build, gibbs_draws):
+    """On the multiperiod data the pilot misses slow mixing, so Gibbs gets more draws."""
     model, tables = build(), []
     names = [rv.name for rv in model.free_RVs]
-    for route in ("nuts", "gibbs"):
+    for route, draws in (("nuts", 1000), ("gibbs", gibbs_draws)):
         seconds, trace = timed(
-            ps.sample, route=route, chains=2, random_seed=1, progressbar=False, model=model
+            ps.sample, draws, route=route, chains=2, random_seed=1, progressbar=False, model=model
         )
         tables.append(az.summary(trace, var_names=names, round_to="none"))
         print(route, f"{seconds:.0f} s, least ESS {tables[-1]['ess_bulk'].min():.0f}")
