@@ -61,8 +61,8 @@ def large(n_rows: int) -> Iterator[Row]:
         model.fit(data[names], data["y"], names, data["option"], data["case"], verbose=0)
         found["xlogit"] = model.loglikelihood
 
-    reading, model = timed(build)
-    fitting, peer = median_seconds(lambda: ours(model), 2), median_seconds(theirs, 2)
+    reading, model = median_seconds(build, 5), build()
+    fitting, peer = median_seconds(lambda: ours(model), 5), median_seconds(theirs, 5)
     print(f"Reading {reading:.2f} s, fitting {fitting:.2f} s; xlogit {peer:.2f} s. {found}")
     yield Row("logit on many rows, the fit", "xlogit", peer / fitting, 3)
     yield Row("the same, with reading the frame", "xlogit", peer / (reading + fitting), 3)

@@ -44,9 +44,12 @@ def log_densities(model: pm.Model) -> dict[TensorVariable, TensorVariable]:
     return dict(zip(factors, log_terms(model, factors), strict=True))
 
 
-def under_simulator(model: pm.Model, rv: TensorVariable, simulator: Simulator) -> TensorVariable:
-    """Return an observed variable's log-probabilities as another simulator gives them."""
-    logp = rv.owner.op.with_simulator(simulator).logp(model.rvs_to_values[rv], rv.owner)
+def under_simulator(
+    model: pm.Model, rv: TensorVariable, simulator: Simulator | None
+) -> TensorVariable:
+    """Return an observed variable's log-probabilities under a simulator; None if they are exact."""
+    op = rv.owner.op if simulator is None else rv.owner.op.with_simulator(simulator)
+    logp = op.logp(model.rvs_to_values[rv], rv.owner)
     return without_named_dimensions(model.replace_rvs_by_values([logp])[0])
 
 

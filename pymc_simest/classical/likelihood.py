@@ -15,7 +15,12 @@ from pytensor.tensor.random.type import RandomType
 from scipy.special import logsumexp
 
 from pymc_simest.adapter.centring import Centring
-from pymc_simest.adapter.factors import has_simulated_parameter, log_terms, under_simulator
+from pymc_simest.adapter.factors import (
+    has_simulated_parameter,
+    log_terms,
+    outcome_variables,
+    under_simulator,
+)
 from pymc_simest.adapter.flat import FlatModel, joined
 from pymc_simest.adapter.labels import names_in
 from pymc_simest.adapter.log_density import LogDensity
@@ -23,7 +28,7 @@ from pymc_simest.adapter.penalty import Penalty
 from pymc_simest.adapter.simulation import Simulation
 from pymc_simest.adapter.wrapped import kernel_units, multiplier, noise_complaint
 from pymc_simest.classical.units import Units
-from pymc_simest.distributions.protocol import OutcomeRV, given_to, grouping_of
+from pymc_simest.distributions.protocol import OutcomeRV, SimulatedRV, given_to, grouping_of
 from pymc_simest.distributions.structural.bank import reweightings
 from pymc_simest.distributions.structural.variable import StructuralRV
 from pymc_simest.errors import FitError, Problem
@@ -276,7 +281,9 @@ def _log_likelihoods(
     factors: Sequence[TensorVariable],
     simulators: Mapping[TensorVariable, Simulator],
 ) -> dict[TensorVariable, TensorVariable]:
-    terms = {x: under_simulator(model, x, own) for x, own in simulators.items() if x in factors}
+    exact = (x for x in outcome_variables(model) if not isinstance(x.owner.op, SimulatedRV))
+    stated = {**dict.fromkeys(exact), **simulators}
+    terms = {x: under_simulator(model, x, own) for x, own in stated.items() if x in factors}
     # PyMC's own derivation is slow, but knows more, such as variables that are not the model's.
     others = [x for x in factors if x not in terms or random_inputs([terms[x]])]
     try:

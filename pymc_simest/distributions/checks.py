@@ -112,7 +112,7 @@ def check_finite(
 def _check_flags(
     argument: str, flags: np.ndarray, cell_name: Callable[[tuple[int, ...]], str], meaning: str
 ) -> None:
-    if (bad := ~np.isin(flags, (0, 1))).any():
+    if (bad := (flags != 0) & (flags != 1)).any():
         cell = first_true(bad)
         raise ValueError(
             f"{argument} is {flags[cell]} in {cell_name(cell)}. "
@@ -123,8 +123,7 @@ def _check_flags(
 def check_available(available: np.ndarray) -> None:
     """Require booleans, and something to choose in every row."""
     _check_flags("available", available, choice_cell, "the alternative can be chosen")
-    empty = ~available.any(axis=-1)
-    if empty.any():
+    if not (available.size and available.all()) and (empty := ~available.any(axis=-1)).any():
         raise ValueError(
             f"available has no alternative in {row_name(first_true(empty))}. Drop that row."
         )

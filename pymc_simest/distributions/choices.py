@@ -136,6 +136,8 @@ def _never_chosen(names: Names, observed: np.ndarray, offered: np.ndarray) -> li
     size = offered.shape[-1]
     offered = np.broadcast_to(offered != 0, (*observed.shape, size))
     counts = np.bincount(observed[offered.any(axis=-1)].astype(int), minlength=size)
+    if counts.all():
+        return []
     sets = offered.reshape(-1, size)
     notable = sets.any(axis=0)
     why = (

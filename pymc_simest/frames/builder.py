@@ -25,6 +25,8 @@ def _coordinates(labels: Iterable[Hashable]) -> list[Hashable]:
     if isinstance(index, pd.MultiIndex):
         return [", ".join(map(str, x)) for x in index]
     values = index.tolist()
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
+        return values
     numbers = len({type(x) for x in values}) == 1 and isinstance(values[0], int | float)
     return values if numbers else index.astype(str).tolist()
 
@@ -58,9 +60,7 @@ class Builder:
         self.data = {}
         for name, values in design.stored.items():
             dims = design.dims + own.get(name, ())
-            self.data[name] = pm.Data(
-                name, values.copy(), dims=dims if len(dims) == values.ndim else None
-            )
+            self.data[name] = pm.Data(name, values, dims=dims if len(dims) == values.ndim else None)
         pm.Data(IDENTITY, np.array(design.identity, np.uint32))
 
     @cached_property

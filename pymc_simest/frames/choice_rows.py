@@ -91,7 +91,9 @@ class ChoiceRows(Reader):
         self.lacking = Lacking()
         self.rows = self._rows(table, options.missing, with_choice=True, learn=True)
         if options.alternatives is None:
-            self.doubts.about_values(labels[labels.astype(object) != options.none])
+            if options.none is not None:
+                labels = labels[labels.astype(object) != options.none]
+            self.doubts.about_values(labels)
         for name in self.keys:
             self.doubts.about_identifiers(table[name])
 
@@ -284,8 +286,9 @@ class ChoiceRows(Reader):
         tables.refuse_missing(table[[self.alternative]], "Name each row's alternative.")
         cases = self._cases(table)
         slot = tables.codes_in(table[self.alternative], self.alternatives, "alternative")
-        twice = pd.Series(cases * len(self.alternatives) + slot, table.index).duplicated()
-        if twice.any():
+        places = cases * len(self.alternatives) + slot
+        in_order = bool((places[1:] > places[:-1]).all())
+        if not in_order and (twice := pd.Series(places, table.index).duplicated()).any():
             raise ValueError(
                 f"Row {tables.first_row(twice)} repeats an alternative of its case. If the numbers "
                 f"in {self.keys} start again for each person, give unit= too."
@@ -296,7 +299,8 @@ class ChoiceRows(Reader):
             known = table[flags[0]].notna().to_numpy()
             offered[known] = tables.as_flags(table[flags[0]][known])
         if learn:
-            self.lacking = self._find_lacking(table[offered], cases[offered], slot[offered])
+            own = slice(None) if offered.all() else np.flatnonzero(offered)
+            self.lacking = self._find_lacking(table.iloc[own], cases[own], slot[own])
         table, blank = table.copy(deep=False), np.isin(slot, self.lacking.blank)
         for name in self.personal if blank.any() else ():  # a "none" row may lack the traits too
             column = table[name].reset_index(drop=True)
@@ -325,8 +329,9 @@ class ChoiceRows(Reader):
             raise ValueError(
                 f"The case of row {tables.first_row(empty)} has no available alternative. Drop it."
             )
-        order = np.lexsort((table["__slot__"], cases))
-        table, cases = (table.iloc[kept := order[offered[order]]], cases[kept])
+        if not (in_order and offered.all()):
+            order = np.argsort(cases * len(self.alternatives) + table["__slot__"].to_numpy())
+            table, cases = (table.iloc[kept := order[offered[order]]], cases[kept])
         index = (
             tables.group_labels(table, self.keys, cases)
             if keyed
@@ -399,7 +404,7 @@ class ChoiceRows(Reader):
         """Mark the chosen rows, from flags or from the chosen label."""
         column = table[self.formula.response]
         known, offered = column.notna().to_numpy(), table["__offered__"].to_numpy()
-        one_value = not tables.within(column, cases).any()
+        one_value = not tables.varies_within(column, cases)
         marks = np.zeros(len(table), bool)
         flags = {tables.tidy(x) for x in column[known].unique()} <= set(tables.FLAGS)
         if self.is_wide or (

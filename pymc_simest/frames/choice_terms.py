@@ -1,7 +1,7 @@
 """The design that a formula's three parts make of choice data."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Self
@@ -15,7 +15,7 @@ from pymc_simest.frames.choice_rows import ChoiceOptions, ChoiceRows
 from pymc_simest.frames.family import ChoiceFamily
 from pymc_simest.frames.layout import Layout, Spacing
 from pymc_simest.frames.memory import require_room
-from pymc_simest.frames.priors import Scales, typical_sizes
+from pymc_simest.frames.priors import Scales, median, typical_size
 from pymc_simest.frames.reader import Rows
 from pymc_simest.frames.responses import Response
 from pymc_simest.frames.tables import columns as tables
@@ -114,8 +114,8 @@ class ChoiceReader(ChoiceRows):
         """Return the attributes, which are missing where an alternative lacks them."""
         return self.lacking.applied(rows.table[self.attributes], rows.code)
 
-    def _learn_attributes(self) -> list[np.ndarray]:
-        """Set the terms of the first and third parts, and return their values by row."""
+    def _learn_attributes(self) -> list[list[np.ndarray]]:
+        """Set the terms of the first and third parts, and return each one's values."""
         formula, table = self.formula, self._attributes(self.rows)
         # These parts keep a constant only so that categories drop their first level.
         self.generic, self.specific = (
@@ -123,7 +123,7 @@ class ChoiceReader(ChoiceRows):
         )
         self._learn_offsets(table)
         self.offsets.matrix(table)
-        return [terms.matrix(table)[:, 1:] for terms in (self.generic, self.specific)]
+        return [terms.columns(table)[1:] for terms in (self.generic, self.specific)]
 
     def _zero_repeats_a_constant(self) -> bool:
         """Say whether 0 is a category that only the blank alternatives have, beside constants."""
@@ -144,12 +144,12 @@ class ChoiceReader(ChoiceRows):
         if again:
             self.lacking = self.lacking.with_zeros()
             blocks = self._learn_attributes()
-        self._refuse_misplaced(np.hstack(blocks))
+        self._refuse_misplaced([*blocks[0], *blocks[1]])
         self.own = Terms(self.formula, self.formula.parts[1], self.has_constants, self.rows.firsts)
         self.levels = self.generic.levels | self.own.levels | self.specific.levels
         # An alternative has no coefficient on a term that is always 0 in it.
         size = len(self.alternatives)
-        used = [np.bincount(self.rows.code, x != 0, size) > 0 for x in blocks[1].T]
+        used = [np.bincount(self.rows.code, x != 0, size) > 0 for x in blocks[1]]
         self._specific_used = np.array(used, bool).reshape(len(used), size)
         self.labels = [
             *self.generic.labels[1:],
@@ -164,26 +164,34 @@ class ChoiceReader(ChoiceRows):
                 f"formula must give one or more distinct terms; it gives {self.labels}."
             )
 
+    def _entries(self, rows: Rows) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+        """Yield for each term its places among the slots of all cases, and its values there."""
+        table, places = self._attributes(rows), self._places(rows)
+        yield from ((places, values) for values in self.generic.columns(table)[1:])
+        columns = [*self.own.columns(rows.table), *self.specific.columns(table)[1:]]
+        but_base = [np.arange(len(self.alternatives)) > 0] * len(self.own.labels)
+        by_code = pd.Series(rows.code).groupby(rows.code).indices if columns else {}
+        for values, used in zip(columns, [*but_base, *self._specific_used], strict=True):
+            for own in (by_code.get(j, np.zeros(0, int)) for j in np.flatnonzero(used)):
+                yield rows.cell[own] * self.width + rows.slot[own], values[own]
+
     def matrix(self, rows: Rows) -> np.ndarray:
         """Return (cases, slots, terms), with zeros where an alternative is not on offer."""
-        X = np.zeros((len(rows.index), self.width, len(self.labels)))
-        table, first = self._attributes(rows), len(self.generic.labels) - 1
-        X[rows.cell, rows.slot, :first] = self.generic.matrix(table)[:, 1:]
-        blocks = self.own.matrix(rows.table), self.specific.matrix(table)[:, 1:]
-        but_base = [np.arange(len(self.alternatives)) > 0] * len(self.own.labels)
-        for values, used in zip(
-            np.hstack(blocks).T, [*but_base, *self._specific_used], strict=True
-        ):
-            own = used[rows.code]
-            column = first + np.cumsum(used)[rows.code[own]] - 1
-            X[rows.cell[own], rows.slot[own], column] = values[own]
-            first += int(used.sum())
-        return X
+        X = np.zeros((len(rows.index) * self.width, len(self.labels)))
+        for k, (places, values) in enumerate(self._entries(rows)):
+            X[places, k] = values
+        return X.reshape(len(rows.index), self.width, -1)
+
+    def _places(self, rows: Rows) -> np.ndarray | slice:
+        """Return each row's place among the slots of all cases. Rows come in that order."""
+        if len(rows.cell) == len(rows.index) * self.width:
+            return slice(None)
+        return rows.cell * self.width + rows.slot
 
     def _by_slot(self, rows: Rows, values: np.ndarray) -> np.ndarray:
-        arranged = np.zeros((len(rows.index), self.width), values.dtype)
-        arranged[rows.cell, rows.slot] = values
-        return arranged
+        arranged = np.zeros(len(rows.index) * self.width, values.dtype)
+        arranged[self._places(rows)] = values
+        return arranged.reshape(-1, self.width)
 
     def offered(self, rows: Rows) -> np.ndarray:
         """Return (cases, slots) choice sets."""
@@ -215,19 +223,20 @@ class ChoiceReader(ChoiceRows):
         slot = rows.slot[moved]
         return Rows(rows.table.iloc[moved], cell[moved], slot, rows.index[order], slot)
 
-    def _refuse_misplaced(self, values: np.ndarray) -> None:
+    def _refuse_misplaced(self, columns: Sequence[np.ndarray]) -> None:
         same_case = np.diff(self.rows.cell) == 0
         labels = [*self.generic.labels[1:], *self.specific.labels[1:]]
-        for label, column in zip(labels, values.T, strict=True):
+        for label, column in zip(labels, columns, strict=True):
+            if ((column[1:] != column[:-1]) & same_case).any():
+                continue
             if not column.any():
                 raise ValueError(f"{label!r} is 0 in every row. Check any label in it, or drop it.")
-            if not np.diff(column)[same_case].any():
-                raise ValueError(
-                    f"{label!r} is the same for all alternatives of a case, so it cannot sway "
-                    "the choice as an attribute. It describes the chooser: move it to the "
-                    f"formula's second part, as in 'choice ~ price | {label}', or interact it "
-                    f"with an attribute.{self._wide_hint()}"
-                )
+            raise ValueError(
+                f"{label!r} is the same for all alternatives of a case, so it cannot sway "
+                "the choice as an attribute. It describes the chooser: move it to the "
+                f"formula's second part, as in 'choice ~ price | {label}', or interact it "
+                f"with an attribute.{self._wide_hint()}"
+            )
 
     def _wide_hint(self) -> str:
         """Name a wide table's attributes, which are easily confused with the chosen one's."""
@@ -297,8 +306,8 @@ class ChoiceReader(ChoiceRows):
         """Say whether a variable differs between the alternatives of a case."""
         if name in self.personal:
             return False
-        differs = tables.within(self.rows.table[name], self.rows.cell).any()
-        return bool(differs) or name in self.lacking.attributes
+        differs = tables.varies_within(self.rows.table[name], self.rows.cell)
+        return differs or name in self.lacking.attributes
 
     def having(self, name: str, rows: Rows) -> np.ndarray:
         """Mark the rows that have an attribute."""
@@ -318,15 +327,23 @@ class ChoiceReader(ChoiceRows):
 
     def scales(self) -> Scales:
         """Measure each term by its differences between alternatives."""
-        X, offered = self.matrix(self.rows), self.offered(self.rows)
-        first, sizes, levels = offered.argmax(axis=1), [], []
-        for k in range(X.shape[-1]):  # one term at a time spares memory
-            gaps = np.subtract(X[..., k].T, X[np.arange(len(X)), first, k], order="C")
-            by_slot = [x[own] for x, own in zip(gaps, offered.T, strict=True) if own.any()]
-            medians = [np.median(x) for x in by_slot]
-            about = np.concatenate([x - median for x, median in zip(by_slot, medians, strict=True)])
-            both = typical_sizes(np.stack([np.concatenate(by_slot), about]).T)
-            sizes.append(both.min() if about.any() else both[0])
+        offered = self.offered(self.rows)
+        firsts = np.arange(len(offered)) * self.width + offered.argmax(axis=1)
+        term = np.empty(offered.shape)
+        cases = [slice(None) if own.all() else np.flatnonzero(own) for own in offered.T]
+        counts = np.count_nonzero(offered, axis=0)
+        gaps, sizes, levels = np.empty(counts.sum()), [], []
+        by_slot = {j: x for j, x in enumerate(np.split(gaps, counts.cumsum()[:-1])) if len(x)}
+        for places, values in self._entries(self.rows):
+            term.fill(0.0)
+            term.ravel()[places] = values
+            first = term.ravel()[firsts]
+            for j, own in by_slot.items():
+                np.subtract(term[cases[j], j], first[cases[j]], out=own)
+            size, medians = typical_size(gaps), [median(own) for own in by_slot.values()]
+            for own, centre in zip(by_slot.values(), medians, strict=True):
+                own -= centre
+            sizes.append(min(size, typical_size(gaps)) if gaps.any() else size)
             levels.append(np.abs(medians).max())
         constants = np.array([x.startswith(f"{CONSTANT}: ") for x in self.labels])
         return Scales(np.array(sizes), np.array(levels), constants)

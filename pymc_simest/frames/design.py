@@ -28,6 +28,7 @@ Cells = dict[str, np.ndarray]
 DIGEST = "design_digest"
 IDENTITY = "design_identity"
 """The container that holds a design's identity, which so reaches any sampler's output."""
+_PIECE = 2**15  # so many values at a time stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,8 +287,9 @@ def design_digest(model: pm.Model, unpacked: bool = False) -> str | None:
     others = [name for name in ("offset", TRAITS) if name in design.stored]
     for name in sorted(x.container for x in design.groups) + others:
         by_slot = unpacked and design.reader.packed and name != TRAITS
-        whole = _unpacked(design, name) if by_slot else [design.stored[name]]
-        for values in whole:
+        stored = design.stored[name].ravel()
+        pieces = (stored[k : k + _PIECE] for k in range(0, stored.size, _PIECE))
+        for values in _unpacked(design, name) if by_slot else pieces:
             # Rounding hides the last digits, in which machines differ.
             digest.update(np.add(values.astype("<f4"), 0, order="C").data)
     return digest.hexdigest()[:16]

@@ -64,13 +64,15 @@ def find_lacking(
     alternatives, sizes = np.flatnonzero(counts), counts[counts > 0]
 
     def everywhere(marks: np.ndarray) -> np.ndarray:
+        if marks.all():
+            return np.ones(len(alternatives), bool)
         return np.bincount(codes[marks], minlength=len(counts))[alternatives] == sizes
 
     names, columns = [], []
     for name, column in table.items():
         missing = column.isna().to_numpy()
         absent, empty = everywhere(missing), everywhere(missing | _is_zero(column))
-        if not absent.all() and (absent.any() or tables.within(column, cases).any()):
+        if not absent.all() and (absent.any() or tables.varies_within(column, cases)):
             flag = (~empty).sum() == 1 and everywhere(column.isin([1]).to_numpy())
             names.append(str(name))
             columns.append([absent, empty, ~everywhere(~missing), flag & ~empty])

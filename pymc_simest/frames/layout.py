@@ -31,7 +31,13 @@ class Layout:
         return (self.unit,) if self.period is None else (self.unit, self.period)
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
-        """Put values by cell in the outcomes' shape, with zeros where there is no cell."""
+        """Put values by cell in the outcomes' shape, with zeros where there is no cell.
+
+        If they are in that shape already, the result may be a view of them.
+        """
+        in_place = self.period is None and len(values) == len(self.units)
+        if in_place and np.array_equal(self.unit, np.arange(len(values))):
+            return np.ascontiguousarray(values).view()
         arranged = np.zeros((*self.shape, *values.shape[1:]), values.dtype)
         arranged[self.index] = values
         return arranged

@@ -15,16 +15,28 @@ Dims = str | tuple[str, ...] | None
 WIDTH = 2.5  # the prior sd of a term's effect on the index, over a typical difference in the term
 
 
+def median(values: np.ndarray, n_skipped: int = 0) -> float:
+    """Return the median of all but the least ``n_skipped`` values, and leave them in any order.
+
+    NumPy's own selects several places at once, which takes it far longer than one.
+    """
+    middle, is_odd = divmod(len(values) + n_skipped, 2)
+    values.partition(middle)
+    return float(values[middle] if is_odd else (values[:middle].max() + values[middle]) / 2)
+
+
+def typical_size(gaps: np.ndarray) -> float:
+    """Return the median size of the values that are not zero, which an outlier does not move."""
+    sizes = np.abs(gaps, dtype=float).ravel()
+    n_zeros = int(np.count_nonzero(sizes == 0))
+    if n_zeros < len(sizes) and np.count_nonzero(sizes <= 1e-12 * sizes.max()) > n_zeros:
+        n_zeros = int(np.count_nonzero(sizes <= 1e-12 * median(sizes)))  # zeros but for rounding
+    return median(sizes, n_zeros) if n_zeros < len(sizes) else 1.0
+
+
 def typical_sizes(gaps: np.ndarray) -> np.ndarray:
-    """Return each column's median size where it is not zero, which an outlier does not move."""
-    sizes = []
-    for column in gaps.T:
-        own = np.abs(column)
-        kept = own[own > 0]
-        if len(kept) and kept.min() <= 1e-12 * kept.max():  # some may be zeros but for rounding
-            kept = own[own > 1e-12 * np.median(own)]
-        sizes.append(np.median(kept, overwrite_input=True) if len(kept) else 1.0)
-    return np.array(sizes)
+    """Return each column's :func:`typical_size`."""
+    return np.array([typical_size(column) for column in gaps.T])
 
 
 @dataclass(frozen=True)

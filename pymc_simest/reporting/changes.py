@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_simest.frames.design import Cells
-from pymc_simest.frames.priors import typical_sizes
+from pymc_simest.frames.priors import typical_size
 from pymc_simest.reporting.predictor import Predictor
 
 _STEP = 1e-3  # of a variable's typical size
@@ -25,7 +25,7 @@ def derivatives(
     """Return the cells' derivatives in a variable or in its logarithm, and a small step in that."""
     rows, base = predictor.rows, predictor.cells
     x = rows.table[name].to_numpy(float)
-    size = typical_sizes(np.nan_to_num(x - np.nanmedian(x))[:, None])[0]
+    size = typical_size(np.nan_to_num(x - np.nanmedian(x)))
     known, where = (
         predictor.design.rows.table[name].astype(float),
         where & ~np.isnan(x) & ((x != 0) | (not relative)),

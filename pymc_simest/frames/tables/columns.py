@@ -18,6 +18,7 @@ READ_AS_MISSING = (
     " If it is a label such as 'None' or 'NA', pass keep_default_na=False and na_values=[''] to "
     "read_csv."
 )
+_FIRST_LOOK = 2000
 FLAGS = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
 
 
@@ -197,9 +198,11 @@ def finite_numbers(column: pd.Series, argument: str) -> pd.Series:
 
 def as_flags(column: pd.Series, remedy: str = "") -> np.ndarray:
     """Read booleans, 0 and 1, or yes and no in any letter case."""
+    if column.dtype == bool:
+        return column.to_numpy(copy=True)
     places, distinct = pd.factorize(column, use_na_sentinel=False)
     values = distinct.tolist()
-    flags = np.array([FLAGS.get(tidy(x).removesuffix(".0"), -1) for x in values], int)[places]
+    flags = np.array([FLAGS.get(tidy(x).removesuffix(".0"), -1) for x in values], np.int8)[places]
     if (bad := flags < 0).any():
         value, labelled = values[places[bad][0]], isinstance(column.dtype, pd.CategoricalDtype)
         raise ValueError(
@@ -256,10 +259,22 @@ def group_codes(table: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
     """Number the distinct combinations of some columns, in sorted order."""
     refuse_missing(table[list(keys)], "Fill in its identifiers.")
     codes = np.zeros(len(table), np.int64)
-    for key in keys:
-        levels = levels_of(table[key])
-        codes = pd.factorize(codes * len(levels) + codes_in(table[key], levels), sort=True)[0]
+    for column in (table[key] for key in keys):
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+            own = _dense_ranks(column.to_numpy())
+        else:
+            own = codes_in(column, levels_of(column))
+        codes = _dense_ranks(codes * (own.max(initial=0) + 1) + own) if codes.any() else own
     return codes
+
+
+def _dense_ranks(values: np.ndarray) -> np.ndarray:
+    """Number some integers' distinct values from 0, in rising order."""
+    if (values[1:] < values[:-1]).any():
+        return pd.factorize(values, sort=True)[0]
+    ranks = np.zeros(len(values), np.int64)
+    np.cumsum(values[1:] != values[:-1], out=ranks[1:])
+    return ranks
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
@@ -277,12 +292,18 @@ def group_labels(table: pd.DataFrame, keys: Sequence[str], codes: np.ndarray) ->
 
 def within(values: pd.Series, codes: np.ndarray) -> pd.Series:
     """Mark the rows whose value is not the first that their group has."""
-    known = np.flatnonzero(values.notna().to_numpy())
+    known = values.notna().to_numpy()
+    rows = slice(None) if known.all() else np.flatnonzero(known)
     plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb"
-    numbers, groups = (values.to_numpy() if plain else pd.factorize(values)[0])[known], codes[known]
+    numbers, groups = (values.to_numpy() if plain else pd.factorize(values)[0])[rows], codes[rows]
     firsts = first_rows(groups)
     leading = np.zeros(groups.max(initial=-1) + 1, numbers.dtype)
     leading[groups[firsts]] = numbers[firsts]
     differs = np.zeros(len(values), bool)
-    differs[known] = numbers != leading[groups]
+    differs[rows] = numbers != leading[groups]
     return pd.Series(differs, values.index)
+
+
+def varies_within(values: pd.Series, codes: np.ndarray) -> bool:
+    """Say whether any group has several values. Mostly the first rows show that already."""
+    return any(within(values.iloc[:n], codes[:n]).any() for n in (_FIRST_LOOK, None))

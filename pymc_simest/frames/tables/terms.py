@@ -26,6 +26,14 @@ def count_columns(formula: Formula, terms: Sequence[Term], table: pd.DataFrame) 
     return total
 
 
+def _numbers(column: pd.Series) -> np.ndarray:
+    return (column if column.dtype == float else tables.as_numbers(column, "This term")).to_numpy()
+
+
+def _side_by_side(columns: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
+    return np.array(columns, float).reshape(len(columns), n_rows).T
+
+
 class Terms:
     """Some terms of a formula. They learn their categories, centres and knots from the first table.
 
@@ -63,11 +71,14 @@ class Terms:
         }
         # In year + C(year):group, the first year is still a number.
         self._numbers = [x for x in unmarked if tables.is_numeric(table[x])]
-        self._stand_ins = {x: table[x].dropna().iloc[0] for x in self.variables}
-        matrix = self._learn(terms, constant, table)
+        self._stand_ins = {x: table[x].iloc[table[x].notna().argmax()] for x in self.variables}
+        # Only a function learns anything from the values, so other terms need no more than a row.
+        has_functions = "(" in str(terms)
+        matrix = self._learn(terms, constant, table if has_functions else table.iloc[:1])
+        self._plain = self._plain_columns(list(matrix))
         self.labels = [CONSTANT if x == "Intercept" else self._label(x) for x in matrix]
         self.uses = [formula.variables([label]) for label in matrix]
-        if "(" in str(terms):
+        if has_functions:
             self._refuse_other_rows(table, matrix.to_numpy(float))
         if idle := [x for x in self.variables if not any(x in own for own in self.uses)]:
             raise ValueError(
@@ -87,6 +98,12 @@ class Terms:
         self.spec = formulaic.ModelSpec(every, transform_state=state)
         self.spec = (matrix := self._evaluate(table)).model_spec
         return matrix
+
+    def _plain_columns(self, labels: Sequence[str]) -> list[str | None] | None:
+        """Return each term's column, or None for the constant, if all are numbers as they stand."""
+        known: dict[str, str | None] = {"Intercept": None}
+        known |= {self.formula.alias(x): x for x in self.variables if x not in self.levels}
+        return [known[x] for x in labels] if set(labels) <= set(known) else None
 
     def _label(self, text: str) -> str:
         """Write a category as ``name=label``, since the summary puts brackets around terms."""
@@ -109,8 +126,7 @@ class Terms:
     def _values(self, column: pd.Series) -> np.ndarray | pd.Categorical:
         name, known = str(column.name), column.notna().to_numpy()
         if (levels := self.levels.get(name)) is None:
-            numbers = tables.as_numbers(column, "This term").to_numpy()
-            return np.where(known, numbers, self._stand_ins[name])
+            return np.where(known, _numbers(column), self._stand_ins[name])
         codes = np.zeros(len(column), np.int64)
         codes[known] = tables.codes_in(column[known], levels)
         if name in self._numbers:
@@ -128,6 +144,21 @@ class Terms:
         except FormulaicError as error:
             raise self.formula.failure("evaluated", error) from None
 
+    def _unchecked(self, table: pd.DataFrame, for_missing: float) -> list[np.ndarray]:
+        """Return each term's values, which may be views of the table."""
+        if self._plain is None:
+            columns = [x.to_numpy(float) for _, x in self._evaluate(table).items()]
+        else:
+            ones = np.broadcast_to(1.0, len(table))
+            columns = [ones if x is None else _numbers(table[x]) for x in self._plain]
+        for name in self.variables:
+            if (absent := table[name].isna().to_numpy()).any():
+                columns = [
+                    np.where(absent, for_missing, x) if name in own else x
+                    for x, own in zip(columns, self.uses, strict=True)
+                ]
+        return columns
+
     def where_known(self, table: pd.DataFrame) -> np.ndarray:
         """Return a row of terms for each row, with NaN where one is missing or has no value."""
         if not self.variables:
@@ -137,27 +168,26 @@ class Terms:
         table = table.assign(
             **{k: table[k].astype(object).mask(x) for k, x in new.items() if x.any()}
         )
-        values = self._evaluate(table).to_numpy(float, copy=True)
-        for name in self.variables:
-            if (absent := table[name].isna().to_numpy()).any():
-                values[np.ix_(absent, [name in own for own in self.uses])] = np.nan
+        values = _side_by_side(self._unchecked(table, np.nan), len(table))
         values[np.isinf(values)] = np.nan
         return values
 
-    def matrix(self, table: pd.DataFrame, minus_infinity: bool = False) -> np.ndarray:
-        """Return a row of terms for each row. They must be finite, or else ``minus_infinity``."""
-        if not self.variables and self.labels in ([], [CONSTANT]):
-            return np.ones((len(table), len(self.labels)))
-        values = (
-            self._evaluate(table).to_numpy(float, copy=True).reshape(len(table), len(self.labels))
-        )
-        for name in self.variables:
-            if (absent := table[name].isna().to_numpy()).any():
-                values[np.ix_(absent, [name in own for own in self.uses])] = 0
-        if (bad := ~(np.isfinite(values) | (minus_infinity & (values < 0)))).any():
+    def columns(self, table: pd.DataFrame, minus_infinity: bool = False) -> list[np.ndarray]:
+        """Return each term's values, for reading only; all are finite, or ``minus_infinity``."""
+
+        def usable(x: np.ndarray) -> np.ndarray:
+            return x < np.inf if minus_infinity else np.isfinite(x)
+
+        columns = self._unchecked(table, 0.0)
+        if not all(usable(x).all() for x in columns):
+            bad = ~usable(values := _side_by_side(columns, len(table)))
             k, column = np.argwhere(bad)[0]
             raise ValueError(
                 f"The term {self.labels[column]!r} is {values[k, column]} in row {table.index[k]} "
                 f"({bad.any(axis=1).sum()} such rows). Mend the data, or the term."
             )
-        return values
+        return columns
+
+    def matrix(self, table: pd.DataFrame, minus_infinity: bool = False) -> np.ndarray:
+        """Return those values with a row of terms for each row."""
+        return _side_by_side(self.columns(table, minus_infinity), len(table))
