@@ -110,13 +110,14 @@ class LinearMap:
         return out
 
     @cached_property
-    def _products(self) -> np.ndarray:
+    def products(self) -> np.ndarray:
+        """The inner products of the design's rows."""
         return self.values @ self.values.T
 
     def information(self, precision: np.ndarray) -> np.ndarray:
         """Return the features' precision, were variables with this mean and precision observed."""
         out = np.zeros((self.size, self.size))
-        linear_index.weigh_products(self._products, self.target, self.feature, precision, out)
+        linear_index.weigh_products(self.products, self.target, self.feature, precision, out)
         return out
 
     def columns(self, features: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_simest.kernels.choice_probability import SYMMETRY_TOLERANCE
-from pymc_simest.kernels.jit import zeros
+from pymc_simest.kernels.jit import allocating, routine, zeros
 from pymc_simest.kernels.linear_index import dot
 from pymc_simest.kernels.rectangle import cholesky, solve
 from pymc_simest.kernels.store import cached
@@ -67,33 +67,83 @@ def normal_ratio(mean: np.ndarray, precision: np.ndarray, x: np.ndarray, factor:
     return (factor - 1) * total
 
 
+@allocating
+def _to_bartlett(triangle: np.ndarray, root: np.ndarray, precision: np.ndarray) -> bool:
+    """Write the lower B with B'B = root' precision root; say whether rounding allowed that."""
+    d, row = len(root), zeros(len(root))
+    for k in range(d - 1, -1, -1):
+        for a in range(d):
+            row[a] = 0.0
+            for b in range(k, d):
+                row[a] += precision[a, b] * root[b, k]
+        for j in range(k, -1, -1):
+            rest = 0.0
+            for a in range(j, d):
+                rest += row[a] * root[a, j]
+            for a in range(k + 1, d):
+                rest -= triangle[a, k] * triangle[a, j]
+            if j == k and not rest > 0:
+                return False
+            triangle[k, j] = math.sqrt(rest) if j == k else rest / triangle[k, k]
+    return True
+
+
+@routine
+def _moved_chi(chi: float, degrees: float, keep: float, noise: float, exponential: float) -> float:
+    """Give a chi variable a Metropolis update, on the scale where it is nearly normal.
+
+    That is the cube root of its square (Wilson and Hilferty), less ``centre``, over ``sd``.
+    """
+    centre, sd = 1 - 2 / (9 * degrees), math.sqrt(2 / (9 * degrees))
+    old = math.exp(math.log(chi * chi / degrees) / 3)
+    new = centre + keep * (old - centre) + sd * noise
+    if not new > 0:
+        return chi
+    gain = (1.5 * degrees - 1) * math.log(new / old) - degrees * (new**3 - old**3) / 2
+    gain += ((new - centre) ** 2 - (old - centre) ** 2) / (2 * sd * sd)
+    return math.sqrt(degrees * new**3) if gain > -exponential else chi
+
+
 @cached
 def wishart_factor(
     scale: np.ndarray,
+    degrees: np.ndarray,
     precision: np.ndarray,
     scatter: np.ndarray,
-    squares: np.ndarray,
+    keep: float,
+    squares: tuple[float, float],
     normals: np.ndarray,
+    exponentials: np.ndarray,
 ) -> np.ndarray:
-    """Return the Cholesky factor of an inverse Wishart draw, or zeros if rounding forbids one.
+    """Return the Cholesky factor of an updated inverse Wishart, or zeros if rounding forbids one.
 
     The scale matrix is ``scatter + scale / w``, with w = trace(scale precision) / squares[0].
-    The other ``squares`` and ``normals`` make Bartlett's lower triangle B, and the factor is the
-    scale matrix's own times the inverse of B. Only B[0, 0] touches the draw's first entry, so
-    dividing the factor's first column by its top gives a draw given that this entry is 1.
+    The factor is the scale matrix's own times the inverse of Bartlett's lower triangle B, whose
+    entries are independent: normals, and on the diagonal chi variables with ``degrees``.
+
+    B[0, 0] is the root of ``squares[1]``. Only it touches the draw's first entry, so dividing the
+    factor's first column by its top gives a draw given that this entry is 1. The other entries
+    ``keep`` a share of their distance from their means, so that a negative share overrelaxes them.
     """
-    d, trace = len(scale), dot(scale.ravel(), precision.ravel())
-    root, chol = zeros((d, d)), zeros((d, d))
+    d, trace, fresh = len(scale), dot(scale.ravel(), precision.ravel()), math.sqrt(1 - keep**2)
+    root, triangle, chol = zeros((d, d)), zeros((d, d)), zeros((d, d))
     for i in range(d):
         for j in range(i + 1):
             root[i, j] = scatter[i, j] + scale[i, j] * squares[0] / trace
-    if cholesky(root, d):
-        for i in range(d):
-            for j in range(i, -1, -1):
-                rest = root[i, j]
-                for k in range(j + 1, i + 1):
-                    rest -= chol[i, k] * normals[k, j]
-                chol[i, j] = rest / math.sqrt(squares[j + 1])
+    if not (cholesky(root, d) and _to_bartlett(triangle, root, precision)):
+        return chol
+    triangle[0, 0] = math.sqrt(squares[1])
+    for i in range(1, d):
+        for j in range(i):
+            triangle[i, j] = keep * triangle[i, j] + fresh * normals[i * d + j]
+        noise = fresh * normals[i * d + i]
+        triangle[i, i] = _moved_chi(triangle[i, i], degrees[i], keep, noise, exponentials[i])
+    for i in range(d):
+        for j in range(i, -1, -1):
+            rest = root[i, j]
+            for k in range(j + 1, i + 1):
+                rest -= chol[i, k] * triangle[k, j]
+            chol[i, j] = rest / triangle[j, j]
     return chol
 
 

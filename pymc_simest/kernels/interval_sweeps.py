@@ -12,7 +12,7 @@ import numpy as np
 from pymc_simest.kernels.jit import routine, zeros
 from pymc_simest.kernels.store import cached
 from pymc_simest.kernels.truncated import normal_between
-from pymc_simest.kernels.uniforms import mix
+from pymc_simest.kernels.uniforms import mix, padded
 
 
 @routine
@@ -41,7 +41,7 @@ def sweep(
 ) -> None:
     """Draw each row of ``residual`` (d, N) in turn, given the others and the latents' limits."""
     d, n_units = residual.shape
-    spare = zeros((6, n_units))
+    spare = zeros((6, padded(n_units)))
     centre, low, high, z = spare[0], spare[1], spare[2], spare[3]
     for j in range(d):
         root, n_free = math.sqrt(precision[j, j]), 0

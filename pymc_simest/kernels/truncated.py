@@ -26,17 +26,31 @@ def _fill_normals(z: np.ndarray, size: int, key: int) -> None:
 
 
 @routine
-def _invert(z: np.ndarray, limit: np.ndarray, spare: np.ndarray, size: int, key: int) -> None:
-    """Overwrite ``z[:size]`` with the truncated normals' quantiles at the uniforms of ``key``."""
+def _fill_cdf(p: np.ndarray, x: np.ndarray, size: int) -> None:
+    """Overwrite ``p[:size]`` with the normal CDF at ``x``, brought within its range."""
     for n in range(0, size, WIDTH):
-        store_in(spare, n, special.normal_pdf(special.clamp(load_from(limit, n), _FAR, -_FAR)))
+        store_in(p, n, special.normal_pdf(special.clamp(load_from(x, n), -CDF_RANGE, CDF_RANGE)))
     for n in range(0, size, WIDTH):
-        p = special.normal_cdf(special.clamp(load_from(limit, n), _FAR, -_FAR), load_from(spare, n))
-        store_in(z, n, p * open_uniforms(key, n))
+        within = special.clamp(load_from(x, n), -CDF_RANGE, CDF_RANGE)
+        store_in(p, n, special.normal_cdf(within, load_from(p, n)))
+
+
+@routine
+def _to_quantiles(z: np.ndarray, spare: np.ndarray, size: int) -> None:
+    """Turn the probabilities in ``z[:size]`` into their normal quantiles."""
     for n in range(0, size, WIDTH):
         store_in(spare, n, special.tail_log(load_from(z, n)))
     for n in range(0, size, WIDTH):
         store_in(z, n, special.normal_quantile(load_from(z, n), load_from(spare, n)))
+
+
+@routine
+def _invert(z: np.ndarray, limit: np.ndarray, spare: np.ndarray, size: int, key: int) -> None:
+    """Overwrite ``z[:size]`` with the truncated normals' quantiles at the uniforms of ``key``."""
+    _fill_cdf(z, limit, size)
+    for n in range(0, size, WIDTH):
+        store_in(z, n, load_from(z, n) * open_uniforms(key, n))
+    _to_quantiles(z, spare, size)
     for n in range(size):
         if limit[n] < _FAR:
             log_p = special.log_normal_cdf(limit[n])[0]
@@ -72,28 +86,26 @@ def normal_between(
 ) -> None:
     """Overwrite ``z[:size]`` with standard normals between limits, by inverting their CDF.
 
-    The limits are spent, and ``spare`` (2, n) is scratch. Equal limits give that value.
+    The limits are spent, and ``spare`` (2, n) is scratch. All arrays need room for whole vectors.
+    Equal limits give that value.
     """
     sign, log = spare[0], spare[1]
-    for n in range(size):  # the lower tail keeps its precision, so intervals are mirrored
-        mirrored, lower, upper = low[n] > -high[n], low[n], high[n]
-        sign[n] = select(mirrored, -1.0, 1.0)
-        low[n], high[n] = select(mirrored, -upper, lower), select(mirrored, -lower, upper)
+    for n in range(0, size, WIDTH):  # the lower tail keeps its precision, so intervals are mirrored
+        lower, upper = load_from(low, n), load_from(high, n)
+        mirrored = lower > -upper
+        store_in(sign, n, select(mirrored, -1.0, 1.0))
+        store_in(low, n, select(mirrored, -upper, lower))
+        store_in(high, n, select(mirrored, -lower, upper))
+    _fill_cdf(log, low, size)
+    _fill_cdf(z, high, size)
+    for n in range(0, size, WIDTH):
+        below = load_from(log, n)
+        store_in(z, n, below + open_uniforms(key, n) * (load_from(z, n) - below))
+    _to_quantiles(z, log, size)
     for n in range(size):
-        limit = special.clamp(low[n], -CDF_RANGE, CDF_RANGE)
-        log[n] = special.normal_cdf(limit, special.normal_pdf(limit))
-    for n in range(size):
-        limit = special.clamp(high[n], -CDF_RANGE, CDF_RANGE)
-        z[n] = special.normal_cdf(limit, special.normal_pdf(limit))
-    for n in range(size):
-        z[n] = log[n] + open_uniform(key, n) * (z[n] - log[n])
-    for n in range(size):
-        log[n] = special.tail_log(z[n])
-    for n in range(size):
-        z[n] = special.normal_quantile(z[n], log[n])
-    for n in range(size):
-        if low[n] < high[n] < _FAR:
+        if high[n] < _FAR and low[n] < high[n]:
             log_p = special.log_normal_interval(low[n], high[n])[0]
             z[n] = special.truncated_normal(low[n], high[n], log_p, open_uniform(key, n))[0]
-    for n in range(size):
-        z[n] = sign[n] * special.clamp(z[n], low[n], high[n])
+    for n in range(0, size, WIDTH):
+        within = special.clamp(load_from(z, n), load_from(low, n), load_from(high, n))
+        store_in(z, n, load_from(sign, n) * within)

@@ -40,6 +40,7 @@ class GibbsChain:
     theta: Any = None
     features: Any = None
     langevin: "Langevin | None" = None
+    n_sweeps: int = 0
 
 
 class Augmentation(Step):

@@ -96,25 +96,29 @@ class NormalPrior:
             information, score, places, which, precision, mean - now, noise
         )
         if not len(change):
-            raise ValueError(
-                f"Neither the data nor the prior pin down {self.names}: some terms are collinear "
-                "or have no effect. Drop them, or give them a tighter prior."
-            )
+            raise self.improper()
         theta[self.entries[which]] += change
         return change
 
+    def improper(self) -> ValueError:
+        """Return the error for a posterior that is flat in some direction."""
+        return ValueError(
+            f"Neither the data nor the prior pin down {self.names}: some terms are collinear "
+            "or have no effect. Drop them, or give them a tighter prior."
+        )
+
 
 @cache
-def _degrees(df: float, d: int, n_units: int) -> list[float]:
-    """Return the degrees of freedom of W[0, 0]'s draw, and of Bartlett's diagonal."""
-    return [df * d, *(df + n_units - d + 1 + k for k in range(d))]
+def _degrees(df: float, d: int, n_units: int) -> np.ndarray:
+    """Return the degrees of freedom of Bartlett's diagonal."""
+    return df + n_units - d + 1 + np.arange(d)
 
 
 class WishartPrior:
     """The default prior of ``ProbitCovariance``: W / W[0, 0], for an inverse Wishart W."""
 
     def __init__(self, complete: CompleteData, rv: TensorVariable) -> None:
-        self.value = complete.flat.model.rvs_to_values[rv]
+        self.name, self.value = rv.name, complete.flat.model.rvs_to_values[rv]
         self.entries = complete.flat.entries([self.value])
         df, root = (x.data for x in rv.owner.op.dist_params(rv.owner))
         self.df, self.scale = float(df), root @ root.T
@@ -133,14 +137,39 @@ class WishartPrior:
         usual = isinstance(model.rvs_to_transforms[rv], matrix_priors.LogDiagonal)
         return cls(complete, rv) if alone and usual and complete.only_in_own_prior(value) else None
 
+    def posterior(self, n_units: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the prior's scale matrix, and the degrees of freedom that so many units give."""
+        return self.scale, _degrees(self.df, len(self.scale), n_units)
+
+    def squares(self, n_units: int, rng: np.random.Generator) -> tuple[float, float]:
+        """Draw the chi-squares behind W[0, 0] and behind the top of Bartlett's diagonal."""
+        return rng.chisquare(self.df * len(self.scale)), rng.chisquare(
+            self.posterior(n_units)[1][0]
+        )
+
     def draw(
-        self, precision: np.ndarray, scatter: np.ndarray, n_units: int, rng: np.random.Generator
+        self,
+        precision: np.ndarray,
+        scatter: np.ndarray,
+        n_units: int,
+        keep: float,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        """Draw a Cholesky factor, not yet normalised, given the residuals' ``scatter``.
+        """Return a new Cholesky factor, not yet normalised, given the residuals' ``scatter``.
 
         W[0, 0] is first drawn given the old matrix, which makes the prior conjugate.
         """
-        d = len(scatter)
-        squares = np.array([rng.chisquare(x) for x in _degrees(self.df, d, n_units)])
-        normals = rng.standard_normal((d, d))
-        return conjugate_draws.wishart_factor(self.scale, precision, scatter, squares, normals)
+        d, squares = len(scatter), self.squares(n_units, rng)
+        noise = squares, rng.standard_normal(d * d), rng.standard_exponential(d)
+        posterior = self.posterior(n_units)
+        chol = conjugate_draws.wishart_factor(*posterior, precision, scatter, keep, *noise)
+        if not chol[0, 0]:
+            raise self.singular()
+        return chol
+
+    def singular(self) -> ValueError:
+        """Return the error for a matrix that has no Cholesky factor."""
+        return ValueError(
+            f"The covariance behind {[self.name]} has become singular to rounding. Give pm.sample "
+            "initvals, or the coefficients tighter priors."
+        )

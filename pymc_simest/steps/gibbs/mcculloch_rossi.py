@@ -15,7 +15,7 @@ from pymc_simest.distributions.descriptions import (
     SystemNormals,
     TruncatedNormals,
 )
-from pymc_simest.kernels import conjugate_draws
+from pymc_simest.kernels import conjugate_draws, conjugate_sweeps
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.conjugate import WishartPrior
 from pymc_simest.steps.gibbs.langevin import FULL_EVERY, Langevin
@@ -23,6 +23,9 @@ from pymc_simest.steps.gibbs.latent_categories import OrderedLatents, SystemLate
 from pymc_simest.steps.gibbs.latent_utilities import RankedUtilities, Utilities
 
 _MOST_GUIDED, _MOST_CHEAP_CELLS = 40, 10_000
+_OVERRELAXATION, _PLAIN_FIRST, _PLAIN_EVERY = -0.8, 30, 11
+_CONJUGATE_WORK = 20.0
+_NO_WISHART = np.zeros((0, 0)), np.zeros(0)
 _LATENTS: dict[type, type[Utilities]] = {
     TruncatedNormals: Utilities,
     OrderedNormals: OrderedLatents,
@@ -114,6 +117,12 @@ class McCullochRossi(Augmentation):
         self._scalable = not (
             self.complete.derived or "both" in self._blocks or self._is_ordinal
         ) and all(isinstance(x, LinearMap) and not x.offset.any() for x in self._designs)
+        self._all_conjugate = (
+            len(self.parts) == 1
+            and not self._blocks
+            and len(self.normal.entries) == self._designs[0].size > 0
+            and isinstance(self._designs[0], LinearMap)
+        )
 
     def _new_latents(self, part: int) -> Utilities:
         kind = next(_LATENTS[x] for x in type(self.parts[part]).__mro__ if x in _LATENTS)
@@ -137,6 +146,8 @@ class McCullochRossi(Augmentation):
         )
 
     def sweep_work(self) -> float:
+        if self._all_conjugate:
+            return _CONJUGATE_WORK + self.cell_work * self._outcomes[0].size
         if not self._has_cheap_sweeps:
             return super().sweep_work() * (2 if self._is_ordinal else 1)
         own = 100 if self._wisharts[0] else 30
@@ -154,6 +165,10 @@ class McCullochRossi(Augmentation):
 
     def _sweep(self, theta: np.ndarray) -> Mapping[str, float]:
         langevin, latents = self.chain.langevin, self.chain.latents[0]
+        self.chain.n_sweeps += 1
+        if self._all_conjugate:
+            self._conjugate_sweep(theta)
+            return {"accept": 1.0}
         if langevin and langevin.is_due():
             chance = langevin.sweep(self.complete.forward, latents, theta, self.rng, self.tune)
             if prior := self._wisharts[0]:
@@ -164,6 +179,44 @@ class McCullochRossi(Augmentation):
         if langevin:
             langevin.follow(self.complete.forward, latents, theta, self.tune)
         return {"accept": chance}
+
+    @property
+    def _keep(self) -> float:
+        """The share of its distance from its conditional mean that a conjugate variable keeps.
+
+        Latent data hold the parameters back, and a move to the far side of the mean carries them
+        nearly twice as far as a new draw. Plain draws serve near a start, which may be far out.
+        """
+        count = self.chain.n_sweeps
+        return _OVERRELAXATION if count > _PLAIN_FIRST and count % _PLAIN_EVERY else 0.0
+
+    def _conjugate_sweep(self, theta: np.ndarray) -> None:
+        """Do as :meth:`_full_sweep`, with one kernel for all the parameters."""
+        [latents], [wishart], rng = self.chain.latents, self._wisharts, self.rng
+        design, (d, n_units), features = latents.design, latents.mean.shape, theta[self._bare]
+        latents.draw(rng)
+        squares = wishart.squares(n_units, rng) if wishart else (0.0, 0.0)
+        for_scale = rng.chisquare(len(features) + d * n_units) if self._scalable else 0.0
+        outcome, packed, latents.precision = conjugate_sweeps.move(
+            (*design.rows, design.products, design.offset),
+            self.normal.at(theta),
+            wishart.posterior(n_units) if wishart else _NO_WISHART,
+            features,
+            latents.precision,
+            latents.mean,
+            latents.residual,
+            self._keep,
+            (*squares, for_scale),
+            rng.standard_normal(d * d + len(features)),
+            rng.standard_exponential(d + 1),
+        )
+        if outcome == conjugate_sweeps.IMPROPER:
+            raise self.normal.improper()
+        theta[self._bare] = self.chain.features = latents.features = features
+        if wishart:
+            if outcome == conjugate_sweeps.SINGULAR:
+                raise wishart.singular()
+            theta[wishart.entries] = packed
 
     def _full_sweep(self, theta: np.ndarray) -> float:
         chain = self.chain
@@ -218,12 +271,9 @@ class McCullochRossi(Augmentation):
 
     def _draw_covariance(self, theta: np.ndarray, prior: WishartPrior, latents: Utilities) -> None:
         """Draw the matrix; where the scale may move, divide everything by its new first sd."""
-        chol = prior.draw(latents.precision, latents.scatter(), latents.mean.shape[1], self.rng)
-        if not (sd := float(chol[0, 0])):
-            raise ValueError(
-                f"The covariance behind {self._names([prior.value])} has become singular to "
-                "rounding. Give pm.sample initvals, or the coefficients tighter priors."
-            )
+        n_units = latents.mean.shape[1]
+        chol = prior.draw(latents.precision, latents.scatter(), n_units, self._keep, self.rng)
+        sd = float(chol[0, 0])
         whole = self._scalable and len(self.parts) == 1
         whole = whole and self._stretch(theta, 1 / sd, -len(self._bare) * math.log(sd))
         theta[prior.entries], cov = conjugate_draws.normalised(chol, whole)

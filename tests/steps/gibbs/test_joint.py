@@ -109,7 +109,7 @@ def halved(density):
 
 
 BUGS = {
-    "probit, conjugate": altered(conjugate, "_degrees", lambda x: [x[0], *(k - 2 for k in x[1:])]),
+    "probit, conjugate": altered(conjugate, "_degrees", lambda x: x - 2),
     "probit, full sweeps": altered(latent_utilities.Utilities, "given_cov", halved),
     "probit, general": altered(langevin_sweeps, "propose", lambda x: (x[0] + 1, x[1])),
     # Without the Jacobian of the positions.
