@@ -8,7 +8,9 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
+from uuid import UUID, uuid4
+from weakref import WeakValueDictionary
 
 import arviz
 import numpy as np
@@ -66,11 +68,35 @@ class PullbackOp(Op):
             return self.pullback(inputs, outputs, cotangents)
 
 
+class _LiveNode:
+    """Stands for a node and its Op in object mode, and is pickled as a mere reference.
+
+    numba pickles whatever such code uses, and copies those bytes at every call. A node would bring
+    along all the data above it, and a structural model's Op all its draws.
+    """
+
+    alive: ClassVar = WeakValueDictionary[UUID, "_LiveNode"]()
+
+    def __init__(self, node: Apply) -> None:
+        self.node, self.outputs, self.dprint, self.key = node, node.outputs, node.dprint, uuid4()
+        self.alive[self.key] = self
+
+    def perform(self, _: object, inputs: Sequence[np.ndarray], outputs: list[list]) -> None:
+        self.node.op.perform(self.node, inputs, outputs)
+
+    def __reduce__(self) -> tuple[Callable[[UUID], "_LiveNode"], tuple[UUID]]:
+        return _live_node, (self.key,)
+
+
+def _live_node(key: UUID) -> _LiveNode:
+    return _LiveNode.alive[key]
+
+
 def quiet_object_mode(op: Op, node: Apply, **kwargs: object) -> tuple[Callable, None]:
     """Let numba call an Op's Python code, without PyTensor's warning that it does."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
-        return generate_fallback_impl(op, node), None
+        return generate_fallback_impl(live := _LiveNode(node), live), None
 
 
 def draw(op: Op, *parameters: TensorLike, **options: object) -> tuple[Variable, TensorVariable]:

@@ -4,6 +4,7 @@ If a new release of one of them breaks the package, these tests should say where
 """
 
 import ast
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from pytensor.compile.builders import OpFromGraph
 
 import pymc_simest as ps
 from pymc_simest import _compat
+from pymc_simest.distributions.structural.solving import PythonOp
 from pymc_simest.graph.values import typical_value
 
 X, Y = choice_data(n=30)
@@ -103,6 +105,25 @@ def pareto_smoothing():
 )
 def test_the_installed_libraries_still_offer(need):
     need()
+
+
+def test_object_mode_copies_nothing_of_an_op_and_sees_its_changes():
+    class Last(PythonOp):
+        itypes = otypes = (pt.dscalar,)
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.asarray(inputs[0] + self.stored[-1])
+
+    op, x = Last(), pt.dscalar()
+    op.stored = np.zeros(10**6)
+    function = pytensor.function([x], op(x), mode="NUMBA")
+    assert function(1.0) == 1
+    op.stored[-1] = 2
+    tracemalloc.start()
+    value, peak = function(1.0), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert value == 3
+    assert peak < op.stored.nbytes / 100
 
 
 def test_private_api_stays_in_compat_or_the_kernels():

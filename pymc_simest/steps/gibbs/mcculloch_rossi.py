@@ -39,7 +39,7 @@ class McCullochRossi(Augmentation):
 
     It samples the posterior under the model's own priors and the exact likelihood; the
     ``simulator`` plays no part. Coefficients that enter linearly under normal priors, and the
-    full ``ProbitCovariance``, are drawn exactly. Anything else gets slice or Hamiltonian
+    full ``ProbitCovariance``, have conjugate updates. Anything else gets slice or Hamiltonian
     Metropolis updates; ``updates`` says which. Successive sweeps are strongly correlated.
 
     Parameters
