@@ -345,7 +345,8 @@ class ChoiceRows(Reader):
             self.traits.require_steady(rows.table, rows.cell)
         for name in self.personal:
             if (bad := tables.within(rows.table[name], rows.cell)).any():
-                tables.levels_of(rows.table[name])  # the labels may only be spelt differently
+                if not tables.is_numeric(rows.table[name]):
+                    tables.levels_of(rows.table[name])  # the labels may only be spelt differently
                 raise ValueError(
                     f"{name!r} differs between the alternatives of a case, first in row "
                     f"{tables.first_row(bad)}, so it cannot stand in the formula's second part. "

@@ -172,7 +172,9 @@ def test_a_code_gets_a_warning_that_can_be_silenced(place):
     same_data(build(as_is=[name]), doubted)
 
 
-@pytest.mark.parametrize("form", ["{}.", "<b>{}</b>", "{}\0", "\u200b{}", "**{}**"])
+@pytest.mark.parametrize(
+    "form", ["{}.", "<b>{}</b>", "{}\0", "\u200b{}", "**{}**", "{}\nnote", "{}\tnote"]
+)
 def test_a_label_with_stray_marks_is_not_silently_another(form):
     data = put(EPILEPSY, "trt", 3, form.format("placebo"))
     with pytest.warns(
@@ -249,3 +251,9 @@ def test_other_libraries_keep_their_values():
     assert table.isna().to_numpy().tolist() == [[0, 0, 1, 0, 1], [1, 1, 0, 1, 0]]
     with pytest.raises(TypeError, match="got dict"):
         columns.as_table({"a": [1]})
+
+
+def test_an_infinite_trait_is_not_taken_for_a_label():
+    data = put(TRAVEL.astype({"income": float}), "income", 4, np.inf)
+    with pytest.raises(ValueError, match="'income' differs between the alternatives of a case"):
+        travel(data)

@@ -45,14 +45,15 @@ class Doubts:
         self._warn_of_twins(column)
 
     def _warn_of_twins(self, column: pd.Series) -> None:
-        """Warn of a rare label that is a common one but for stray marks."""
+        """Warn of a rare label that is a common one but for stray marks, or a further line."""
         if column.dtype.kind != "O" or column.name in self.as_is:
             return
         counts = column.value_counts()
         commonest: dict[str, tuple[str, int]] = {}
         for label, count in counts[counts > 0].items():
             if isinstance(label, str) and (bare := _LITTER.sub("", label)):
-                twin, most = commonest.setdefault(bare, (label, count))
+                first_line = _LITTER.sub("", re.split(r"[\t\r\n]", label)[0])
+                twin, most = commonest.get(first_line) or commonest.setdefault(bare, (label, count))
                 if 2 * count < most:
                     warn(
                         f"Column {column.name!r} has {label!r} in row "
