@@ -14,7 +14,15 @@ from numpy.typing import ArrayLike
 from pymc_simest._compat import Trace, group_of
 from pymc_simest.distributions.covariance.structures import internal_variables
 from pymc_simest.errors import listed, warn
-from pymc_simest.frames.design import DIGEST, IDENTITY, design_digest, design_of
+from pymc_simest.frames.design import (
+    DIGEST,
+    IDENTITY,
+    OUTCOMES,
+    design_digest,
+    design_of,
+    digest_of_outcomes,
+    outcomes_in,
+)
 from pymc_simest.graph.values import containers, is_data, typical_value
 
 _REBUILD = "Build the model as it was fitted, from the same rows, and pass new rows in data=."
@@ -35,6 +43,8 @@ class Result:
     model: pm.Model | None = None
     identity: int | None = None
     digest: str | None = None
+    outcomes: str | None = None
+    """A digest of the outcomes that a model from a table held."""
     data: Mapping = field(default_factory=dict)
 
     def _has_draws(self, name: str) -> bool:
@@ -79,8 +89,7 @@ class Result:
         picks = np.linspace(0, total - 1, min(most, total)).round().astype(int)
         return picks, [[np.asarray(x[divmod(k, n_draws)]) for x in arrays] for k in picks]
 
-    def require_same_rows(self, model: pm.Model) -> None:
-        """Refuse a result from other rows, from which centres, knots and levels were learned."""
+    def _has_same_terms(self, model: pm.Model) -> bool:
         design = design_of(model)
         same = self.digest in (None, design_digest(model)) or self.digest == design_digest(
             model, unpacked=True
@@ -89,9 +98,36 @@ class Result:
             if design and name in self.data:
                 theirs, ours = self.data[name], design.stored[name]
                 same = same and theirs.shape == ours.shape and np.allclose(theirs, ours)
-        if not same:
+        return bool(same)
+
+    def _has_same_outcomes(self, model: pm.Model) -> bool:
+        return model is self.model or self.outcomes in (
+            None,
+            digest_of_outcomes(outcomes_in(model)),
+        )
+
+    def require_same_rows(self, model: pm.Model, with_outcomes: bool = False) -> None:
+        """Refuse a result from other rows, from which centres, knots and levels were learned."""
+        if not self._has_same_terms(model):
             raise ValueError(
                 f"result comes from a model with other terms, options or data. {_REBUILD}"
+            )
+        if with_outcomes and not self._has_same_outcomes(model):
+            raise ValueError(
+                "result was fitted to other outcomes than this model holds, or to the same in "
+                f"other units. {_REBUILD}"
+            )
+
+    def warn_of_other_rows(self, model: pm.Model) -> None:
+        """Warn before a result is applied to the units of a table that it was not fitted to."""
+        if design_of(model) and not (
+            self._has_same_terms(model) and self._has_same_outcomes(model)
+        ):
+            warn(
+                "result was fitted to other rows or outcomes than this model holds. The answers "
+                "are for the model's, and are right only if its columns have the fitted ones' "
+                "units, and no term learns a centre, scale or knots from the rows. Build the model "
+                "as it was fitted; or, if other units are meant, pass the values as a dict."
             )
 
     def _has_other_constants(self, model: pm.Model) -> bool:
@@ -180,7 +216,8 @@ def _along_chain_and_draw(values: xr.Dataset) -> xr.Dataset:
 def _stamped(kind: Literal["posterior", "values"], values: xr.Dataset) -> Result:
     values = _along_chain_and_draw(values)
     identity = int(values.attrs[IDENTITY]) if IDENTITY in values.attrs else None
-    return Result(kind, values, identity=identity, digest=values.attrs.get(DIGEST))
+    digest, outcomes = values.attrs.get(DIGEST), values.attrs.get(OUTCOMES)
+    return Result(kind, values, identity=identity, digest=digest, outcomes=outcomes)
 
 
 def as_result(result: object, model: pm.Model | None = None, argument: str = "result") -> Result:
@@ -194,6 +231,9 @@ def as_result(result: object, model: pm.Model | None = None, argument: str = "re
         found = replace(_stamped("posterior", posterior), data=data)
         if IDENTITY in data:
             found = replace(found, identity=int(data[IDENTITY].values.item()))
+            observed = group_of(result, "observed_data") or xr.Dataset()
+            for name in {"choice", "outcome"} & set(observed):
+                found = replace(found, outcomes=digest_of_outcomes(observed[name].values))
     elif isinstance(result, xr.DataTree | xr.Dataset):
         found = _stamped(
             "values", result.to_dataset() if isinstance(result, xr.DataTree) else result

@@ -28,6 +28,7 @@ from pymc_simest.classical.results.summaries import (
 )
 from pymc_simest.distributions.covariance.structures import internal_variables
 from pymc_simest.errors import Problem, warn
+from pymc_simest.frames.design import OUTCOMES
 from pymc_simest.frames.ordering import in_model_order
 from pymc_simest.simulators.toolbox import require_count
 
@@ -123,6 +124,7 @@ class Fit(Estimates):
             model=self._inference.quantities.flat.model if self._inference else None,
             identity=None if identity is None else int(identity),
             digest=self.design_digest,
+            outcomes=self._fingerprints.get(OUTCOMES),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -440,7 +442,7 @@ class Fit(Estimates):
                 "The two fits have the same outcomes in different orders. The test holds only if "
                 "their rows are the same ones; fit both in one order to be sure."
             )
-        notes = [f"Its simulation error is {noise:.2g}."] * (noise > 0.05)
+        notes = [f"Its simulation error is {noise:.2g}, or less on shared draws."] * (noise > 0.05)
         if {self.covariance_type, other.covariance_type} & {"robust", "cluster"}:
             notes.append("It is not robust, and takes the units as independent.")
         if large.penalty or small.penalty:

@@ -86,7 +86,7 @@ class ChoiceRows(Reader):
         else:
             self._read_formula(formula, self._given_columns)
             self._name_alternatives(labels := table[self.alternative], family)
-        known = pd.DataFrame(columns=[*table.columns, *self._wide_columns])
+        known = pd.DataFrame(columns=[*table.columns, *self._wide_columns, *self._rank_columns])
         self.doubts = Doubts(tables.require_columns(known, "as_is", options.as_is))
         self.lacking = Lacking()
         self.rows = self._rows(table, options.missing, with_choice=True, learn=True)
@@ -94,6 +94,8 @@ class ChoiceRows(Reader):
             if options.none is not None:
                 labels = labels[labels.astype(object) != options.none]
             self.doubts.about_values(labels)
+        if self.ranked:
+            self.doubts.about_values(self.rows.table[self.formula.response], ordinal=True)
         for name in self.keys:
             self.doubts.about_identifiers(table[name])
 
@@ -344,13 +346,13 @@ class ChoiceRows(Reader):
         if self.traits:
             self.traits.require_steady(rows.table, rows.cell)
         for name in self.personal:
-            if (bad := tables.within(rows.table[name], rows.cell)).any():
+            if change := tables.first_change(rows.table[name], rows.cell):
                 if not tables.is_numeric(rows.table[name]):
                     tables.levels_of(rows.table[name])  # the labels may only be spelt differently
                 raise ValueError(
-                    f"{name!r} differs between the alternatives of a case, first in row "
-                    f"{tables.first_row(bad)}, so it cannot stand in the formula's second part. "
-                    "Move it to the first for one coefficient, or to the third for one each."
+                    f"{name!r} differs between the alternatives of a case, {change}, so it cannot "
+                    "stand in the formula's second part. Move it to the first for one "
+                    "coefficient, or to the third for one each."
                 )
 
     def _find_lacking(self, table: pd.DataFrame, cases: np.ndarray, codes: np.ndarray) -> Lacking:

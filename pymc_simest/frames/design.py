@@ -21,11 +21,13 @@ from pymc_simest.frames.reader import Reader, Rows
 from pymc_simest.frames.responses import Response
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.traits import TRAITS
+from pymc_simest.graph.values import typical_value
 from pymc_simest.simulators.settings import Simulator
 
 Cells = dict[str, np.ndarray]
 """The containers' values, each with a first axis over cells."""
 DIGEST = "design_digest"
+OUTCOMES = "design_outcomes"
 IDENTITY = "design_identity"
 """The container that holds a design's identity, which so reaches any sampler's output."""
 _PIECE = 2**15  # so many values at a time stay in the processor's cache
@@ -256,7 +258,23 @@ def design_stamp(model: pm.Model) -> dict[str, str]:
     """Return the attributes that tie draws to a designed model; none for any other model."""
     if (digest := design_digest(model)) is None:
         return {}
-    return {IDENTITY: str(design_identity(model)), DIGEST: digest}
+    outcomes = digest_of_outcomes(outcomes_in(model))
+    return {IDENTITY: str(design_identity(model)), DIGEST: digest, OUTCOMES: outcomes}
+
+
+def outcomes_in(model: pm.Model) -> np.ndarray:
+    """Return the outcomes that a designed model now holds."""
+    return np.asarray(typical_value(model["observed"]))
+
+
+def digest_of_outcomes(outcomes: np.ndarray) -> str:
+    """Return a digest of such outcomes, whatever their type."""
+    return hashlib.sha256(_rounded(outcomes)).hexdigest()[:16]
+
+
+def _rounded(values: np.ndarray) -> memoryview:
+    """Return bytes without the values' last digits, in which machines differ."""
+    return np.add(values.astype("<f4"), 0, order="C").data
 
 
 def design_notes(model: pm.Model) -> dict[str, str]:
@@ -290,6 +308,5 @@ def design_digest(model: pm.Model, unpacked: bool = False) -> str | None:
         stored = design.stored[name].ravel()
         pieces = (stored[k : k + _PIECE] for k in range(0, stored.size, _PIECE))
         for values in _unpacked(design, name) if by_slot else pieces:
-            # Rounding hides the last digits, in which machines differ.
-            digest.update(np.add(values.astype("<f4"), 0, order="C").data)
+            digest.update(_rounded(values))
     return digest.hexdigest()[:16]

@@ -144,9 +144,8 @@ def constant_in(
 ) -> np.ndarray:
     """Return the one value that each group of rows has."""
     tables.refuse_missing(values.to_frame(), f"{argument} needs a value in every row.")
-    if (bad := tables.within(values, groups)).any():
+    if change := tables.first_change(values, groups):
         raise ValueError(
-            f"{argument} changes within a {what}, first in row {tables.first_row(bad)}. Give each "
-            f"{what} one value.{remedy}"
+            f"{argument} changes within a {what}, {change}. Give each {what} one value.{remedy}"
         )
     return values.to_numpy()[tables.first_rows(groups)]

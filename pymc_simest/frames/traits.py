@@ -48,11 +48,10 @@ class Traits:
     def require_steady(self, table: pd.DataFrame, units: np.ndarray) -> None:
         """Refuse a trait that changes within a unit."""
         for name in self.variables:
-            if (bad := tables.within(table[name], units)).any():
+            if change := tables.first_change(table[name], units):
                 raise ValueError(
-                    f"The trait {name!r} changes within a unit, first in row "
-                    f"{tables.first_row(bad)}. Give each person one value, such as their mean; or "
-                    "interact it with a term."
+                    f"The trait {name!r} changes within a unit, {change}. Give each person one "
+                    "value, such as their mean; or interact it with a term."
                 )
 
     def learn(self, people: pd.DataFrame) -> None:

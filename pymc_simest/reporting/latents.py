@@ -32,6 +32,7 @@ def with_model(result: AnyResult, model: pm.Model | None) -> tuple[Result, pm.Mo
     found = as_result(result)
     model = pm.modelcontext(model or pm.Model.get_context(error_if_none=False) or found.model)
     found.require_belonging(model)
+    found.warn_of_other_rows(model)
     return found, model
 
 

@@ -69,8 +69,6 @@ def _joined(past: Arrays, cells: Cells, layout: Layout) -> dict[str, np.ndarray]
 class PanelPredictor(Predictor):
     """Keeps each unit's rows together, in as many periods as they need."""
 
-    conditional = False
-
     def _widened(self) -> Design:
         design = self.design
         ratios = (

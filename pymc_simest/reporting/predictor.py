@@ -71,7 +71,7 @@ def designed_model(result: Result, model: pm.Model | None) -> tuple[pm.Model, De
 class Predictor:
     """Reads a result, its model and a table. The arguments are those of ``predict``."""
 
-    reads_outcomes = False
+    reads_outcomes = conditional = False
 
     def __init__(
         self,
@@ -99,7 +99,7 @@ class Predictor:
                 "pm.set_data has changed the model's data. Pass the data frame in data=."
             )
         self.result.require_belonging(model)
-        self.result.require_same_rows(model)
+        self.result.require_same_rows(model, with_outcomes=self.reads_outcomes or self.conditional)
 
         self.design, self.rows = design, design.rows
         if data is not None:

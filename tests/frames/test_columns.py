@@ -257,3 +257,16 @@ def test_an_infinite_trait_is_not_taken_for_a_label():
     data = put(TRAVEL.astype({"income": float}), "income", 4, np.inf)
     with pytest.raises(ValueError, match="'income' differs between the alternatives of a case"):
         travel(data)
+
+
+@pytest.mark.parametrize("cell", ["2nd", "=2", "70 km"])
+def test_the_one_cell_that_is_no_number_is_the_one_named(cell):
+    data = put(TRAVEL.astype({"gcost": str}), "gcost", 17, cell)
+    with pytest.raises(ValueError, match=f"such as '{cell}' in row 17"):
+        travel(data)
+
+
+@pytest.mark.parametrize("row", [16, 18])  # the first of its case in the model's order, and another
+def test_a_trait_that_changes_is_shown_with_both_rows(row):
+    with pytest.raises(ValueError, match=rf"row {row} \(500, |, but 500 in row {row}\)"):
+        travel(put(TRAVEL, "income", row, 500))

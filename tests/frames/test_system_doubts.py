@@ -166,3 +166,11 @@ def test_text_inside_a_transformed_outcome_is_named_by_its_row():
     table = PEOPLE.assign(pay=np.exp(PEOPLE["all"]).astype(object).mask(PEOPLE.index == 7, "#REF!"))
     with pytest.raises(ValueError, match="row 7"):
         ps.system_model(table, Equation("log(pay) ~ x", "continuous"))
+
+
+def test_an_outcome_that_was_filled_in_where_it_is_not_seen_is_doubted():
+    filled = PEOPLE.assign(y=PEOPLE["all"].where(PEOPLE.s == 1, 0))
+    equations, count = (SELECTION, Equation("y ~ x", "continuous")), (PEOPLE.s == 0).sum()
+    with pytest.warns(ps.FitWarning, match=f"'y' is 0 in all {count} rows where 's' is 0.*where="):
+        ps.system_model(filled, *equations)
+    assert ps.system_model(filled, *equations, as_is="y")["observed"].get_value().shape == (600, 2)

@@ -10,7 +10,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_simest.classical.units import Units
 from pymc_simest.distributions.protocol import OutcomeRV
-from pymc_simest.frames.design import design_behind, design_identity
+from pymc_simest.frames.design import (
+    OUTCOMES,
+    design_behind,
+    design_identity,
+    digest_of_outcomes,
+    outcomes_in,
+)
 from pymc_simest.frames.reader import BY_ROW
 from pymc_simest.graph.values import typical_value
 
@@ -32,7 +38,9 @@ def fingerprints(
     model: pm.Model, factors: Sequence[TensorVariable], units: Units
 ) -> dict[str, str]:
     """Digest the design's identity, the weights, and the outcomes with and without their order."""
-    found = {} if (identity := design_identity(model)) is None else {"identity": str(identity)}
+    found = {}
+    if (identity := design_identity(model)) is not None:
+        found = {"identity": str(identity), OUTCOMES: digest_of_outcomes(outcomes_in(model))}
     ordered, unordered = [], []
     for rv in (x for x in factors if x in model.observed_RVs):
         values = np.asarray(typical_value(model.rvs_to_values[rv]))

@@ -1,6 +1,7 @@
 """A table as a system of equations reads it."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from pymc_simest.frames.system.paths import Source
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables.doubts import Doubts
 from pymc_simest.frames.tables.terms import CONSTANT, count_columns
+
+_FEWEST_FILLED = 10  # fewer rows may share a value by chance
 
 
 def _names(equations: Sequence[Equation]) -> list[str]:
@@ -90,6 +93,7 @@ class SystemReader(Reader):
         self._learn_form(table, seen, values)
         self._learn_labels()
         self._warn_of_doubts(table, seen)
+        self._warn_of_fillers(seen, values)
 
         # Rows go by their content, so that their order is moot.
         X = np.nan_to_num(self.matrix(self._rows(table)))
@@ -246,6 +250,23 @@ class SystemReader(Reader):
             )
         for equation in self.equations:
             self._note_lack_of_exclusion(equation)
+
+    def _warn_of_fillers(self, seen: np.ndarray, values: np.ndarray) -> None:
+        """Warn of a continuous outcome that has one value throughout a binary one's category."""
+        continuous, binary = (
+            [x for x in self.equations if x.kind == kind] for kind in ("continuous", "binary")
+        )
+        for equation, other, category in product(continuous, binary, (0, 1)):
+            k, j = equation.position, other.position
+            own = values[seen[:, k] & seen[:, j] & (values[:, j] == category), k]
+            doubted = not set(equation.side.variables) & set(self.doubts.as_is)
+            if doubted and len(own) >= _FEWEST_FILLED and not np.ptp(own):
+                warn(
+                    f"{equation.name!r} is {own[0]:g} in all {len(own)} rows where {other.name!r} "
+                    f"is {category}, and was taken as data there. If it is not seen in those rows, "
+                    "give its equation a where=; if that is a limit, use kind='censored'; if it is "
+                    "real, name the column in as_is=."
+                )
 
     def _note_lack_of_exclusion(self, equation: EquationReader) -> None:
         for parent in self.form.parents(equation.position):

@@ -304,6 +304,18 @@ def within(values: pd.Series, codes: np.ndarray) -> pd.Series:
     return pd.Series(differs, values.index)
 
 
+def first_change(values: pd.Series, codes: np.ndarray) -> str:
+    """Name two rows of one group that differ, and their values; "" if there are none."""
+    if not (differs := within(values, codes).to_numpy()).any():
+        return ""
+    marked = np.flatnonzero(differs)
+    place = marked[values.index[marked].argmin()]
+    leading = np.argmax((codes == codes[place]) & values.notna().to_numpy())
+    here, there = values.iloc[[place, leading]].tolist()
+    row, other = values.index[[place, leading]]
+    return f"first in row {row} ({here!r}, but {there!r} in row {other})"
+
+
 def varies_within(values: pd.Series, codes: np.ndarray) -> bool:
     """Say whether any group has several values. Mostly the first rows show that already."""
     return any(within(values.iloc[:n], codes[:n]).any() for n in (_FIRST_LOOK, None))

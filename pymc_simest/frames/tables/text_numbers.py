@@ -80,7 +80,11 @@ def _remedy(text: pd.Series, numeric: pd.Series) -> tuple[pd.Series, str]:
             "Strip any symbols or units, and read the file with decimal=',', or with "
             "thousands=',' if that is what commas mean"
         )
-    return numeric, "Strip any symbols or units, and convert it with pd.to_numeric"
+    unread = pd.to_numeric(text, errors="coerce").isna()
+    return (
+        unread if unread.any() else numeric,
+        "Strip any symbols or units, and convert it with pd.to_numeric",
+    )
 
 
 def find(column: pd.Series) -> TextNumbers | None:

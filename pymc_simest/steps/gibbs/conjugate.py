@@ -170,6 +170,6 @@ class WishartPrior:
     def singular(self) -> ValueError:
         """Return the error for a matrix that has no Cholesky factor."""
         return ValueError(
-            f"The covariance behind {[self.name]} has become singular to rounding. Give pm.sample "
-            "initvals, or the coefficients tighter priors."
+            f"The covariance behind {[self.name]} has become singular to rounding. Drop any "
+            "initvals that are far out, or give the coefficients tighter priors."
         )

@@ -106,3 +106,12 @@ def test_a_worst_place_beside_missing_ranks_is_doubted():
 def test_bad_ranks(change, options, message):
     with pytest.raises(ValueError, match=message):
         ps.choice_model(TABLE.assign(rank=change(TABLE["rank"])), "rank ~ x", **LONG | options)
+
+
+def test_a_rank_that_looks_like_a_code_for_no_answer_is_doubted():
+    data = TABLE.assign(rank=TABLE.groupby("id")["x"].rank())
+    data.loc[17, "rank"] = 99
+    with pytest.warns(ps.FitWarning, match="'rank' has 99, first in row 17"):
+        ps.choice_model(data, "rank ~ price | 0", **LONG)
+    ranks = ps.choice_model(data, "rank ~ price | 0", as_is="rank", **LONG)["observed"].get_value()
+    assert ranks.ravel()[17] == ranks.shape[1]
