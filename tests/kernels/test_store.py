@@ -148,6 +148,9 @@ for info in pkgutil.walk_packages(kernels.__path__, "pymc_simest.kernels."):
 
 
 @pytest.mark.study
-def test_precompile_leaves_no_kernel_out():
-    done = subprocess.run([sys.executable, "-c", LEFT_OVER], capture_output=True, text=True)
+def test_precompile_leaves_no_kernel_out(tmp_path):
+    """The folder starts empty, since loading a kernel does not load those that it calls."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", LEFT_OVER]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr

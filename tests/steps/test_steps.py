@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from helpers import choice_data, run_step
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_simest as ps
 
@@ -60,7 +60,8 @@ def test_spawned_workers_give_the_same_draws(kind):
     with model_for(kind):
         step = kind()
         here, spawned = short(step), short(step, cores=2, mp_ctx="spawn")
-    assert_array_equal(here.posterior["beta"], spawned.posterior["beta"])
+    # Under PyTensor's fast math, a newly compiled graph and its cached copy may round differently.
+    assert_allclose(here.posterior["beta"], spawned.posterior["beta"], rtol=0, atol=1e-12)
 
 
 def test_steps_work_together_and_leave_other_variables_to_pymc():
