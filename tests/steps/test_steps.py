@@ -1,13 +1,15 @@
 """All four steps inside pm.sample, and the models that they refuse."""
 
 import multiprocessing
+import os
 from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from helpers import choice_data, run_step
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import pymc_simest as ps
 
@@ -56,12 +58,14 @@ def test_chains_differ_and_depend_on_the_seed_alone(kind):
 @pytest.mark.parametrize("kind", STEPS)
 @pytest.mark.compiled
 @pytest.mark.study
-def test_spawned_workers_give_the_same_draws(kind):
-    with model_for(kind):
+def test_spawned_workers_give_the_same_draws(kind, monkeypatch):
+    """Fast math is off, as the manual advises: with it, a cached graph may round differently."""
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    monkeypatch.setenv("PYTENSOR_FLAGS", f"{flags},numba__fastmath=False")
+    with pytensor.config.change_flags(numba__fastmath=False), model_for(kind):
         step = kind()
         here, spawned = short(step), short(step, cores=2, mp_ctx="spawn")
-    # Under PyTensor's fast math, a newly compiled graph and its cached copy may round differently.
-    assert_allclose(here.posterior["beta"], spawned.posterior["beta"], rtol=0, atol=1e-12)
+    assert_array_equal(here.posterior["beta"], spawned.posterior["beta"])
 
 
 def test_steps_work_together_and_leave_other_variables_to_pymc():
