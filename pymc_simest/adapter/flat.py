@@ -28,6 +28,7 @@ from pymc_simest.distributions.covariance.structures import (
 from pymc_simest.distributions.protocol import Given, OutcomeRV, given_to
 from pymc_simest.errors import listed
 from pymc_simest.graph.numpy_mode import Rewrite, compile_to_numpy, is_numpy_mode
+from pymc_simest.graph.strict_mode import strict_arithmetic, strict_options
 from pymc_simest.graph.values import containers, held, is_masked, unmasked
 
 
@@ -95,7 +96,7 @@ class FlatModel:
         compile_kwargs: Mapping[str, object] | None = None,
     ) -> None:
         self.model = model
-        self._compile_kwargs: dict = dict(compile_kwargs or {})
+        self._compile_kwargs: dict = strict_options(compile_kwargs)
         self._evaluators: dict[tuple, Callable[..., list[np.ndarray]]] = {}
         point = initial_point(model, start)
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
@@ -253,7 +254,7 @@ class FlatModel:
         if pytensor.config.mode == "FAST_COMPILE" or is_numpy_mode(pytensor.config.mode):
             return self.compile(inputs, outputs)
         options = {"on_unused_input": "ignore", "trust_input": True, **self._compile_kwargs}
-        with self.model:
+        with self.model, strict_arithmetic():
             return pymc_compile(list(inputs), outputs, **options)
 
     @cached_property

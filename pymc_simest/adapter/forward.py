@@ -22,6 +22,7 @@ from scipy import special, stats
 from pymc_simest._compat import inlined
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.graph.numpy_mode import compile_draws, numpy_mode
+from pymc_simest.graph.strict_mode import strict_mode
 from pymc_simest.graph.values import substituted
 
 # Without it, seed 0 would repeat the very noise in data that a user made with default_rng(0).
@@ -121,7 +122,7 @@ class _QuickScan(Op):
     def _compiled(self, long: bool) -> Callable[..., list]:
         with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
             warnings.filterwarnings("ignore", "Numba will use object mode")
-            mode = "NUMBA" if long else numpy_mode()
+            mode = strict_mode("NUMBA") if long else numpy_mode()
             return pytensor.function(self._inputs, self._outputs, mode, on_unused_input="ignore")
 
     def perform(self, node: Apply, inputs: Sequence, outputs: Sequence[list]) -> None:

@@ -37,6 +37,7 @@ from pymc_simest.errors import FitError
 from pymc_simest.experiments.checkpoint import SAMPLED
 from pymc_simest.experiments.replications import Record, with_own_data
 from pymc_simest.graph.numpy_mode import compile_draws, compile_to_numpy
+from pymc_simest.graph.strict_mode import strict_options
 from pymc_simest.graph.values import containers, current_shape, substituted
 from pymc_simest.importance.result import ImportanceSample
 from pymc_simest.interrupts import insisting_on_interrupts
@@ -129,7 +130,7 @@ class _Chains:
         if self.step is None:
             self.posterior = Posterior(self.flat, None)
             self.nuts["logp_dlogp_func"] = model.logp_dlogp_function(
-                ravel_inputs=True, **self.nuts.pop("compile_kwargs", {})
+                ravel_inputs=True, **strict_options(self.nuts.pop("compile_kwargs", None))
             )
         elif left := [v.name for v in model.value_vars if v not in self.step.vars]:
             raise ValueError(f"step does not move {left}. Pass a function that calls pm.sample.")

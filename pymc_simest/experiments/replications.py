@@ -23,6 +23,7 @@ from pymc_simest.blas import one_blas_thread
 from pymc_simest.errors import warn
 from pymc_simest.executors import check_executor, run_tasks
 from pymc_simest.experiments.checkpoint import Checkpoint
+from pymc_simest.graph.strict_mode import strict_arithmetic
 from pymc_simest.graph.values import containers, is_data, typical_value
 from pymc_simest.interrupts import insisting_on_interrupts
 from pymc_simest.progress import count_progress
@@ -84,6 +85,7 @@ class _Experiment:
         with (
             _ONE_AT_A_TIME,
             pytensor.config.change_flags(**self.flags),
+            strict_arithmetic(),
             one_blas_thread(),
             insisting_on_interrupts(),
             warnings.catch_warnings(action="ignore"),  # trouble goes into the record

@@ -17,6 +17,7 @@ from pymc_simest.annotations import Seed, Values
 from pymc_simest.blas import one_blas_thread
 from pymc_simest.frames.design import design_stamp
 from pymc_simest.graph.numpy_mode import is_numpy_mode
+from pymc_simest.graph.strict_mode import strict_arithmetic, strict_options
 from pymc_simest.steps.gibbs.augmentation import Augmentation
 from pymc_simest.steps.gibbs.trial import piloted_gibbs
 from pymc_simest.steps.labels import replace_draws, with_ordered_classes
@@ -116,6 +117,7 @@ def sample(
         raise TypeError("sample chooses the step itself. To choose it, call pm.sample.")
     tune, chains = 500 if tune is None else tune, 4 if chains is None else chains
     compile_kwargs = with_backend(kwargs.pop("backend", None), kwargs.pop("compile_kwargs", None))
+    compile_kwargs = strict_options(compile_kwargs)
     kwargs |= {"compile_kwargs": compile_kwargs} if compile_kwargs else {}
     # These say how NUTS is to run; all but PyMC's own sampler then start without our help.
     chosen = {
@@ -157,7 +159,8 @@ def sample(
     else:
         report("Route: NUTS, as %s.", arguments)
         if chosen in ({}, {"nuts_sampler": "pymc"}):
-            arguments = nuts_arguments(*run, draws, bool(progressbar), nuts)
+            with strict_arithmetic():
+                arguments = nuts_arguments(*run, draws, bool(progressbar), nuts)
         else:
             announce_compiling(compile_kwargs)
             arguments = {"initvals": initvals, **own_arguments(model, nuts)}
@@ -170,7 +173,8 @@ def sample(
     # PyMC would compile what it stores of each draw under the default mode.
     mode = kwargs.get("compile_kwargs", {}).get("mode")
     flags = {"mode": mode, "cxx": ""} if is_numpy_mode(mode) else {}
-    with one_blas_thread() if "step" in arguments else nullcontext(), config.change_flags(**flags):
+    threads = one_blas_thread() if "step" in arguments else nullcontext()
+    with threads, strict_arithmetic(), config.change_flags(**flags):
         result = pm.sample(draws, random_seed=rng, model=model, **kwargs)
     if (posterior := group_of(result, "posterior")) is not None:
         if (ordered := with_ordered_classes(posterior, model)) is not posterior:

@@ -1,12 +1,10 @@
 """All four steps inside pm.sample, and the models that they refuse."""
 
 import multiprocessing
-import os
 from functools import partial
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from helpers import choice_data, run_step
 from numpy.testing import assert_array_equal
@@ -58,11 +56,8 @@ def test_chains_differ_and_depend_on_the_seed_alone(kind):
 @pytest.mark.parametrize("kind", STEPS)
 @pytest.mark.compiled
 @pytest.mark.study
-def test_spawned_workers_give_the_same_draws(kind, monkeypatch):
-    """Fast math is off, as the manual advises: with it, a cached graph may round differently."""
-    flags = os.environ.get("PYTENSOR_FLAGS", "")
-    monkeypatch.setenv("PYTENSOR_FLAGS", f"{flags},numba__fastmath=False")
-    with pytensor.config.change_flags(numba__fastmath=False), model_for(kind):
+def test_spawned_workers_give_the_same_draws(kind):
+    with model_for(kind):
         step = kind()
         here, spawned = short(step), short(step, cores=2, mp_ctx="spawn")
     assert_array_equal(here.posterior["beta"], spawned.posterior["beta"])
