@@ -34,10 +34,12 @@ from pytensor.link.numba.dispatch.basic import (
     numba_njit,
     register_funcify_and_cache_key,
 )
+from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 __all__ = [
+    "NumbaLinker",
     "default_transform",
     "logprob_dispatch",
     "numba_njit",

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 
 from pytensor import config
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.link.numba.linker import NumbaLinker
+
+from pymc_simest._compat import NumbaLinker
 
 
 class StrictNumbaLinker(NumbaLinker):
