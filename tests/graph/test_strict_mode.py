@@ -105,7 +105,7 @@ def test_a_first_run_and_a_second_give_the_same_draws(options, tmp_path, pytestc
         return subprocess.run(
             [sys.executable, "-c", POSTERIOR, json.dumps(options)],
             cwd=pytestconfig.rootpath / "examples",
-            env=os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"},
+            env=os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path},mode=NUMBA"},
             capture_output=True,
             check=True,
         ).stdout.splitlines()[-1]
