@@ -184,16 +184,22 @@ class ChoiceSets:
         self.cells = np.nonzero(offered.any(axis=-1))
         rows = offered[self.cells]
         self.slots = np.argsort(~rows, axis=1, kind="stable")[:, : rows.sum(axis=1).max(initial=1)]
+        self.complete = bool(offered.all())  # then packing only changes the shape
         self.filled = np.take_along_axis(rows, self.slots, axis=1)
         self._index = (*(x[:, None] for x in self.cells), self.slots)
 
     def pack(self, values: np.ndarray, inner: tuple[int, ...] = ()) -> np.ndarray:
         """Return (cells, slots, *inner) values, with zeros in the empty slots."""
-        packed = np.broadcast_to(values, (*self.shape, *inner))[self._index]
-        return np.where(self.filled.reshape(*self.filled.shape, *[1] * len(inner)), packed, 0.0)
+        values = np.broadcast_to(values, (*self.shape, *inner))
+        if self.complete:
+            return values.reshape(*self.slots.shape, *inner).astype(float, copy=False)
+        filled = self.filled.reshape(*self.filled.shape, *[1] * len(inner))
+        return np.where(filled, values[self._index], 0.0)
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
         """Return (cells, slots) values in the original shape."""
+        if self.complete:
+            return packed.reshape(self.shape)
         values = np.zeros(self.shape)
         values[self._index] = np.where(self.filled, packed, 0.0)
         return values

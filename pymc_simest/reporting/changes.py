@@ -1,5 +1,6 @@
 """How a design's containers change with a column of its table."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,9 +21,40 @@ def changed(predictor: Predictor, name: str, where: np.ndarray, values: object) 
 
 
 def derivatives(
-    predictor: Predictor, name: str, where: np.ndarray, relative: bool
+    predictor: Predictor, name: str, moves: Sequence[np.ndarray], relative: bool
+) -> Iterator[tuple[Cells, float]]:
+    """Yield the cells' derivatives in a variable or in its logarithm, and a small step in that.
+
+    Each move marks rows that change together. Of several, each has at most one row in a case.
+    """
+    # No term depends on other rows, so one difference serves all moves. A family's own data might.
+    if len(moves) < 2 or predictor.design.family.extra_data(predictor.rows):
+        yield from (_derivatives(predictor, name, where, relative, False) for where in moves)
+        return
+    slopes, step = _derivatives(predictor, name, np.any(moves, axis=0), relative, True)
+    yield from ((_scaled(slopes, _placed(predictor, x, x, True)), step) for x in moves)
+
+
+def _placed(
+    predictor: Predictor, where: np.ndarray, values: np.ndarray, by_slot: bool
+) -> np.ndarray:
+    """Put the values of some rows in their cells, or in their slots there; the rest is 0."""
+    rows = predictor.rows
+    shape = predictor.cells["available"].shape if by_slot else len(rows.index)
+    placed = np.zeros(shape, values.dtype)
+    placed[(rows.cell[where], rows.slot[where]) if by_slot else rows.cell[where]] = values[where]
+    return placed
+
+
+def _scaled(cells: Cells, factor: np.ndarray) -> Cells:
+    """Multiply along the leading axes, and leave out what is then 0 throughout."""
+    products = {k: (x.T * factor.T).T for k, x in cells.items()}
+    return {k: x for k, x in products.items() if x.any()}
+
+
+def _derivatives(
+    predictor: Predictor, name: str, where: np.ndarray, relative: bool, by_slot: bool
 ) -> tuple[Cells, float]:
-    """Return the cells' derivatives in a variable or in its logarithm, and a small step in that."""
     rows, base = predictor.rows, predictor.cells
     x = rows.table[name].to_numpy(float)
     size = typical_size(np.nan_to_num(x - np.nanmedian(x)))
@@ -40,10 +72,7 @@ def derivatives(
         up = np.minimum(x + step, np.where(x <= known.max(), known.max(), np.inf))
         down = np.maximum(x - step, np.where(x >= known.min(), known.min(), -np.inf))
         on, back = (changed(predictor, name, where, end) for end in (up, down))
-        factor = np.zeros(len(rows.index))
-        factor[rows.cell[where]] = (
-            (x if relative else 1) / np.where(up > down, up - down, np.inf)
-        )[where]
+        factor = (x if relative else 1) / np.where(up > down, up - down, np.inf)
         moved = (
             k for k, v in base.items() if v.dtype != bool and not np.array_equal(on[k], back[k])
         )
@@ -51,7 +80,7 @@ def derivatives(
             k: np.subtract(on[k], back[k], np.zeros(on[k].shape), where=on[k] != back[k])
             for k in moved
         }
-        return {k: (gap.T * factor).T for k, gap in gaps.items()}
+        return _scaled(gaps, _placed(predictor, where, factor, by_slot))
 
     fine, coarse = by_step(1e-5), by_step(4e-5)
     for k, slope in fine.items():
@@ -64,10 +93,11 @@ def derivatives(
         if (
             bad := np.abs(slope - coarse.get(k, 0)) > 0.01 * (np.abs(slope).max(axis=0) + usual)
         ).any():
-            row = rows.table.index[where & (rows.cell == np.argwhere(bad)[0, 0])][0]
+            positions = _placed(predictor, where, np.arange(len(x)), by_slot)
+            row = rows.table.index[positions[tuple(np.argwhere(bad)[0, : positions.ndim])]]
             raise ValueError(
                 f"A term jumps, or has no slope, at the value of {name!r} in row {row}. Make a "
                 "threshold a boolean column, compare shares on changed data, or name other "
                 "variables."
             )
-    return {k: slope for k, slope in fine.items() if slope.any()}, _STEP * (1 if relative else size)
+    return fine, _STEP * (1 if relative else size)

@@ -6,7 +6,7 @@ Each function takes a ``Fit`` or a posterior, and returns a table with the colum
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
-from itertools import compress
+from itertools import compress, starmap
 
 import numpy as np
 import pandas as pd
@@ -229,11 +229,15 @@ def _effects_of(
         ):
             yield label, "all", effect
         return
-    for rows, where in reader.moves(name, predictor.rows).items():
-        if (levels := reader.levels.get(name)) is None:
-            change = predictor.change(*derivatives(predictor, name, where, relative))
+    moves = reader.moves(name, predictor.rows)
+    if (levels := reader.levels.get(name)) is None:
+        changes = starmap(
+            predictor.change, derivatives(predictor, name, [*moves.values()], relative)
+        )
+        for rows, change in zip(moves, changes, strict=True):
             yield name, rows, partial(Prediction.derivative, scenario=predictor.base, change=change)
-            continue
+        return
+    for rows, where in moves.items():
         first, *others = (predictor.scenario(changed(predictor, name, where, x)) for x in levels)
         for level, scenario in zip(levels[1:], others, strict=True):
             yield f"{name}={level}", rows, partial(_difference, first, scenario)

@@ -48,8 +48,10 @@ class _Cost:
                 f"cost is {cost!r}, which is 0 or missing in every row. Give it a value."
             )
         by_row, cells = [], []
-        for where in (priced & (rows.slot == slot) for slot in np.unique(rows.slot[priced])):
-            slopes = derivatives(predictor, cost, where, False)[0]
+        moves = [priced & (rows.slot == slot) for slot in np.unique(rows.slot[priced])]
+        for where, (slopes, _) in zip(
+            moves, derivatives(predictor, cost, moves, False), strict=True
+        ):
             groups = [
                 slopes.get(x.container, 0 * predictor.cells[x.container]) for x in design.groups
             ]

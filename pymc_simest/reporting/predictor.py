@@ -306,6 +306,7 @@ class Prediction:
     used: int = 0
     thinning: int = 1
     _values: dict[Scenario, Parameters[np.ndarray]] = field(default_factory=dict)
+    _moves: dict[tuple[Scenario, Change], dict[str, np.ndarray]] = field(default_factory=dict)
     _expected: dict[Scenario, Expected] = field(default_factory=dict)
 
     def values(self, scenario: Scenario) -> Parameters[np.ndarray]:
@@ -346,22 +347,30 @@ class Prediction:
         )
         return scenario.by_cell(expected.mean)
 
-    def derivative(self, scenario: Scenario, change: Change) -> np.ndarray:
-        """Return the (cells, outcomes) derivatives of the predictions along a change."""
-        values, origin, one = self.values(scenario), np.zeros(()), np.ones(())
-        if scenario not in self._expected:
-            self._expected[scenario] = self._compute(values, scenario, True)
-        expected, ends = self._expected[scenario], []
+    def _moves_along(self, scenario: Scenario, change: Change) -> dict[str, np.ndarray]:
+        """Return the derivatives of those parameters that a change moves."""
+        if (scenario, change) in self._moves:
+            return self._moves[scenario, change]
+        arrays, ends = scenario.arrays, []
         for by in (change.step, -change.step):
-            moved = {k: scenario.arrays[k] + by * x for k, x in change.arrays.items()}
-            ends.append(
-                self.predictor.parameters(self.point, {**scenario.arrays, **moved}).as_dict()
-            )
+            moved = {k: arrays[k] + by * x for k, x in change.arrays.items()}
+            ends.append(self.predictor.parameters(self.point, {**arrays, **moved}).as_dict())
         moves = {
             k: (x - ends[1][k]) / (2 * change.step)
             for k, x in ends[0].items()
             if not np.array_equal(x, ends[1][k], equal_nan=True)
         }
+        # Other sets of draws need the same; but what is as large as the data is not worth keeping.
+        if sum(map(np.size, moves.values())) < sum(map(np.size, change.arrays.values())):
+            self._moves[scenario, change] = moves
+        return moves
+
+    def derivative(self, scenario: Scenario, change: Change) -> np.ndarray:
+        """Return the (cells, outcomes) derivatives of the predictions along a change."""
+        values, origin, one = self.values(scenario), np.zeros(()), np.ones(())
+        if scenario not in self._expected:
+            self._expected[scenario] = self._compute(values, scenario, True)
+        expected, moves = self._expected[scenario], self._moves_along(scenario, change)
         total = sum(
             (expected.derivatives[k](x) for k, x in moves.items() if k in expected.derivatives),
             np.zeros(expected.mean.shape),

@@ -1,5 +1,7 @@
 """Predictions and effects, against differences, statsmodels and simulation."""
 
+from dataclasses import dataclass
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -194,6 +196,13 @@ def test_a_spline_has_slopes_at_its_ends_and_a_threshold_has_none():
         ps.marginal_effects(point, model=epilepsy(formula="y ~ lbase + age + I(age >= 30)"))
 
 
+def test_an_attribute_on_a_threshold_is_found_in_its_own_row():
+    data = put(TRAVEL, "wait", 22, 120)  # neither the first row of its case nor the last
+    model = travel(data, "choice ~ wait + I(wait >= 120) | 0", family="logit")
+    with pytest.raises(ValueError, match="value of 'wait' in row 22"):
+        ps.marginal_effects({"beta": [-0.01, 1.0]}, model=model)
+
+
 def test_new_data_are_checked(fit):
     with pytest.raises(ValueError, match="unknown alternative 'boat' in row 2"):
         ps.predict(fit, put(TRAVEL, "mode", 2, "boat"))
@@ -232,3 +241,24 @@ def test_the_plots_show_their_tables(fit):
     errors = ps.plot_simulation_error(travel(structure="iid"), (4, 64)).axes[0].lines[0].get_ydata()
     assert errors[1] < errors[0] / 4
     plt.close("all")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scaled(ps.families.Logit):
+    """A logit whose utilities shrink with the mean cost of all that a case offers."""
+
+    name = "scaled"
+
+    def extra_data(self, rows):
+        return {"scale": rows.table["gcost"].groupby(rows.cell).mean().to_numpy() / 100}
+
+    def build(self, builder):
+        return {"mu": builder.linear_index() / builder.data["scale"][:, None]}
+
+
+def test_effects_follow_a_familys_own_data_across_alternatives():
+    fit = ps.fit_msl(travel(formula="choice ~ gcost + wait", family=Scaled()))
+    effects = ps.marginal_effects(fit, "gcost")["estimate"].sort_index()
+    for mode in MODES:
+        expected = differences(fit, TRAVEL, "gcost", TRAVEL["mode"] == mode)
+        assert_allclose(effects["gcost", mode][MODES], expected, rtol=1e-5)

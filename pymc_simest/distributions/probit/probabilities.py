@@ -41,7 +41,7 @@ def probit_choices(
             choice.astype(float), *arguments, integration.derivatives
         )
         if integration.derivatives:
-            scores.append(np.take_along_axis(by_mu, sets.slots, axis=1))
+            scores.append(by_mu if sets.complete else np.take_along_axis(by_mu, sets.slots, axis=1))
     mean, derivatives = special.softmax(np.where(sets.filled, logs, -np.inf), axis=1), {}
     if scores:
         score = np.stack(scores, axis=1)
