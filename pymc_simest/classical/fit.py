@@ -157,7 +157,12 @@ class Fit(Estimates):
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with ``n_obs`` as the sample size."""
+        """Schwarz's criterion, with the ``n_obs`` units as the sample size.
+
+        It is NaN for one long series, whose sample size of 1 would leave parameters unpenalised.
+        """
+        if self.n_obs <= 1:
+            return np.nan
         return float(np.log(self.n_obs)) * self.n_params - 2 * self.loglik
 
     def _names(self, var_names: str | Sequence[str] | None) -> list[str]:

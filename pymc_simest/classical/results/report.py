@@ -25,8 +25,10 @@ def _facts(fit: "Fit") -> dict[str, str]:
         "covariance": fit.covariance_type
         + (f", {fit.weight_type} weights" if fit.weight_type else "")
     }
-    if not np.isnan(fit.loglik):
+    if not np.isnan(fit.bic):
         facts["AIC, BIC"] = f"{fit.aic:.2f}, {fit.bic:.2f}"
+    elif not np.isnan(fit.aic):
+        facts["AIC"] = f"{fit.aic:.2f}"
     if fit.penalty:
         facts[PENALTY] = f"strength {fit.penalty:g} on the covariance; not in the log-likelihood"
     if fit.draws:

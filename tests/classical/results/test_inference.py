@@ -228,6 +228,16 @@ def test_a_fit_outlives_its_data_and_can_be_pickled():
         again.delta("b")
 
 
+def test_one_long_series_has_an_aic_but_no_bic_that_ignores_its_parameters():
+    y = np.random.default_rng(0).normal(size=30)
+    with pm.Model():
+        pm.MvNormal("series", pm.Normal("mean") + np.zeros(30), np.eye(30), observed=y)
+        fit = ps.fit_msl()
+    aic = 2 + 30 * np.log(2 * np.pi) + 30 * y.var()
+    assert_allclose(fit.aic, aic)
+    assert np.isnan(fit.bic) and "BIC" not in repr(fit) and f"{aic:.2f}" in repr(fit)
+
+
 def test_the_reports_show_the_evidence(fit):
     for report in (repr(fit), fit._repr_html_()):
         for part in (
