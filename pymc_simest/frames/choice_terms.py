@@ -145,7 +145,8 @@ class ChoiceReader(ChoiceRows):
             self.lacking = self.lacking.with_zeros()
             blocks = self._learn_attributes()
         self._refuse_misplaced([*blocks[0], *blocks[1]])
-        self.own = Terms(self.formula, self.formula.parts[1], self.has_constants, self.rows.firsts)
+        formula, rows = self.formula, self.rows
+        self.own = Terms(formula, formula.parts[1], self.has_constants, rows.firsts, rows.table)
         self.levels = self.generic.levels | self.own.levels | self.specific.levels
         # An alternative has no coefficient on a term that is always 0 in it.
         size = len(self.alternatives)

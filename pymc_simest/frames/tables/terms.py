@@ -8,12 +8,13 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Term
+from formulaic.parser.types import Factor, Term
 
 from pymc_simest.frames.tables import columns as tables
 from pymc_simest.frames.tables.formulas import FUNCTIONS, Formula
 
 CONSTANT = "constant"
+_PROBES = 8  # the rows on which a function is tried alone
 
 
 def count_columns(formula: Formula, terms: Sequence[Term], table: pd.DataFrame) -> int:
@@ -34,10 +35,22 @@ def _side_by_side(columns: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
     return np.array(columns, float).reshape(len(columns), n_rows).T
 
 
+def _alone(factor: Factor, state: dict) -> formulaic.ModelSpec:
+    return formulaic.ModelSpec(formulaic.SimpleFormula([Term([factor])]), transform_state=state)
+
+
+def _depends_on_other_rows(label: str) -> ValueError:
+    return ValueError(
+        f"The term {label!r} depends on other rows, so would change with new data. Use center() "
+        "or scale(), or make it a column."
+    )
+
+
 class Terms:
     """Some terms of a formula. They learn their categories, centres and knots from the first table.
 
-    Where a value is missing, the terms that use it are 0.
+    Where a value is missing, the terms that use it are 0. ``fitted`` has the rows that the model
+    reads, if they are not those of ``table``.
 
     Attributes
     ----------
@@ -50,7 +63,12 @@ class Terms:
     """
 
     def __init__(
-        self, formula: Formula, terms: Sequence[Term], constant: bool, table: pd.DataFrame
+        self,
+        formula: Formula,
+        terms: Sequence[Term],
+        constant: bool,
+        table: pd.DataFrame,
+        fitted: pd.DataFrame | None = None,
     ) -> None:
         self.formula, self.variables = formula, formula.variables(terms)
         marked, unmarked = formula.marked(terms), formula.unmarked(terms)
@@ -78,6 +96,11 @@ class Terms:
         self._plain = self._plain_columns(list(matrix))
         self.labels = [CONSTANT if x == "Intercept" else self._label(x) for x in matrix]
         self.uses = [formula.variables([label]) for label in matrix]
+        functions = (x for term in terms for x in term.factors if "(" in str(x))
+        self._functions = {x: formula.variables([str(x)]) for x in functions}
+        fitted = table if fitted is None else fitted
+        self._fitted = fitted[self.variables if has_functions else []]
+        self._row_by_row: set[Factor] = set()
         if has_functions:
             self._refuse_other_rows(table, matrix.to_numpy(float))
         if idle := [x for x in self.variables if not any(x in own for own in self.uses)]:
@@ -92,8 +115,8 @@ class Terms:
             for factor in term.factors:
                 known = table[self.formula.variables([str(factor)])].notna().all(axis=1)
                 if known.any() and not known.all():
-                    self.spec = formulaic.SimpleFormula([Term([factor])])
-                    state |= self._evaluate(table[known.to_numpy()]).model_spec.transform_state
+                    alone = self._evaluate(table[known.to_numpy()], _alone(factor, {}))
+                    state |= alone.model_spec.transform_state
         every = formulaic.SimpleFormula([*formulaic.Formula("1" if constant else "0"), *terms])
         self.spec = formulaic.ModelSpec(every, transform_state=state)
         self.spec = (matrix := self._evaluate(table)).model_spec
@@ -118,10 +141,36 @@ class Terms:
         some = np.r_[0, len(table) // 2]
         alone = np.array(self._evaluate(table.iloc[some]), float)
         if not (same := np.isclose(alone, whole[some], equal_nan=True)).all():
-            raise ValueError(
-                f"The term {self.labels[same.all(axis=0).argmin()]!r} depends on other rows, "
-                "so would change with new data. Use center() or scale(), or make it a column."
+            raise _depends_on_other_rows(self.labels[same.all(axis=0).argmin()])
+
+    def _differs_alone(self, factor: Factor) -> bool:
+        """Say whether a function gives a row alone another value than among the fitted rows.
+
+        It is tried where its variables and its values are extreme, which shows any split.
+        """
+        table = self._fitted
+        whole = self._evaluate(table, _alone(factor, dict(self.spec.transform_state)))
+        values, names = np.array(whole, float), self._functions[factor]
+        columns = [*(self._values(table[x]) for x in names if x not in self.levels), *values.T]
+        rows = dict.fromkeys(k for x in columns for k in (np.argmax(x), np.argmin(x)))
+        return not all(
+            np.allclose(
+                self._evaluate(table.iloc[[k]], whole.model_spec), values[k], equal_nan=True
             )
+            for k in list(rows)[:_PROBES]
+        )
+
+    def _refuse_moving_functions(self, table: pd.DataFrame) -> None:
+        """Refuse other values for a term such as a median split, which the first check can miss.
+
+        The fit itself is right all the same, so only other data pay for this check.
+        """
+        for factor, names in self._functions.items():
+            if factor in self._row_by_row or table[names].equals(self._fitted[names]):
+                continue
+            if self._differs_alone(factor):
+                raise _depends_on_other_rows(self._label(str(factor)))
+            self._row_by_row.add(factor)
 
     def _values(self, column: pd.Series) -> np.ndarray | pd.Categorical:
         name, known = str(column.name), column.notna().to_numpy()
@@ -135,18 +184,23 @@ class Terms:
             return codes.astype(float)
         return pd.Categorical.from_codes(codes, levels, ordered=name in self._ordered)
 
-    def _evaluate(self, table: pd.DataFrame) -> formulaic.ModelMatrix:
+    def _evaluate(
+        self, table: pd.DataFrame, spec: formulaic.ModelSpec | None = None
+    ) -> formulaic.ModelMatrix:
         columns = {self.formula.alias(x): self._values(table[x]) for x in self.variables}
         try:
             with np.errstate(all="ignore"):
                 data = pd.DataFrame(columns, index=range(len(table)))
-                return self.spec.get_model_matrix(data, na_action="ignore", context=FUNCTIONS)
+                return (spec or self.spec).get_model_matrix(
+                    data, na_action="ignore", context=FUNCTIONS
+                )
         except FormulaicError as error:
             raise self.formula.failure("evaluated", error) from None
 
     def _unchecked(self, table: pd.DataFrame, for_missing: float) -> list[np.ndarray]:
         """Return each term's values, which may be views of the table."""
         if self._plain is None:
+            self._refuse_moving_functions(table)
             columns = [x.to_numpy(float) for _, x in self._evaluate(table).items()]
         else:
             ones = np.broadcast_to(1.0, len(table))
