@@ -84,9 +84,7 @@ def announce_compiling(compile_kwargs: Mapping[str, object]) -> None:
     """Say that PyTensor is about to compile a graph, unless it is not."""
     mode = compile_kwargs.get("mode") or pytensor.config.mode
     if mode != "FAST_COMPILE" and not is_numpy_mode(mode):
-        _log.info(
-            "Compiling the model's graph. That can take a minute, once for each form of model."
-        )
+        _log.info("Compiling or loading the model's graph. A new form of model can take a minute.")
 
 
 def nuts_arguments(
