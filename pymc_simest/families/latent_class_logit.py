@@ -200,9 +200,9 @@ class LatentClassLogit(ChoiceFamily):
         fixed = [
             every * variable(names[x.container]) for x in design.groups if x.container in names
         ]
-        if not self.random:
-            return Coefficients(side_by_side(fixed), shares=variable("share"))
         given, kinds = given_to(rv), self.distributions_of_terms()
+        if not self.random:
+            return Coefficients(side_by_side(fixed), shares=given.shares)
 
         def draw(normals: TensorVariable, people: TensorVariable | None = None) -> TensorVariable:
             u = normals @ pt.linalg.cholesky(given.corr).T
@@ -210,4 +210,4 @@ class LatentClassLogit(ChoiceFamily):
             return side_by_side([*(x[:, None] for x in fixed), random])
 
         medians = draw(pt.zeros((1, len(kinds))))[:, 0]
-        return Coefficients(medians, random_terms.near_zero(kinds), draw, variable("share"))
+        return Coefficients(medians, random_terms.near_zero(kinds), draw, given.shares)

@@ -68,7 +68,7 @@ class Coefficients:
     draw: Callable[[TensorVariable, TensorVariable], TensorVariable] | None = None
     """Gives coefficients from independent normals, (draws, random terms), and each draw's unit."""
     shares: TensorVariable | None = None
-    """Those of any latent classes. The coefficients then have a first axis over the classes."""
+    """Those of any latent classes, perhaps by unit. The coefficients' first axis is the class."""
 
 
 @dataclass(frozen=True, kw_only=True)

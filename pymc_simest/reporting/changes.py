@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from pymc_simest.errors import warn
 from pymc_simest.frames.design import Cells
 from pymc_simest.frames.priors import typical_size
 from pymc_simest.reporting.predictor import Predictor
@@ -52,12 +54,23 @@ def _scaled(cells: Cells, factor: np.ndarray) -> Cells:
     return {k: x for k, x in products.items() if x.any()}
 
 
+def _slopes(start: Cells, end: Cells, factor: np.ndarray) -> Cells:
+    """Return the changes in the containers that change, times a factor."""
+    moved = (k for k, x in end.items() if x.dtype != bool and not np.array_equal(x, start[k]))
+    gaps = {
+        k: np.subtract(end[k], start[k], np.zeros(end[k].shape), where=end[k] != start[k])
+        for k in moved
+    }
+    return _scaled(gaps, factor)
+
+
 def _derivatives(
     predictor: Predictor, name: str, where: np.ndarray, relative: bool, by_slot: bool
 ) -> tuple[Cells, float]:
     rows, base = predictor.rows, predictor.cells
     x = rows.table[name].to_numpy(float)
-    size = typical_size(np.nan_to_num(x - np.nanmedian(x)))
+    distance = np.nan_to_num(abs(x - np.nanmedian(x)))
+    size = typical_size(distance)
     known, where = (
         predictor.design.rows.table[name].astype(float),
         where & ~np.isnan(x) & ((x != 0) | (not relative)),
@@ -65,39 +78,42 @@ def _derivatives(
     if "present" in base:
         where = where & base["present"]
 
-    def by_step(share: float) -> Cells:
+    def per(gap: np.ndarray) -> np.ndarray:
+        factor = (x if relative else 1) / np.where(gap > 0, gap, np.inf)
+        return _placed(predictor, where, factor, by_slot)
+
+    def ends(share: float) -> tuple[np.ndarray, np.ndarray, Cells, Cells]:
         # A step that is a share of each value stays inside a logarithm's domain, and one that
-        # stops at the data's range inside a spline's.
-        step = share * np.where(x == 0, size, np.minimum(abs(x), size))
+        # stops at the data's range inside a spline's. An outlier's must not be lost in rounding.
+        step = share * np.where(x == 0, size, np.minimum(abs(x), np.maximum(size, distance)))
         up = np.minimum(x + step, np.where(x <= known.max(), known.max(), np.inf))
         down = np.maximum(x - step, np.where(x >= known.min(), known.min(), -np.inf))
-        on, back = (changed(predictor, name, where, end) for end in (up, down))
-        factor = (x if relative else 1) / np.where(up > down, up - down, np.inf)
-        moved = (
-            k for k, v in base.items() if v.dtype != bool and not np.array_equal(on[k], back[k])
-        )
-        gaps = {
-            k: np.subtract(on[k], back[k], np.zeros(on[k].shape), where=on[k] != back[k])
-            for k in moved
-        }
-        return _scaled(gaps, _placed(predictor, where, factor, by_slot))
+        return down, up, changed(predictor, name, where, down), changed(predictor, name, where, up)
 
-    fine, coarse = by_step(1e-5), by_step(4e-5)
-    for k, slope in fine.items():
-        # Where a term is flat, as a square is at 0, its slopes elsewhere say what is small.
-        usual = (
-            0.1
-            * np.abs(base[k]).max(axis=(0, 1) if base[k].ndim > 2 else 0)
-            / (1 if relative else size)
+    def rows_apart(one: Cells, other: Cells) -> pd.Index:
+        """Return the labels of the rows in which two measures of the slopes disagree."""
+        positions, found = _placed(predictor, where, np.arange(len(x)), by_slot), [np.zeros(0, int)]
+        for k in {*one, *other}:
+            # Where a term is flat, as a square is at 0, its slopes elsewhere say what is small.
+            largest = np.abs(base[k]).max(axis=(0, 1) if base[k].ndim > 2 else 0)
+            small = np.abs(fine.get(k, [0])).max(axis=0) + 0.1 * largest / (1 if relative else size)
+            apart = np.abs(one.get(k, 0) - other.get(k, 0)) > 0.01 * small
+            found.append(positions[np.nonzero(apart)[: positions.ndim]])
+        return rows.table.index[np.unique(np.concatenate(found))]
+
+    (down, up, back, on), (far_down, far_up, *far) = ends(1e-5), ends(4e-5)
+    fine = _slopes(back, on, per(up - down))
+    if len(jumps := rows_apart(fine, _slopes(far[0], far[1], per(far_up - far_down)))):
+        raise ValueError(
+            f"A term jumps, or has no slope, at the value of {name!r} in row {jumps[0]}. Make a "
+            "threshold a boolean column, compare shares on changed data, or name other variables."
         )
-        if (
-            bad := np.abs(slope - coarse.get(k, 0)) > 0.01 * (np.abs(slope).max(axis=0) + usual)
-        ).any():
-            positions = _placed(predictor, where, np.arange(len(x)), by_slot)
-            row = rows.table.index[positions[tuple(np.argwhere(bad)[0, : positions.ndim])]]
-            raise ValueError(
-                f"A term jumps, or has no slope, at the value of {name!r} in row {row}. Make a "
-                "threshold a boolean column, compare shares on changed data, or name other "
-                "variables."
-            )
+    inside = (down < x) & (x < up)  # at an end of the data's range there is only one slope
+    fall, rise = per(inside * (x - down)), per(inside * (up - x))
+    if len(kinks := rows_apart(_slopes(back, base, fall), _slopes(base, on, rise))):
+        warn(
+            f"A term has a kink at the value of {name!r} in row {kinks[0]} ({len(kinks)} such "
+            "rows), where the mean of its two slopes is used. For a rise or a fall alone, compare "
+            "shares on changed data."
+        )
     return fine, _STEP * (1 if relative else size)

@@ -29,9 +29,14 @@ _WINDOW = 0.1  # of a tail's probability: a quantile is the mean of the draws wi
 
 
 class _Cost:
-    """The terms' derivatives in a cost, ``by_row``; ``cells`` has those rows' cases."""
+    """The terms' derivatives in a cost, ``by_row``; ``cells`` has those rows' cases.
 
-    def __init__(self, predictor: Predictor, cost: str, what: str) -> None:
+    ``others`` marks the terms without the cost, and ``people`` has each unit's share in an average.
+    """
+
+    def __init__(
+        self, predictor: Predictor, cost: str, what: str, weights: str | None = None
+    ) -> None:
         predictor.require_choices(what)
         design, reader, rows = predictor.design, predictor.design.reader, predictor.rows
         assert isinstance(reader, ChoiceReader) and isinstance(design.family, ChoiceFamily)
@@ -59,14 +64,21 @@ class _Cost:
             cells.append(rows.cell[where])
         used = np.vstack(by_row).any(axis=1)
         self.by_row, self.cells = np.vstack(by_row)[used], np.concatenate(cells)[used]
-        self.name, self.mean = cost, self.by_row.mean(axis=0)
+        self.name, self.others = cost, ~self.by_row.any(axis=0)
+        self.steady = np.allclose(self.by_row, self.by_row[:1], rtol=1e-5, atol=0)
+        share, unit = np.ones(len(rows.index)), predictor.layout.unit
+        if weights is not None or not self.steady or TRAITS in predictor.cells:
+            share = predictor.weights(weights)  # which may warn, so only where weights matter
+        if weights is not None and not share[self.cells].any():
+            raise ValueError(f"weights is 0 in every case that has {cost!r}. Weigh some of those.")
+        self.mean = share[self.cells] @ self.by_row / share[self.cells].sum()
+        self.people = np.bincount(unit, share) / np.maximum(np.bincount(unit), 1)
+        self.people /= self.people.sum()
         self.labels = pd.Index([label for x in design.groups for label in x.labels], name="term")
         self.coefficients: Coefficients = design.family.coefficients(
             design, predictor.model.__getitem__
         )
-        self.near_zero = [
-            x for x in self.labels[self.mean != 0] if x in self.coefficients.near_zero
-        ]
+        self.near_zero = [x for x in self.labels[~self.others] if x in self.coefficients.near_zero]
 
     def require_away_from_zero(self, what: str) -> None:
         """Refuse a coefficient that nothing can be divided by."""
@@ -78,16 +90,15 @@ class _Cost:
 
     def ratios(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the other terms' worth, given coefficients along the last axis."""
-        return -coefficients[..., self.mean == 0] / (coefficients @ self.mean)[..., None]
+        return -coefficients[..., self.others] / (coefficients @ self.mean)[..., None]
 
     def by_case(self, predictor: Predictor) -> np.ndarray:
         """Return the derivatives in each case, which must be the same for all its alternatives."""
         slopes = np.tile(self.mean, (len(predictor.rows.index), 1))
         slopes[self.cells] = self.by_row
-        steady = np.allclose(self.by_row, self.mean, rtol=1e-5, atol=0)
         everywhere = len(np.unique(self.cells)) == len(slopes)
         if not (
-            steady
+            self.steady
             or (everywhere and np.allclose(self.by_row, slopes[self.cells], rtol=1e-5, atol=0))
         ):
             raise ValueError(
@@ -102,6 +113,7 @@ def willingness_to_pay(
     result: AnyResult,
     cost: str,
     *,
+    weights: str | None = None,
     level: float = 0.95,
     max_samples: int = 4000,
     model: pm.Model | None = None,
@@ -125,6 +137,8 @@ def willingness_to_pay(
         As for :func:`predict`.
     cost : str
         The column in whose units the worth is stated.
+    weights : str, optional
+        A column by which to weigh the cases in those averages.
 
     Returns
     -------
@@ -144,15 +158,21 @@ def willingness_to_pay(
     -0.11
     """
     predictor = Predictor(with_steady_labels(result, model), None, model, level, max_samples)
-    own = _Cost(predictor, cost, "willingness_to_pay")
+    own = _Cost(predictor, cost, "willingness_to_pay", weights)
     own.require_away_from_zero("willingness to pay")
-    evaluate, index = predictor.compile([own.coefficients.values], {}), own.labels[own.mean == 0]
+    average = {}
+    if TRAITS in predictor.cells:
+        unit = predictor.layout.unit
+        traits = own.people[unit] / np.bincount(unit)[unit] @ predictor.cells[TRAITS]
+        average[TRAITS] = np.broadcast_to(traits, predictor.base.arrays[TRAITS].shape)
+    containers, index = {k: predictor.model[k] for k in average}, own.labels[own.others]
+    evaluate = predictor.compile([own.coefficients.values], containers)
     if own.coefficients.shares is not None:
         index = pd.MultiIndex.from_product(
             [predictor.model.coords[CLASS], index], names=[CLASS, "term"]
         )
     return Quantity(
-        predictor, lambda at: own.ratios(evaluate(at.point, {})[0]), index, median=True
+        predictor, lambda at: own.ratios(evaluate(at.point, average)[0]), index, median=True
     ).table()
 
 
@@ -182,6 +202,7 @@ def wtp_distribution(
     cost: str,
     *,
     quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    weights: str | None = None,
     level: float = 0.95,
     max_samples: int = 400,
     draws: int | None = None,
@@ -201,6 +222,8 @@ def wtp_distribution(
         The column in whose units the worth is stated.
     quantiles : list of float
         The probabilities of the quantiles.
+    weights : str, optional
+        A column by which to weigh the cases. A person has the mean weight of their cases.
 
     Returns
     -------
@@ -227,7 +250,7 @@ def wtp_distribution(
         )
     predictor = Predictor(result, None, model, level, max_samples, draws, simulation_tolerance)
     own, n_random = (
-        _Cost(predictor, cost, "wtp_distribution"),
+        _Cost(predictor, cost, "wtp_distribution", weights),
         len(predictor.design.family.distributions_of_terms()),
     )
     stated, normals, people = own.coefficients, pt.dmatrix(), pt.lvector()
@@ -241,10 +264,10 @@ def wtp_distribution(
             sets.clear()
             rng = np.random.default_rng(replicate)
             sobol = qmc.Sobol(max(n_random, 1), seed=rng).random_base2(int(math.log2(count)))
-            spread = (rng.permutation(count) + rng.random()) * predictor.layout.shape[0] / count
+            spread = (rng.permutation(count) + rng.random()) / count
             sets[replicate, count] = {
                 "normals": special.ndtri(sobol.clip(1e-12)),
-                "people": spread.astype(int),
+                "people": np.searchsorted(np.cumsum(own.people)[:-1], spread, "right"),
             }
         return sets[replicate, count]
 
@@ -252,28 +275,24 @@ def wtp_distribution(
         count = 2 ** math.ceil(math.log2(at.draws or _PEOPLE)) if stated.draw else 1
         at.used = count * bool(stated.draw)
         coefficients, by_class = evaluate(at.point, points(at.replicate, count))
-        coefficients, weights = (
-            coefficients.reshape(-1, len(own.labels)),
-            np.repeat(by_class / count, count),
-        )
-        worth = own.ratios(coefficients)
-        mean = weights @ worth
-        moments = np.array([mean, np.sqrt(weights @ (worth - mean) ** 2)])
+        by_class = own.people @ np.broadcast_to(by_class, (len(own.people), by_class.shape[-1]))
+        coefficients = coefficients.reshape(-1, len(own.labels))
+        worth, mass = own.ratios(coefficients), np.repeat(by_class / count, count)
+        mean = mass @ worth
+        moments = np.array([mean, np.sqrt(mass @ (worth - mean) ** 2)])
         signs = np.sign(coefficients @ own.mean).reshape(-1, count)
         if own.near_zero or np.ptp(signs, axis=1).any():
             moments *= np.nan
         found = [
             _quantiles(
-                np.nan_to_num(x, posinf=1e100, neginf=-1e100), weights, levels, bool(stated.draw)
+                np.nan_to_num(x, posinf=1e100, neginf=-1e100), mass, levels, bool(stated.draw)
             )
             for x in worth.T
         ]
         return np.hstack([moments.T, found])
 
     names = ["mean", "sd", *(f"{100 * x:g}%" for x in levels)]
-    index = pd.MultiIndex.from_product(
-        [own.labels[own.mean == 0], names], names=["term", "statistic"]
-    )
+    index = pd.MultiIndex.from_product([own.labels[own.others], names], names=["term", "statistic"])
     return Quantity(predictor, statistics, index, median=True, n_rows=len(index)).table()
 
 

@@ -203,6 +203,42 @@ def test_an_attribute_on_a_threshold_is_found_in_its_own_row():
         ps.marginal_effects({"beta": [-0.01, 1.0]}, model=model)
 
 
+def test_a_kink_in_the_data_is_named_and_gets_the_mean_of_its_slopes():
+    fit = ps.fit_msl(travel(formula="choice ~ wait + np.maximum(wait - 35, 0)", family="logit"))
+    on_kink = TRAVEL.index[TRAVEL["wait"] == 35]
+    with pytest.warns(ps.FitWarning, match=rf"kink .* row {on_kink[0]} \({len(on_kink)} such"):
+        effects = ps.marginal_effects(fit, "wait")["estimate"].sort_index()
+    expected = differences(fit, TRAVEL, "wait", TRAVEL["mode"] == "bus")
+    assert_allclose(effects["wait", "bus"][MODES], expected, rtol=1e-4)
+
+
+def test_a_logarithm_has_its_elasticity_over_many_orders_of_magnitude():
+    size = np.exp(np.random.default_rng(0).normal(0, 10, len(TRAVEL)))
+    model = travel(TRAVEL.assign(size=size), "choice ~ log(size) | 0", family="logit")
+    found = ps.elasticities({"beta": [0.1]}, model=model)["estimate"]["size", "air", "air"]
+    air = (size**0.1)[::4] / (size**0.1).reshape(-1, 4).sum(axis=1)
+    assert_allclose(found, 0.1 * air @ (1 - air) / air.sum(), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "column"),
+    [
+        ("choice ~ wait + I(gcost > np.median(gcost))", "gcost"),
+        ("choice ~ wait + I(gcost > np.mean(gcost))", "gcost"),
+        ("choice ~ wait + gcost:I(income > np.median(income))", "income"),
+        ("choice ~ wait + np.minimum(gcost, np.quantile(gcost, 0.9) + 50)", "gcost"),
+        ("choice ~ wait | C(income > np.median(income))", "income"),
+    ],
+)
+def test_a_split_at_a_statistic_is_fitted_but_not_moved_by_other_data(formula, column):
+    fit = ps.fit_msl(travel(formula=formula, family="logit"))
+    assert np.isfinite(ps.elasticities(fit, "wait")).all(axis=None)
+    with pytest.raises(ValueError, match=f"{column}.*depends on other rows"):
+        ps.predict(fit, TRAVEL.query("income < 20"))
+    with pytest.raises(ValueError, match="depends on other rows"):
+        ps.marginal_effects(fit, column)
+
+
 def test_new_data_are_checked(fit):
     with pytest.raises(ValueError, match="unknown alternative 'boat' in row 2"):
         ps.predict(fit, put(TRAVEL, "mode", 2, "boat"))

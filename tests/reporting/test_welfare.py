@@ -118,6 +118,48 @@ def test_a_probits_normal_coefficients_give_a_normal_willingness_to_pay():
         assert_allclose(found[term], [worth.mean(), worth.std(), worth.ppf(0.9)], atol=5e-3)
 
 
+WEIGHED = {  # the family, its formula and parameters
+    "slopes": ("logit", "y ~ price + price:I(age**2) + x | 0", {"beta": [-1, -0.5, 0.7]}),
+    "traits": (
+        ps.families.MixedLogit(random=["x"], means={"x": "age"}),
+        "y ~ price + x | 0",
+        {"beta": [-1.0], "mean": [0.5], "mean_shift": [0.8], "sd": [0.4]},
+    ),
+    "classes": (
+        ps.families.LatentClassLogit(2, membership="age"),
+        "y ~ price + x + z | 0",
+        {"class_beta": BETA, "membership": [[0.0], [2.0]]},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHED)
+@pytest.mark.parametrize("answer", [ps.willingness_to_pay, ps.wtp_distribution])
+def test_weights_give_the_worth_of_repeated_people(name, answer):
+    family, formula, point = WEIGHED[name]
+    table = EARLY.query("task <= id").assign(times=lambda x: np.where(x["age"] > 0, 3, 1))
+    copies = (table.query(f"times > {k}").assign(id=lambda x, k=k: x.id + 99 * k) for k in range(3))
+    once, repeated = (
+        logits.model_of(x, family, formula) for x in (table, pd.concat(copies, ignore_index=True))
+    )
+    found = answer(point, "price", weights="times", model=once)
+    expected = answer(point, "price", model=repeated)
+    error = np.hypot(found["simulation_error"], expected["simulation_error"])
+    assert (abs(found["estimate"] - expected["estimate"]) < 4 * error + 1e-8).all()
+
+
+def test_a_weighted_fits_worth_warns_only_where_weights_matter():
+    table = EARLY.assign(w=EARLY["id"] + 0.5)
+    steady, varying = (
+        ps.fit_msl(logits.model_of(table, "logit", f"y ~ {x} + x | 0"), weights="w")
+        for x in ("price", "exp(price)")
+    )
+    beta = steady.params["beta"].values
+    assert_allclose(ps.willingness_to_pay(steady, "price")["estimate"], -beta[1] / beta[0])
+    with pytest.warns(ps.FitWarning, match="The fit was weighted"):
+        ps.willingness_to_pay(varying, "price")
+
+
 def shuffled_table():
     """Return a wide table, the same with a dearer alternative, and each row's exact gain."""
     rng = np.random.default_rng(0)
