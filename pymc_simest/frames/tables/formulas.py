@@ -105,7 +105,8 @@ class Formula:
         for name in sorted(x for part in parts for x in part.required_variables):
             if (root := name.split(".")[0]) in self.columns and not syntax.hints(name):
                 raise ValueError(
-                    f"formula calls a method of {root!r}. Use a function, such as center({root})."
+                    f"formula calls a method of {root!r}. Make the result a column, or use a "
+                    f"function, such as center({root}) or one of NumPy's."
                 )
             if not ALIAS.match(name) and root not in ("contr", *FUNCTIONS):
                 error = tables.lacks("formula", str(name), self.columns)

@@ -39,6 +39,12 @@ def _alone(factor: Factor, state: dict) -> formulaic.ModelSpec:
     return formulaic.ModelSpec(formulaic.SimpleFormula([Term([factor])]), transform_state=state)
 
 
+def _may_read_other_rows(factor: Factor) -> bool:
+    """Say whether it calls any function of NumPy that need not work element by element."""
+    names = re.findall(r"\bnp\.([\w.]+)\(", str(factor))
+    return not all(isinstance(getattr(np, x, None), np.ufunc) for x in names)
+
+
 def _depends_on_other_rows(label: str) -> ValueError:
     return ValueError(
         f"The term {label!r} depends on other rows, so would change with new data. Use center() "
@@ -96,11 +102,10 @@ class Terms:
         self._plain = self._plain_columns(list(matrix))
         self.labels = [CONSTANT if x == "Intercept" else self._label(x) for x in matrix]
         self.uses = [formula.variables([label]) for label in matrix]
-        functions = (x for term in terms for x in term.factors if "(" in str(x))
-        self._functions = {x: formula.variables([str(x)]) for x in functions}
+        functions = (x for term in terms for x in term.factors if _may_read_other_rows(x))
+        self._doubtful = {x: formula.variables([str(x)]) for x in functions}
         fitted = table if fitted is None else fitted
-        self._fitted = fitted[self.variables if has_functions else []]
-        self._row_by_row: set[Factor] = set()
+        self._fitted = fitted[self.variables if self._doubtful else []]
         if has_functions:
             self._refuse_other_rows(table, matrix.to_numpy(float))
         if idle := [x for x in self.variables if not any(x in own for own in self.uses)]:
@@ -143,34 +148,29 @@ class Terms:
         if not (same := np.isclose(alone, whole[some], equal_nan=True)).all():
             raise _depends_on_other_rows(self.labels[same.all(axis=0).argmin()])
 
-    def _differs_alone(self, factor: Factor) -> bool:
-        """Say whether a function gives a row alone another value than among the fitted rows.
+    def _differs_alone(self, factor: Factor, table: pd.DataFrame) -> bool:
+        """Say whether a function gives a row alone another value than among a table's rows.
 
         It is tried where its variables and its values are extreme, which shows any split.
         """
-        table = self._fitted
         whole = self._evaluate(table, _alone(factor, dict(self.spec.transform_state)))
-        values, names = np.array(whole, float), self._functions[factor]
+        values, names = np.array(whole, float), self._doubtful[factor]
         columns = [*(self._values(table[x]) for x in names if x not in self.levels), *values.T]
-        rows = dict.fromkeys(k for x in columns for k in (np.argmax(x), np.argmin(x)))
-        return not all(
-            np.allclose(
-                self._evaluate(table.iloc[[k]], whole.model_spec), values[k], equal_nan=True
-            )
-            for k in list(rows)[:_PROBES]
-        )
+        rows = list(dict.fromkeys(k for x in columns for k in (np.argmax(x), np.argmin(x))))
+        alone = [self._evaluate(table.iloc[[k]], whole.model_spec) for k in rows[:_PROBES]]
+        rounding = 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0)
+        return not np.allclose(np.vstack(alone), values[rows[:_PROBES]], 0, rounding, True)
 
     def _refuse_moving_functions(self, table: pd.DataFrame) -> None:
         """Refuse other values for a term such as a median split, which the first check can miss.
 
         The fit itself is right all the same, so only other data pay for this check.
         """
-        for factor, names in self._functions.items():
-            if factor in self._row_by_row or table[names].equals(self._fitted[names]):
+        for factor, names in self._doubtful.items():
+            if table.empty or table[names].equals(self._fitted[names]):
                 continue
-            if self._differs_alone(factor):
+            if any(self._differs_alone(factor, x) for x in (self._fitted, table)):
                 raise _depends_on_other_rows(self._label(str(factor)))
-            self._row_by_row.add(factor)
 
     def _values(self, column: pd.Series) -> np.ndarray | pd.Categorical:
         name, known = str(column.name), column.notna().to_numpy()
