@@ -6,7 +6,7 @@ Each function takes a ``Fit`` or a posterior, and returns a table with the colum
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
-from itertools import compress, starmap
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import pymc as pm
 from pymc_simest.adapter.results import AnyResult, as_result
 from pymc_simest.frames.reader import BY_ROW
 from pymc_simest.frames.system.design import SystemDesign
-from pymc_simest.reporting.changes import changed, derivatives
+from pymc_simest.reporting.changes import as_change, changed, derivatives
 from pymc_simest.reporting.panels import ConditionalPredictor
 from pymc_simest.reporting.predictor import Prediction, Predictor, Scenario, designed_model
 from pymc_simest.reporting.systems import Held, Kind, Question, SystemPredictor
@@ -231,10 +231,9 @@ def _effects_of(
         return
     moves = reader.moves(name, predictor.rows)
     if (levels := reader.levels.get(name)) is None:
-        changes = starmap(
-            predictor.change, derivatives(predictor, name, [*moves.values()], relative)
-        )
-        for rows, change in zip(moves, changes, strict=True):
+        slopes = derivatives(predictor, name, [*moves.values()], relative)
+        for rows, own in zip(moves, slopes, strict=True):
+            change = as_change(predictor, own)
             yield name, rows, partial(Prediction.derivative, scenario=predictor.base, change=change)
         return
     for rows, where in moves.items():

@@ -54,9 +54,7 @@ class _Cost:
             )
         by_row, cells = [], []
         moves = [priced & (rows.slot == slot) for slot in np.unique(rows.slot[priced])]
-        for where, (slopes, _) in zip(
-            moves, derivatives(predictor, cost, moves, False), strict=True
-        ):
+        for where, slopes in zip(moves, derivatives(predictor, cost, moves, False), strict=True):
             groups = [
                 slopes.get(x.container, 0 * predictor.cells[x.container]) for x in design.groups
             ]
@@ -71,7 +69,8 @@ class _Cost:
             share = predictor.weights(weights)  # which may warn, so only where weights matter
         if weights is not None and not share[self.cells].any():
             raise ValueError(f"weights is 0 in every case that has {cost!r}. Weigh some of those.")
-        self.mean = share[self.cells] @ self.by_row / share[self.cells].sum()
+        self._row_shares, self._row_units = share[self.cells], unit[self.cells]
+        self.mean = self._row_shares @ self.by_row / self._row_shares.sum()
         self.people = np.bincount(unit, share) / np.maximum(np.bincount(unit), 1)
         self.people /= self.people.sum()
         self.labels = pd.Index([label for x in design.groups for label in x.labels], name="term")
@@ -88,9 +87,16 @@ class _Cost:
                 f"and their {what} has no bound. Make it fixed, or log-normal on minus the cost."
             )
 
-    def ratios(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the other terms' worth, given coefficients along the last axis."""
-        return -coefficients[..., self.others] / (coefficients @ self.mean)[..., None]
+    def ratios(self, coefficients: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Return the other terms' worth, given coefficients and derivatives along the last axis."""
+        return -coefficients[..., self.others] / (coefficients * slopes).sum(axis=-1, keepdims=True)
+
+    def by_person(self) -> np.ndarray:
+        """Return each unit's mean derivatives. A unit that meets no cost gets everyone's."""
+        size = len(self.people)
+        total = np.bincount(self._row_units, self._row_shares, size)[:, None]
+        sums = [np.bincount(self._row_units, self._row_shares * x, size) for x in self.by_row.T]
+        return np.divide(np.transpose(sums), total, np.tile(self.mean, (size, 1)), where=total > 0)
 
     def by_case(self, predictor: Predictor) -> np.ndarray:
         """Return the derivatives in each case, which must be the same for all its alternatives."""
@@ -172,7 +178,10 @@ def willingness_to_pay(
             [predictor.model.coords[CLASS], index], names=[CLASS, "term"]
         )
     return Quantity(
-        predictor, lambda at: own.ratios(evaluate(at.point, average)[0]), index, median=True
+        predictor,
+        lambda at: own.ratios(evaluate(at.point, average)[0], own.mean),
+        index,
+        median=True,
     ).table()
 
 
@@ -211,8 +220,9 @@ def wtp_distribution(
 ) -> pd.DataFrame:
     """Return the mean, the sd and some quantiles of :func:`willingness_to_pay` over people.
 
-    The people are those of the fit, each with their own traits. If the cost's coefficient can be
-    near 0, as a normal one can, the mean and the sd do not exist, and are NaN.
+    The people are those of the fit, each with their own traits, and with the mean derivative in
+    cost over their own rows. If the cost's coefficient can be near 0, as a normal one can, the mean
+    and the sd do not exist, and are NaN.
 
     Parameters
     ----------
@@ -257,6 +267,7 @@ def wtp_distribution(
     drawn = stated.draw(normals, people) if stated.draw else stated.values[..., None, :]
     shares = pt.ones(1) if stated.shares is None else stated.shares
     evaluate = predictor.compile([drawn, shares], {"normals": normals, "people": people})
+    slopes, weighed = own.by_person(), own.people > 0
     sets: dict[tuple[int, int], dict[str, np.ndarray]] = {}
 
     def points(replicate: int, count: int) -> dict[str, np.ndarray]:
@@ -274,13 +285,19 @@ def wtp_distribution(
     def statistics(at: Prediction) -> np.ndarray:
         count = 2 ** math.ceil(math.log2(at.draws or _PEOPLE)) if stated.draw else 1
         at.used = count * bool(stated.draw)
-        coefficients, by_class = evaluate(at.point, points(at.replicate, count))
-        by_class = own.people @ np.broadcast_to(by_class, (len(own.people), by_class.shape[-1]))
-        coefficients = coefficients.reshape(-1, len(own.labels))
-        worth, mass = own.ratios(coefficients), np.repeat(by_class / count, count)
+        coefficients, by_class = evaluate(at.point, sample := points(at.replicate, count))
+        coefficients = coefficients.reshape(-1, count, len(own.labels))
+        by_class = np.broadcast_to(by_class, (len(own.people), len(coefficients)))
+        if own.steady:
+            slope, mass = own.mean, np.repeat(own.people @ by_class / count, count)
+        elif stated.draw:
+            slope, mass = slopes[sample["people"]], by_class[sample["people"]].T.ravel() / count
+        else:  # nothing is drawn, so everyone is counted
+            slope, mass = slopes[weighed], (own.people * by_class.T)[:, weighed].ravel()
+        worth = own.ratios(coefficients, slope).reshape(len(mass), -1)
         mean = mass @ worth
         moments = np.array([mean, np.sqrt(mass @ (worth - mean) ** 2)])
-        signs = np.sign(coefficients @ own.mean).reshape(-1, count)
+        signs = np.sign((coefficients * slope).sum(axis=-1))
         if own.near_zero or np.ptp(signs, axis=1).any():
             moments *= np.nan
         found = [

@@ -33,6 +33,7 @@ from pymc_simest.simulators.toolbox import require_count
 
 Point = Mapping[str, np.ndarray]
 """Values of the model's free variables, by name."""
+_STEP = 1e-3  # along a Change
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +53,13 @@ class Scenario:
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """The containers' derivatives in some variable, and a ``step`` over which that is small."""
+    """The containers' derivatives in some variable, divided by each cell's ``pace``.
+
+    So no entry of ``arrays`` exceeds its term's typical spread, and one step suits all cells.
+    """
 
     arrays: Mapping[str, np.ndarray]
-    step: float
+    pace: np.ndarray
 
 
 def designed_model(result: Result, model: pm.Model | None) -> tuple[pm.Model, Design]:
@@ -206,10 +210,6 @@ class Predictor:
         """Arrange cells in whole units."""
         return Scenario(self.design.arranged(cells, self.layout), self.layout)
 
-    def change(self, derivatives: Cells, step: float) -> Change:
-        """Arrange the cells' derivatives in whole units."""
-        return Change({k: self.layout.arrange(x) for k, x in derivatives.items()}, step)
-
     def parameters(self, point: Point, arrays: Mapping[str, np.ndarray]) -> Parameters[np.ndarray]:
         """Return the distribution's parameters."""
         return self._given.with_values(self._parameters(point, arrays))
@@ -244,7 +244,9 @@ class Predictor:
             numbers = tables.as_numbers(self.rows.table[name], "weights")
             weights = constant_in(numbers, self.rows.cell, "weights", "case")
             if not ((weights >= 0) & (weights < np.inf)).all() or not weights.any():
-                raise ValueError(f"weights must be finite and 0 or more; column {name!r} is not.")
+                raise ValueError(
+                    f"weights must be finite, 0 or more, and not all 0; column {name!r} is not so."
+                )
         elif self.fit and self.fit.weight_type and self.own_rows:
             message = "The fit was weighted, but this average is not. Name the column in weights=."
             warn(message)
@@ -352,11 +354,11 @@ class Prediction:
         if (scenario, change) in self._moves:
             return self._moves[scenario, change]
         arrays, ends = scenario.arrays, []
-        for by in (change.step, -change.step):
+        for by in (_STEP, -_STEP):
             moved = {k: arrays[k] + by * x for k, x in change.arrays.items()}
             ends.append(self.predictor.parameters(self.point, {**arrays, **moved}).as_dict())
         moves = {
-            k: (x - ends[1][k]) / (2 * change.step)
+            k: (x - ends[1][k]) / (2 * _STEP)
             for k, x in ends[0].items()
             if not np.array_equal(x, ends[1][k], equal_nan=True)
         }
@@ -381,5 +383,5 @@ class Prediction:
                 moved = values.replace(**{k: values.as_dict()[k] + by * x for k, x in rest.items()})
                 return self._compute(moved, scenario, False).mean
 
-            total = total + derivative(along, origin, one, change.step)
-        return scenario.by_cell(total)
+            total = total + derivative(along, origin, one, _STEP)
+        return scenario.by_cell(total) * change.pace[:, None]

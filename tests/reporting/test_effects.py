@@ -239,6 +239,44 @@ def test_a_split_at_a_statistic_is_fitted_but_not_moved_by_other_data(formula, c
         ps.marginal_effects(fit, column)
 
 
+def test_a_cap_that_the_fitted_rows_never_reach_is_not_moved_by_other_data():
+    model = epilepsy(formula="y ~ np.minimum(period, 2 * np.median(period))")
+    few = EPILEPSY.query("period == 1 or (period == 4 and subject == 1)")
+    with pytest.raises(ValueError, match="depends on other rows"):
+        ps.predict({"beta": [1.0, 0.1], "sigma_u": 0.5}, few, model=model)
+
+
+def test_a_dummy_for_one_value_jumps():
+    model = travel(formula="choice ~ wait + I(wait == 35) | 0", family="logit")
+    with pytest.raises(ValueError, match="A term jumps"):
+        ps.marginal_effects({"beta": [-0.01, 1.0]}, model=model)
+
+
+SKEWED = np.exp(np.random.default_rng(0).normal(0, 3, 200))
+AWKWARD = {  # a column, and a term's values and slopes
+    "log(x)": (SKEWED, np.log, np.reciprocal),
+    "I(x - 1980)": (1977.0 + np.arange(200) % 8, lambda x: x - 1980, np.ones_like),
+    "log1p(x)": (3e3 * SKEWED * (np.arange(200) % 3 > 0), np.log1p, lambda x: 1 / (1 + x)),
+    "I(1e7 * x)": (np.linspace(-3e-7, 3e-7, 200), lambda x: 1e7 * x, lambda x: 1e7),
+    "I(x / 1e10)": (np.linspace(1e10, 3e10, 200), lambda x: x / 1e10, lambda x: 1e-10),
+}
+
+
+@pytest.mark.parametrize("n_rows", [200, 1])
+@pytest.mark.parametrize("term", AWKWARD)
+def test_a_systems_effects_hold_on_any_scale(term, n_rows):
+    x, value, slope = AWKWARD[term]
+    data = pd.DataFrame({"x": x, "y": np.arange(200) % 5 < 2})
+    model = ps.system_model(data, ps.Equation(f"y ~ {term}", "binary"))
+    data, x = data[-n_rows:], x[-n_rows:]
+    index = 0.3 * value(x) - 0.2
+    effects = 0.3 * stats.norm.pdf(index) * slope(x)
+    elasticity = effects @ x / stats.norm.cdf(index).sum()
+    for answer, expected in ((ps.marginal_effects, effects.mean()), (ps.elasticities, elasticity)):
+        found = answer({"beta": [-0.2, 0.3]}, "x", data, model=model)["estimate"].iloc[-1]
+        assert_allclose(found, expected, rtol=2e-5)
+
+
 def test_new_data_are_checked(fit):
     with pytest.raises(ValueError, match="unknown alternative 'boat' in row 2"):
         ps.predict(fit, put(TRAVEL, "mode", 2, "boat"))

@@ -119,7 +119,7 @@ def test_a_probits_normal_coefficients_give_a_normal_willingness_to_pay():
 
 
 WEIGHED = {  # the family, its formula and parameters
-    "slopes": ("logit", "y ~ price + price:I(age**2) + x | 0", {"beta": [-1, -0.5, 0.7]}),
+    "slopes": ("logit", "y ~ price + price:I(age**2) + x | 0", {"beta": [-1, 0.7, -0.5]}),
     "traits": (
         ps.families.MixedLogit(random=["x"], means={"x": "age"}),
         "y ~ price + x | 0",
@@ -129,6 +129,11 @@ WEIGHED = {  # the family, its formula and parameters
         ps.families.LatentClassLogit(2, membership="age"),
         "y ~ price + x + z | 0",
         {"class_beta": BETA, "membership": [[0.0], [2.0]]},
+    ),
+    "classes and slopes": (
+        ps.families.LatentClassLogit(2, membership="age"),
+        "y ~ price:exp(age) + x + z | 0",
+        {"class_beta": [[1.0, 0.3, -1.5], [-1.0, 0.3, -0.5]], "membership": [[0.0], [2.0]]},
     ),
 }
 
@@ -146,6 +151,20 @@ def test_weights_give_the_worth_of_repeated_people(name, answer):
     expected = answer(point, "price", model=repeated)
     error = np.hypot(found["simulation_error"], expected["simulation_error"])
     assert (abs(found["estimate"] - expected["estimate"]) < 4 * error + 1e-8).all()
+
+
+def test_each_person_has_their_own_slope_in_the_cost():
+    table = EARLY.assign(income=np.exp(EARLY["age"]))
+    income, formula = table.groupby("id")["income"].first(), "y ~ I(price / income) + x | 0"
+    mixed = ps.families.MixedLogit(random=["x"])
+    for family, point, sd in (
+        ("logit", {"beta": [-2.0, 1.0]}, 0.0),
+        (mixed, {"beta": [-2.0], "mean": [1.0], "sd": [0.5]}, 0.5),
+    ):
+        found = ps.wtp_distribution(point, "price", model=logits.model_of(table, family, formula))
+        found, mean = found.loc["x"].loc[["mean", "sd"]], income.mean() / 2
+        expected = [mean, np.sqrt((income**2).mean() * (1 + sd**2) / 4 - mean**2)]
+        assert (abs(found["estimate"] - expected) < 4 * found["simulation_error"] + 1e-8).all()
 
 
 def test_a_weighted_fits_worth_warns_only_where_weights_matter():
