@@ -185,6 +185,7 @@ class ChoiceSets:
         rows = offered[self.cells]
         self.slots = np.argsort(~rows, axis=1, kind="stable")[:, : rows.sum(axis=1).max(initial=1)]
         self.complete = bool(offered.all())  # then packing only changes the shape
+        self._whole_rows = rows.size > 0 and rows.all()  # then it only drops a panel's padding
         self.filled = np.take_along_axis(rows, self.slots, axis=1)
         self._index = (*(x[:, None] for x in self.cells), self.slots)
 
@@ -193,6 +194,8 @@ class ChoiceSets:
         values = np.broadcast_to(values, (*self.shape, *inner))
         if self.complete:
             return values.reshape(*self.slots.shape, *inner).astype(float, copy=False)
+        if self._whole_rows:
+            return values[self.cells].astype(float, copy=False)
         filled = self.filled.reshape(*self.filled.shape, *[1] * len(inner))
         return np.where(filled, values[self._index], 0.0)
 
@@ -201,7 +204,7 @@ class ChoiceSets:
         if self.complete:
             return packed.reshape(self.shape)
         values = np.zeros(self.shape)
-        values[self._index] = np.where(self.filled, packed, 0.0)
+        values[self.cells if self._whole_rows else self._index] = np.where(self.filled, packed, 0.0)
         return values
 
     def probabilities(self, packed: np.ndarray) -> np.ndarray:
