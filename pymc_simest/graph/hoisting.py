@@ -9,6 +9,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.math import Dot
 from pytensor.tensor.type import TensorType
 
 from pymc_simest.graph.numpy_mode import compile_to_numpy
@@ -27,12 +28,13 @@ class StoredValues:
     """Tells when some shared variables have been given new values, which are new objects."""
 
     def __init__(self, shared: Sequence[SharedVariable]) -> None:
-        self._shared, self._known = list(shared), list[object]()
+        self._shared = list(shared)
+        self._known: list[object] | None = None
 
     def changed(self) -> bool:
-        """Say whether any has, since this was last asked."""
+        """Say whether any has since this was last asked, and always yes the first time."""
         then, self._known = self._known, [x.get_value(borrow=True) for x in self._shared]
-        return len(then) < len(self._known) or not all(map(operator.is_, then, self._known))
+        return then is None or not all(map(operator.is_, then, self._known))
 
 
 def shared_behind(graphs: Sequence[Variable]) -> list[SharedVariable]:
@@ -40,8 +42,16 @@ def shared_behind(graphs: Sequence[Variable]) -> list[SharedVariable]:
     return [x for x in ancestors(graphs) if isinstance(x, SharedVariable)]
 
 
+def _is_scattered(x: Variable) -> bool:
+    """Say whether it is a bulky stack of matrices that every product would copy into C order."""
+    if not (isinstance(x, Constant | SharedVariable) and isinstance(x.type, TensorType)):
+        return False
+    value = x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+    return value.ndim > 2 and value.size >= _BULKY and not value.flags.c_contiguous
+
+
 def _costly_data(graph: TensorVariable) -> list[TensorVariable]:
-    """List the largest parts of a graph that are computed from bulky shared data alone."""
+    """List the largest parts that are computed from bulky shared data alone, and scattered data."""
     stored = [x for x in ancestors([graph]) if isinstance(x, Constant | SharedVariable)]
     arrays = (x for x in stored if isinstance(x, SharedVariable) and isinstance(x.type, TensorType))
     bulky = {x for x in arrays if x.get_value(borrow=True).size >= _BULKY}
@@ -49,7 +59,8 @@ def _costly_data(graph: TensorVariable) -> list[TensorVariable]:
     for node in toposort([graph]):
         kind = type(node.op).__name__
         if not (kind in _PLAIN and data.issuperset(node.inputs)):
-            found |= dict.fromkeys(x for x in node.inputs if x in costly)
+            product = isinstance(getattr(node.op, "core_op", None), Dot)
+            found |= {x: None for x in node.inputs if x in costly or (product and _is_scattered(x))}
             continue
         data.update(node.outputs)
         if not kind.startswith("Shape") and bulky.intersection(node.inputs):
