@@ -27,6 +27,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node as vectorize_dispatch
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import (
@@ -35,6 +36,7 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
@@ -99,6 +101,24 @@ def quiet_object_mode(op: Op, node: Apply, **kwargs: object) -> tuple[Callable, 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return generate_fallback_impl(live := _LiveNode(node), live), None
+
+
+def advancing_in_place(op: Scan) -> Scan:
+    """Return a scan that advances the generators which it is given, so pass it copies.
+
+    PyTensor 2 would copy them at every step, which takes a hundred times as long as the draw.
+    """
+    if not isinstance(op.fgraph, FunctionGraph):  # it is frozen, and PyTensor sees to this
+        return op
+    graph = (op := op.clone()).fgraph
+    MergeOptimizer().rewrite(graph)  # a draw and its next generator may come from two equal nodes
+    for carried in op.inner_untraced_sit_sot(graph.inputs):
+        readers = [node for node, _ in graph.clients[carried]]
+        if len(readers) == 1 and isinstance(readers[0].op, pt.random.op.RandomVariable):
+            [node] = readers
+            own = type(node.op)(**node.op._props_dict() | {"inplace": True})
+            graph.replace_all(zip(node.outputs, own.make_node(*node.inputs).outputs, strict=True))
+    return op
 
 
 def draw(op: Op, *parameters: TensorLike, **options: object) -> tuple[Variable, TensorVariable]:

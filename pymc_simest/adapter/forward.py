@@ -5,7 +5,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
+from copy import copy, deepcopy
 
 import numpy as np
 import pytensor
@@ -19,7 +19,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from scipy import special, stats
 
-from pymc_simest._compat import inlined
+from pymc_simest._compat import advancing_in_place, inlined
 from pymc_simest.adapter.flat import FlatModel
 from pymc_simest.graph.numpy_mode import compile_draws, numpy_mode
 from pymc_simest.graph.strict_mode import strict_mode
@@ -112,23 +112,26 @@ class _QuickScan(Op):
     """Does the work of a scan, compiled if it is long. In Python a step takes 30 microseconds."""
 
     def __init__(self, node: Apply) -> None:
-        self._inputs = [x.type() for x in node.inputs]
-        self._outputs = node.op.make_node(*self._inputs).outputs
+        self._scan, self._inputs = node.op, [x.type() for x in node.inputs]
+        self._types = [x.type for x in node.outputs]
         self._functions: dict[bool, Callable[..., list]] = {}
 
     def make_node(self, *inputs: Variable) -> Apply:
-        return Apply(self, list(inputs), [x.type() for x in self._outputs])
+        return Apply(self, list(inputs), [make() for make in self._types])
 
     def _compiled(self, long: bool) -> Callable[..., list]:
         with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
             warnings.filterwarnings("ignore", "Numba will use object mode")
             mode = strict_mode("NUMBA") if long else numpy_mode()
-            return pytensor.function(self._inputs, self._outputs, mode, on_unused_input="ignore")
+            scan = advancing_in_place(self._scan) if long else self._scan
+            outputs = scan.make_node(*self._inputs).outputs
+            return pytensor.function(self._inputs, outputs, mode, on_unused_input="ignore")
 
     def perform(self, node: Apply, inputs: Sequence, outputs: Sequence[list]) -> None:
         if (long := bool(inputs[0] >= _LONG_SCAN)) not in self._functions:
             self._functions[long] = self._compiled(long)
-        for cell, value in zip(outputs, self._functions[long](*inputs), strict=True):
+        own = (deepcopy(x) if isinstance(x, np.random.Generator) else x for x in inputs)
+        for cell, value in zip(outputs, self._functions[long](*own), strict=True):
             cell[0] = value
 
 

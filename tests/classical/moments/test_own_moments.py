@@ -1,12 +1,18 @@
 """A user's own moments: published ones, named ones, dependent rows, and models without a logp."""
 
+import copy
+import cProfile
+import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from pymc.pytensorf import collect_default_updates
 from scipy import optimize, signal, stats
 
 import pymc_simest as ps
@@ -228,6 +234,29 @@ def test_a_long_scan_is_compiled_and_keeps_its_draws():
     [noise], [series] = (next(forward(np.array([x]), 0, 1)) for x in (0.0, np.log(9)))
     assert_allclose(series, signal.lfilter([1], [1, -0.8], noise))
     assert 0.6 < noise.std() < 1.4
+
+
+def own_autoregression(rho, size):
+    def step(last, rho):
+        value = pm.Normal.dist(rho * last)
+        return value, collect_default_updates([value])
+
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return pytensor.scan(step, outputs_info=[pt.zeros(())], non_sequences=[rho], n_steps=50)[0]
+
+
+@pytest.mark.compiled
+def test_a_long_scan_does_not_copy_its_generator_at_every_step():
+    with pm.Model() as model:
+        rho = pm.Uniform("rho", -1, 1)
+        rv = pm.CustomDist("y", rho, dist=own_autoregression, observed=np.zeros(50))
+    forward = Forward(FlatModel(model), [rv])
+    [noise], profile = next(forward(np.zeros(1), 0, 1)), cProfile.Profile()
+    [series] = profile.runcall(next, forward(np.log([9]), 0, 1))
+    assert_allclose(series, signal.lfilter([1], [1, -0.8], noise))
+    assert len(set(noise)) == 50
+    [copies] = (x for x in profile.getstats() if x.code is copy.deepcopy.__code__)
+    assert copies.callcount - copies.reccallcount < 10
 
 
 @pytest.mark.study
