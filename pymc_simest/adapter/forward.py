@@ -130,8 +130,9 @@ class _QuickScan(Op):
     def perform(self, node: Apply, inputs: Sequence, outputs: Sequence[list]) -> None:
         if (long := bool(inputs[0] >= _LONG_SCAN)) not in self._functions:
             self._functions[long] = self._compiled(long)
-        own = (deepcopy(x) if isinstance(x, np.random.Generator) else x for x in inputs)
-        for cell, value in zip(outputs, self._functions[long](*own), strict=True):
+        if long:  # it advances its generators in place
+            inputs = [deepcopy(x) if isinstance(x, np.random.Generator) else x for x in inputs]
+        for cell, value in zip(outputs, self._functions[long](*inputs), strict=True):
             cell[0] = value
 
 

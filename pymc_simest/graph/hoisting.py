@@ -13,7 +13,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.type import TensorType
 
 from pymc_simest.graph.numpy_mode import compile_to_numpy
-from pymc_simest.graph.values import substituted
+from pymc_simest.graph.values import substituted, typical_value
 
 _BULKY = 2000  # elements; smaller data do not repay the extra function
 _VIEWS = {"DimShuffle", "SpecifyShape", "ViewOp", "Shape", "Shape_i"}
@@ -46,7 +46,7 @@ def _is_scattered(x: Variable) -> bool:
     """Say whether it is a bulky stack of matrices that every product would copy into C order."""
     if not (isinstance(x, Constant | SharedVariable) and isinstance(x.type, TensorType)):
         return False
-    value = x.data if isinstance(x, Constant) else x.get_value(borrow=True)
+    value = np.asarray(typical_value(x))
     return value.ndim > 2 and value.size >= _BULKY and not value.flags.c_contiguous
 
 

@@ -106,6 +106,7 @@ class Terms:
         self._doubtful = {x: formula.variables([str(x)]) for x in functions}
         fitted = table if fitted is None else fitted
         self._fitted = fitted[self.variables if self._doubtful else []]
+        self._tried_on_fitted: set[Factor] = set()
         if has_functions:
             self._refuse_other_rows(table, matrix.to_numpy(float))
         if idle := [x for x in self.variables if not any(x in own for own in self.uses)]:
@@ -169,8 +170,10 @@ class Terms:
         for factor, names in self._doubtful.items():
             if table.empty or table[names].equals(self._fitted[names]):
                 continue
-            if any(self._differs_alone(factor, x) for x in (self._fitted, table)):
+            untried = [table] if factor in self._tried_on_fitted else [self._fitted, table]
+            if any(self._differs_alone(factor, x) for x in untried):
                 raise _depends_on_other_rows(self._label(str(factor)))
+            self._tried_on_fitted.add(factor)
 
     def _values(self, column: pd.Series) -> np.ndarray | pd.Categorical:
         name, known = str(column.name), column.notna().to_numpy()
